@@ -1,0 +1,1 @@
+"""Majorize-minimize modelling for large inverse problems."""

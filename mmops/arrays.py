@@ -1,0 +1,107 @@
+"""Turn the arrays that people bring into the arrays that the rest of the package assumes."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import DTypeLike, NDArray
+
+from mmops.errors import ModelError
+
+Array: TypeAlias = NDArray[Any]
+Shape: TypeAlias = tuple[int, ...]
+# One number for every entry, or one number each.
+Weights: TypeAlias = float | Array
+
+DTYPES = tuple(np.dtype(kind) for kind in (np.float32, np.float64, np.complex64, np.complex128))
+
+
+class Setting:
+    """A number or array that can be reassigned between solves; the lower layers' view of a parameter."""
+
+    name: str
+    value: Any
+
+
+def current(value: Any) -> Any:
+    """Return the present value of a setting, and anything else as it is."""
+    return value.value if isinstance(value, Setting) else value
+
+
+def as_array(value: Any, what: str) -> Array:
+    """Return a native, C-ordered array with a dtype in ``DTYPES``. Masked entries become NaN.
+
+    The result may share memory with ``value``, so it must never be written to.
+    """
+    if scipy.sparse.issparse(value):
+        raise ModelError(f"{what} is a sparse matrix where an array is needed; call .toarray() on it.")
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" and not any(isinstance(item, str | bytes | None) for item in array.flat):
+            array = array.astype(complex if any(isinstance(item, complex) for item in array.flat) else float)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{what} is not an array of numbers: {error}") from None
+    if array.dtype.kind not in "biufc":
+        raise ModelError(f"{what} must hold numbers, but it is a {type(value).__name__} of dtype {array.dtype}.")
+    dtype = array.dtype.newbyteorder("=")
+    if dtype not in DTYPES:
+        dtype = np.dtype(complex if dtype.kind == "c" else float)
+    array = np.require(array, dtype, ["C", "A"])
+    if np.ma.is_masked(value):
+        array = np.where(np.ma.getmaskarray(value), np.nan, array).astype(dtype)
+    return array
+
+
+def as_finite(value: Any, what: str) -> Array:
+    """Like `as_array`, refusing NaN, masked and infinite entries."""
+    array = as_array(value, what)
+    finite = np.isfinite(array)
+    if not finite.all():
+        raise ModelError(f"{what} {describe_bad(~finite)}.")
+    return array
+
+
+def describe_bad(bad: Array) -> str:
+    """Say how many entries are not finite, and where the first is."""
+    if bad.ndim == 0:
+        return "is NaN or infinite"
+    first = tuple(int(i) for i in np.unravel_index(int(bad.argmax()), bad.shape))
+    count = int(bad.sum())
+    return f"has {count} NaN, masked or infinite {'entry' if count == 1 else 'entries'}, the first at index {first}"
+
+
+def fit_shape(have: Shape, want: Shape, what: str) -> Shape:
+    """Return the shape from which an array of shape ``have`` broadcasts to ``want``.
+
+    pylops mixes flat and shaped arrays, so equal sizes may meet when one side is flat.
+    """
+    if (len(have) == 1 or len(want) == 1) and np.prod(have, dtype=int) == np.prod(want, dtype=int):
+        return want
+    if len(have) <= len(want) and all(h in (1, w) for h, w in zip(have[::-1], want[::-1], strict=False)):
+        return have
+    raise ModelError(f"{what} has shape {have}, which does not fit the expression's shape {want}.")
+
+
+def flat_over(array: Array, shape: Shape, what: str) -> Array:
+    """Spread ``array`` over ``shape`` and flatten it. A single number stays 0-d."""
+    fitted = array.reshape(fit_shape(array.shape, shape, what))
+    if fitted.size == 1:
+        return fitted.reshape(())
+    return fitted.ravel() if fitted.shape == shape else np.broadcast_to(fitted, shape).flatten()
+
+
+def is_complex(dtype: DTypeLike) -> bool:
+    return np.dtype(dtype).kind == "c"
+
+
+def real_dtype(dtype: DTypeLike) -> np.dtype[Any]:
+    return np.dtype(np.dtype(dtype).char.lower())
+
+
+def complex_dtype(dtype: DTypeLike) -> np.dtype[Any]:
+    return np.dtype(np.dtype(dtype).char.upper())
+
+
+def as_real(array: Array) -> Array:
+    """View a contiguous complex array as interleaved real and imaginary parts."""
+    return array.view(real_dtype(array.dtype)) if array.dtype.kind == "c" else array

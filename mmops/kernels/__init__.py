@@ -1,0 +1,1 @@
+"""Compiled loops and their cache. This layer knows arrays only."""

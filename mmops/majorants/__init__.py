@@ -1,0 +1,1 @@
+"""The objective as one block sees it, and its curvature there."""

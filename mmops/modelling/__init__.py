@@ -1,0 +1,1 @@
+"""Variables, expressions, terms and objectives."""

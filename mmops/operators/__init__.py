@@ -1,0 +1,1 @@
+"""From pylops trees to a few primitives, with facts and fast application."""

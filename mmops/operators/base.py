@@ -1,0 +1,160 @@
+"""The contract of a lowered operator: how to apply it, and what is known about it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mmops.arrays import Array, Shape, Weights, as_real, is_complex
+from mmops.evidence import Fact
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The map ``x -> scale * x[index]``, with no index repeated. ``None`` takes every entry in order."""
+
+    index: Array | None
+    scale: complex | Array = 1.0
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The eigenvalues of a circulant matrix on the grid ``shape``, laid out as ``fftn`` gives them.
+
+    ``values`` broadcasts to ``shape``; an axis of length one is left untransformed. When ``exact`` is
+    false the circulant matches the operator only away from the edges, or only on average.
+    """
+
+    shape: Shape
+    values: Array
+    exact: bool
+
+
+@dataclass(frozen=True)
+class Explicit:
+    """A stored matrix, dense or sparse, acting on the middle axis of an input shaped (before, columns, after)."""
+
+    matrix: Any
+    before: int = 1
+    after: int = 1
+
+
+class LinearMap(ABC):
+    """A real-linear map between flat, contiguous arrays of fixed dtypes and one precision.
+
+    Complex arrays are real vectors under Re⟨·,·⟩, so the adjoint of a map from real to complex arrays
+    takes the real part. Inputs are never written to, and a result never shares memory with anything but
+    ``out``. A map holds no state that changes as it is applied, so threads may share it, and it pickles.
+
+    Below, A is the map and W = Diag(weights) ⪰ 0, with one weight per row or one for all. A fact is
+    ``None`` where the structure does not give it. No fact applies a user's operator.
+    """
+
+    def __init__(self, rows: int, columns: int, input_dtype: DTypeLike, output_dtype: DTypeLike) -> None:
+        self.rows, self.columns = int(rows), int(columns)
+        self.input_dtype, self.output_dtype = np.dtype(input_dtype), np.dtype(output_dtype)
+
+    @abstractmethod
+    def apply(self, x: Array, out: Array, add: bool) -> None:
+        """Store A x in ``out``, or add it to ``out``. The two arrays do not overlap."""
+
+    @abstractmethod
+    def apply_adjoint(self, y: Array, out: Array, add: bool) -> None:
+        """Store Aᴴ y in ``out``, or add it to ``out``. The two arrays do not overlap."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """A few words for the printed plan, such as ``"separable 15×15 convolution"``."""
+
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """Roughly how many nanoseconds one application takes on one core. Modelled, never timed."""
+
+    def forward(self, x: Array) -> Array:
+        out = np.empty(self.rows, self.output_dtype)
+        self.apply(x, out, False)
+        return out
+
+    def adjoint(self, y: Array) -> Array:
+        out = np.empty(self.columns, self.input_dtype)
+        self.apply_adjoint(y, out, False)
+        return out
+
+    @property
+    def opaque(self) -> bool:
+        """Whether some part of the map runs a user's operator of which nothing is known."""
+        return False
+
+    def norm(self) -> Fact[float] | None:
+        """An upper bound on the spectral norm."""
+        return None
+
+    def least_gain(self) -> Fact[float] | None:
+        """A positive c with ‖A x‖ ≥ c ‖x‖ for all x."""
+        scale = self.gram_scale()
+        return Fact(scale.value**0.5, scale.evidence, scale.origin) if scale and scale.value > 0 else None
+
+    def gram_scale(self) -> Fact[float] | None:
+        """The c for which AᴴA = c I to rounding."""
+        return None
+
+    def cogram_scale(self) -> Fact[float] | None:
+        """The c for which AAᴴ = c I to rounding."""
+        return None
+
+    def nonnegative(self) -> Fact[bool] | None:
+        """A true fact if the map is real with no negative entry, else ``None``."""
+        return None
+
+    def magnitude(self) -> Fact["LinearMap"] | None:
+        """A real map B of the same size with |A x| ≤ B |x| entry by entry, for Jensen's bound."""
+        return None
+
+    def majorant(self, weights: Weights) -> Fact[Weights] | None:
+        """A diagonal D, real and with one entry per column or one for all, such that AᴴWA ⪯ D."""
+        raise NotImplementedError
+
+    def gram_diagonal(self, weights: Weights) -> Weights | None:
+        """The diagonal of AᴴWA, or a fair approximation: for preconditioning, never a bound."""
+        return None
+
+    def spectrum(self) -> Spectrum | None:
+        """The spectrum of A itself, when A is circulant or nearly so."""
+        return None
+
+    def gram_spectrum(self) -> Spectrum | None:
+        """The real spectrum of AᴴA, when that is circulant or nearly so."""
+        found = self.spectrum()
+        return found and Spectrum(found.shape, np.abs(found.values) ** 2, found.exact)
+
+    def selection(self) -> Selection | None:
+        """The map as a scaled choice of distinct entries, if it is one."""
+        return None
+
+    def explicit(self) -> Explicit | None:
+        """The stored matrix that is this whole map, if there is one. Nothing large is formed."""
+        return None
+
+    def take_columns(self, index: Array) -> "LinearMap | None":
+        """The map on the sorted columns ``index`` alone, if applying it costs in proportion to their number."""
+        return None
+
+    def dense_gram(self, weights: Weights) -> Array:
+        """AᴴWA in double precision as a real matrix on `as_real` coordinates. For few columns only."""
+        size = self.columns * (2 if is_complex(self.input_dtype) else 1)
+        gram, unit = np.empty((size, size)), np.zeros(self.columns, self.input_dtype)
+        for i in range(size):
+            as_real(unit)[i] = 1
+            image = self.forward(unit)
+            image *= weights
+            gram[i] = as_real(self.adjoint(image))
+            as_real(unit)[i] = 0
+        return (gram + gram.T) / 2
+
+    @property
+    def dense_gram_cost(self) -> float:
+        """Roughly how many nanoseconds `dense_gram` takes with one weight for all rows."""
+        return (2 * self.cost + 4000) * self.columns * (2 if is_complex(self.input_dtype) else 1)

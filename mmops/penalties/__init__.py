@@ -1,0 +1,1 @@
+"""Penalty contracts, the registry, symbolic derivation and the catalogue."""

@@ -1,0 +1,111 @@
+"""What every penalty shares, and the registry."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+
+import numpy as np
+
+from mmops.arrays import Array, Shape, current
+from mmops.errors import ModelError
+
+P = TypeVar("P", bound="Penalty")
+
+_REGISTRY: dict[str, type["Penalty"]] = {}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a penalty meets one flat argument.
+
+    ``axis`` is None or a nonnegative axis of ``shape`` along which entries form groups. ``weights`` is
+    None or flat and nonnegative, with one entry per group, in the argument's real dtype. An entry
+    of weight zero adds nothing, whatever the penalty's data holds there.
+    """
+
+    shape: Shape
+    dtype: np.dtype[Any]
+    axis: int | None = None
+    weight: float = 1.0
+    weights: Array | None = None
+    compiled: bool = False
+
+
+class Penalty:
+    """A function of an array. Calling it on an expression gives a term.
+
+    A field may hold a number, an array that broadcasts to the argument, or a parameter.
+    """
+
+    registered_name: ClassVar[str]
+
+    def __call__(self, expression: Any, *, axis: int | None = None, weights: Any = None) -> Any:
+        if "registered_name" not in vars(type(self)):
+            raise ModelError(f'{type(self).__name__} is not registered; put @mm.register("a_name") above the class.')
+        if not hasattr(expression, "_penalise"):
+            raise ModelError(
+                f"{self.registered_name} needs an expression in at least one variable, but was given "
+                f"a constant of type {type(expression).__name__}. Declare the unknown with mm.Variable."
+            )
+        return expression._penalise(self, axis, weights)
+
+    def validate(self) -> None:
+        """Raise `ModelError` if a field has a value that makes no sense. Fields hold no parameters here."""
+
+    def _fields(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+
+    def _resolved(self) -> Self:
+        """A validated copy in which each parameter is replaced by its present value."""
+        values = {name: current(value) for name, value in self._fields().items()}
+        resolved: Self = dataclasses.replace(self, **values)  # type: ignore[type-var]
+        resolved.validate()
+        return resolved
+
+    def _admit(self, layout: Layout) -> None:
+        """Raise `ModelError` if the resolved penalty cannot take such an argument. Cheap: runs on declaration."""
+
+
+@dataclass_transform(frozen_default=True)
+def register(name: str) -> Callable[[type[P]], type[P]]:
+    """Make a penalty class a frozen dataclass and list it under ``name``.
+
+    Examples
+    --------
+    >>> import sympy, mmops as mm
+    >>> @mm.register("arctan")
+    ... class Arctan(mm.SmoothPenalty):
+    ...     scale: float = 1.0
+    ...
+    ...     def formula(self, t):
+    ...         return sympy.atan((t / self.scale) ** 2)
+    >>> term = Arctan(scale=0.1)(mm.Variable(4))
+    """
+    if not isinstance(name, str) or not name:
+        raise ModelError('register takes the penalty\'s name: write @mm.register("a_name").')
+
+    def decorate(cls: type[P]) -> type[P]:
+        if not (isinstance(cls, type) and issubclass(cls, Penalty)):
+            raise ModelError(f"{name!r} must be a subclass of mm.SmoothPenalty or mm.ProxPenalty.")
+        # Running a script or a notebook cell again defines the same class anew, which is no clash.
+        taken = _REGISTRY.get(name)
+        if taken and (taken.__module__, taken.__qualname__) != (cls.__module__, cls.__qualname__):
+            raise ModelError(f"The name {name!r} already belongs to {taken.__module__}.{taken.__qualname__}.")
+        cls.registered_name = name
+        _REGISTRY[name] = made = dataclass(frozen=True)(cls)
+        return made
+
+    return decorate
+
+
+def registered() -> dict[str, type[Penalty]]:
+    """Return every registered penalty class by name.
+
+    Examples
+    --------
+    >>> import mmops as mm
+    >>> "huber" in mm.registered()
+    True
+    """
+    return dict(_REGISTRY)

@@ -1,0 +1,144 @@
+"""What the schemes ask of a penalty once it is bound to a `Layout`.
+
+Arguments are flat, contiguous and of the layout's dtype. Every answer includes the layout's weights,
+and sums are accumulated in double precision.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mmops.arrays import Array, Weights
+from mmops.evidence import Fact
+
+
+@dataclass(frozen=True)
+class SmoothTraits:
+    """What is known of a smooth penalty at its present field values.
+
+    Attributes
+    ----------
+    majorant
+        The rule that gives the curvature: "exact", "half-quadratic", "concave part", "bounded domain",
+        "descent lemma" or "given by the class". Its origin shows the curvature's formula.
+    quadratic
+        The Hessian is constant and equals the curvature.
+    convex, nonnegative, coercive
+        A true or false fact, or None if undecided. ``nonnegative`` stands for bounded below.
+    domain_floor
+        The penalty is finite only above this. If it is finite, the curvature holds only above the
+        ``floor`` that the planner sets.
+    """
+
+    majorant: Fact[str]
+    quadratic: bool
+    convex: Fact[bool] | None
+    nonnegative: Fact[bool] | None
+    coercive: Fact[bool] | None
+    compiled: bool
+    domain_floor: float = -np.inf
+
+
+class SmoothEvaluator(ABC):
+    """A smooth penalty Φ bound to one argument.
+
+    ``blend`` in [0, 1] chooses a curvature: ``blend`` times the majorant's plus ``1 - blend`` times
+    the local Hessian with its negative part dropped. Only ``blend=1`` majorises. Outside the domain the
+    value is infinite or NaN; nothing raises or warns.
+    """
+
+    traits: SmoothTraits
+    # A proven lower bound on the argument, for a penalty with a bounded domain; None if there is none.
+    floor: Weights | None = None
+    # Roughly how many nanoseconds `gradient` takes on one core.
+    cost: float
+
+    @abstractmethod
+    def value(self, t: Array) -> float:
+        """Φ(t)."""
+
+    @abstractmethod
+    def gradient(self, t: Array, out: Array) -> float:
+        """Store ∇Φ(t) in ``out`` and return Φ(t)."""
+
+    @abstractmethod
+    def curvature(self, t: Array, blend: float = 1.0) -> Weights:
+        """A real diagonal curvature at ``t``, one per entry of ``t``; a float when it is the same for all."""
+
+    @abstractmethod
+    def along(self, t: Array, images: Sequence[Array], steps: Array, blend: float) -> tuple[Array, Array]:
+        """The gradient and curvature matrix of ``u -> Φ(t + Σ uᵢ imagesᵢ)`` at ``u = steps``, in one pass."""
+
+    @abstractmethod
+    def advance(self, t: Array, images: Sequence[Array], steps: Array, move: Array, gradient: Array) -> float:
+        """In one pass: ``move = Σ stepsᵢ imagesᵢ``, ``t += move``, ``gradient = ∇Φ(t)``; return Φ(t).
+
+        ``move`` and ``gradient`` are distinct, and each may be one of the images.
+        """
+
+    def hessian(self) -> tuple[Weights, object] | None:
+        """For a quadratic penalty: (weights, None) if the Hessian is diagonal, else (weight, its LinearMap)."""
+        return None
+
+
+@dataclass(frozen=True)
+class Face:
+    """The smooth piece of a nonsmooth function R on which a point lies. Arrays are in `as_real` coordinates.
+
+    An entry that is not ``free`` sits at a kink or a bound. The free ones may move within
+    ``[lower, upper]``, where R has this ``gradient`` at the point and about this diagonal ``curvature`` (≥ 0).
+    """
+
+    free: Array
+    lower: Weights
+    upper: Weights
+    gradient: Weights
+    curvature: Weights
+
+
+class ProxEvaluator(ABC):
+    """A nonsmooth function R of one flat array, with an exact prox: one penalty, or several fused."""
+
+    convex: Fact[bool] | None
+    coercive: bool
+    # R is a sum of functions of one (real or complex) entry each.
+    entrywise: bool
+    # R is infinite somewhere.
+    constrains: bool
+    # R(c x) = c ** degree * R(x) for every c > 0; None if there is no such degree. A cone's indicator has 0.
+    degree: float | None
+    # Bounds that hold on the whole domain of R, one per entry or one for all. Infinite for complex arrays.
+    lower: Weights
+    upper: Weights
+    compiled: bool
+    # Roughly how many nanoseconds `prox` takes on one core.
+    cost: float
+
+    @abstractmethod
+    def value(self, x: Array) -> float:
+        """R(x), infinite outside the domain. Whatever `prox` returns counts as inside, despite rounding."""
+
+    @abstractmethod
+    def prox(self, v: Array, step: Weights, out: Array) -> float:
+        """Store a global minimiser of R(x) + Σ |xᵢ − vᵢ|² / (2 stepᵢ) in ``out``, and return R there.
+
+        ``step`` is positive and real, and its reciprocal has passed through `conform`. ``out`` may be ``v``.
+        """
+
+    @abstractmethod
+    def conform(self, metric: Weights) -> Weights:
+        """The least diagonal metric at or above this one in which `prox` is exact, say constant on groups."""
+
+    @abstractmethod
+    def project(self, x: Array) -> None:
+        """Move ``x`` in place to a nearest point of the domain. A point inside stays as it is."""
+
+    def face(self, x: Array) -> Face | None:
+        """The smooth piece around a point of the domain, or None if R offers none."""
+        return None
+
+    def restrict(self, index: Array) -> "ProxEvaluator | None":
+        """The part of R on the sorted entries ``index``, or None if R couples them to the others."""
+        return None

@@ -1,0 +1,1 @@
+"""Analysis, partition, choice of update, and the plan with its explanation."""

@@ -1,0 +1,1 @@
+"""Block updates and the sweep over them."""

@@ -1,0 +1,1 @@
+"""The driver: stopping, history, progress and results."""
