@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mmops.arrays import Array, Shape, Weights, as_real, is_complex
-from mmops.evidence import Fact
+from mmops.evidence import Evidence, Fact
+from mmops.operators import bounds
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,28 @@ class Spectrum:
     values: Array
     exact: bool
 
+    def real_part(self) -> "Spectrum":
+        """The spectrum of the matrix's real part, which is all that a real unknown meets of a Gram matrix."""
+        axes = tuple(range(self.values.ndim))
+        mirrored = np.roll(np.flip(self.values, axes), 1, axes).conj()
+        return Spectrum(self.shape, (self.values + mirrored) / 2, self.exact)
+
+
+@dataclass(frozen=True)
+class FourierLayout:
+    """A discrete Fourier transform of the grid ``shape``, unpadded, with AᴴA = ``scale`` I.
+
+    ``centred`` lists the axes whose output is shifted, and ``rolled`` those whose input is. If ``half``,
+    the last of ``axes`` keeps its nonnegative frequencies only.
+    """
+
+    shape: Shape
+    axes: Shape
+    centred: Shape
+    rolled: Shape
+    half: bool
+    scale: float
+
 
 @dataclass(frozen=True)
 class Explicit:
@@ -51,6 +74,11 @@ class LinearMap(ABC):
     Below, A is the map and W = Diag(weights) ⪰ 0, with one weight per row or one for all. A fact is
     ``None`` where the structure does not give it. No fact applies a user's operator.
     """
+
+    # How many composites are nested in this map, which bounds the recursion in applying it.
+    depth = 0
+    # Set on a Fourier transform, so that diagonal factors next to it are known to be circulant.
+    fourier_layout: FourierLayout | None = None
 
     def __init__(self, rows: int, columns: int, input_dtype: DTypeLike, output_dtype: DTypeLike) -> None:
         self.rows, self.columns = int(rows), int(columns)
@@ -115,20 +143,33 @@ class LinearMap(ABC):
 
     def majorant(self, weights: Weights) -> Fact[Weights] | None:
         """A diagonal D, real and with one entry per column or one for all, such that AᴴWA ⪯ D."""
-        raise NotImplementedError
+        if np.ndim(weights) == 0 and (scale := self.gram_scale()):
+            return Fact(float(weights) * scale.value, scale.evidence, scale.origin)
+        return bounds.tightest(bounds.by_norm(self, weights), bounds.by_jensen(self, weights))
+
+    def diagonal_gram(self, weights: Weights) -> Weights | None:
+        """The diagonal of AᴴWA, if that matrix is proven to have no other entries."""
+        scale = self.gram_scale() if np.ndim(weights) == 0 else None
+        return float(weights) * scale.value if scale and scale.evidence is Evidence.PROVEN else None
 
     def gram_diagonal(self, weights: Weights) -> Weights | None:
         """The diagonal of AᴴWA, or a fair approximation: for preconditioning, never a bound."""
-        return None
+        scale = self.gram_scale()
+        return scale and float(np.mean(weights)) * scale.value
 
     def spectrum(self) -> Spectrum | None:
         """The spectrum of A itself, when A is circulant or nearly so."""
         return None
 
     def gram_spectrum(self) -> Spectrum | None:
-        """The real spectrum of AᴴA, when that is circulant or nearly so."""
-        found = self.spectrum()
-        return found and Spectrum(found.shape, np.abs(found.values) ** 2, found.exact)
+        """The real spectrum of AᴴA, when that is circulant or nearly so. A single value fits any grid."""
+        if found := self.spectrum():
+            gram = Spectrum(found.shape, np.abs(found.values) ** 2, found.exact)
+            return gram.real_part() if is_complex(self.output_dtype) and not is_complex(self.input_dtype) else gram
+        diagonal = self.diagonal_gram(1.0)
+        if diagonal is None or not np.size(diagonal):
+            return None
+        return Spectrum((self.columns,), np.array([np.mean(diagonal, dtype=float)]), bool(np.ptp(diagonal) == 0))
 
     def selection(self) -> Selection | None:
         """The map as a scaled choice of distinct entries, if it is one."""

@@ -1,0 +1,314 @@
+"""Constructors of linear maps that simplify as they build.
+
+The classes that they make call back into this module for their own facts, so the modules refer to one
+another by name only, and any of them can be imported first.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike, DTypeLike
+
+from mmops.arrays import Array, complex_dtype, is_complex, real_dtype
+from mmops.operators import blocks, entrywise, indexing, products
+from mmops.operators.base import LinearMap
+
+
+def identity(n: int, dtype: DTypeLike) -> LinearMap:
+    return entrywise.Diagonal(np.ones((), real_dtype(dtype)), n, dtype)
+
+
+def zero(rows: int, columns: int, input_dtype: DTypeLike, output_dtype: DTypeLike) -> LinearMap:
+    return entrywise.Zero(rows, columns, input_dtype, output_dtype)
+
+
+def diagonal(values: ArrayLike, n: int, input_dtype: DTypeLike) -> LinearMap:
+    """Multiply by a number or a flat array, cast to the input's precision. Complex values give complex output."""
+    given = np.asarray(values)
+    dtype = complex_dtype(input_dtype) if is_complex(given.dtype) else real_dtype(input_dtype)
+    if given.size not in (1, n):
+        raise ValueError(f"{given.size} values cannot scale {n} entries")
+    if given.size and (given.size == 1 or (given.flat[0] == given.flat[-1] and (given == given.flat[0]).all())):
+        given = np.asarray(given.flat[0])
+    if n == 0 or (given.ndim == 0 and given == 0):
+        return zero(n, n, input_dtype, np.result_type(dtype, input_dtype))
+    cast_values = np.array(given, dtype, order="C")
+    return entrywise.Diagonal(cast_values.ravel() if given.ndim else cast_values, n, input_dtype)
+
+
+def gather(index: ArrayLike, columns: int, dtype: DTypeLike) -> LinearMap:
+    """x -> x[index]. Indices may repeat, and negative ones count from the end."""
+    positions = np.array(index, np.intp).ravel()
+    if not positions.size:
+        return zero(0, columns, dtype, dtype)
+    least = positions.min()
+    if least < -columns or positions.max() >= columns:
+        raise IndexError(f"an index lies outside an array of {columns} entries")
+    if least < 0:
+        positions %= columns
+    places = indexing.Places(positions, columns)
+    if places.contiguous and places.count == columns:
+        return identity(columns, dtype)
+    return indexing.Gather(places.count, columns, places, dtype)
+
+
+def scatter(index: ArrayLike, rows: int, dtype: DTypeLike) -> LinearMap:
+    """The adjoint of `gather`."""
+    return adjoint(gather(index, rows, dtype))
+
+
+def real_part(n: int, dtype: DTypeLike) -> LinearMap:
+    return entrywise.RealPart(n, n, dtype, real_dtype(dtype)) if is_complex(dtype) else identity(n, dtype)
+
+
+def imag_part(n: int, dtype: DTypeLike) -> LinearMap:
+    return compose(real_part(n, dtype), diagonal(-1j, n, dtype)) if is_complex(dtype) else zero(n, n, dtype, dtype)
+
+
+def conjugate(n: int, dtype: DTypeLike) -> LinearMap:
+    return entrywise.Conjugate(n, n, dtype, dtype) if is_complex(dtype) else identity(n, dtype)
+
+
+def to_complex(n: int, dtype: DTypeLike) -> LinearMap:
+    return identity(n, dtype) if is_complex(dtype) else entrywise.ToComplex(n, n, dtype, complex_dtype(dtype))
+
+
+def cast(n: int, have: DTypeLike, want: DTypeLike) -> LinearMap:
+    """From real to complex or back, at one precision."""
+    return to_complex(n, have) if is_complex(want) else real_part(n, have)
+
+
+def compose(outer: LinearMap, inner: LinearMap) -> LinearMap:
+    return product([outer, inner])
+
+
+def scaled(linear: LinearMap, factor: complex) -> LinearMap:
+    return compose(diagonal(factor, linear.rows, linear.output_dtype), linear)
+
+
+def factors_of(linear: LinearMap) -> tuple[LinearMap, ...]:
+    return linear.factors if isinstance(linear, products.Product) else (linear,)
+
+
+def product(factors: Sequence[LinearMap]) -> LinearMap:
+    """The product of the factors, outermost first."""
+    first, last = factors[0], factors[-1]
+    for outer, inner in zip(factors, factors[1:], strict=False):
+        if outer.columns != inner.rows or outer.input_dtype != inner.output_dtype:
+            raise ValueError(
+                f"a map of {outer.columns} {outer.input_dtype} cannot follow one to {inner.rows} {inner.output_dtype}"
+            )
+    pending, scale = list(factors), 1.0
+    done: list[LinearMap] = []  # Innermost first.
+    while pending:
+        factor = pending.pop()
+        if isinstance(factor, products.Product):
+            pending.extend(factor.factors)
+        elif isinstance(factor, entrywise.Zero):
+            return zero(first.rows, last.columns, last.input_dtype, first.output_dtype)
+        elif (number := _real_scalar(factor)) is not None:
+            scale *= number
+        elif done and (merged := _merge(factor, done[-1], pending)) is not None:
+            done.pop()
+            pending.extend(merged)
+        else:
+            done.append(factor)
+    if not done:
+        return diagonal(scale, last.columns, last.input_dtype)
+    if scale != 1:
+        _insert_scale(done, scale)
+    return done[0] if len(done) == 1 else products.Product(done[::-1])
+
+
+def _real_scalar(linear: LinearMap) -> float | None:
+    """The number by which the map multiplies, if it is real and so commutes with every other map."""
+    if isinstance(linear, entrywise.Diagonal) and linear.values.ndim == 0 and not is_complex(linear.values.dtype):
+        return float(linear.values)
+    return None
+
+
+def _insert_scale(done: list[LinearMap], scale: float) -> None:
+    for position, factor in enumerate(done):
+        if isinstance(factor, entrywise.Diagonal):
+            done[position] = diagonal(factor.values * scale, factor.rows, factor.input_dtype)
+            return
+    # Scale the shortest array on the way, and the outermost of several, where it can be done in place.
+    ends = [(done[0].columns, done[0].input_dtype)] + [(factor.rows, factor.output_dtype) for factor in done]
+    position = min(reversed(range(len(ends))), key=lambda i: ends[i][0] * ends[i][1].itemsize)
+    done.insert(position, diagonal(scale, *ends[position]))
+
+
+def _merge(outer: LinearMap, inner: LinearMap, further: list[LinearMap]) -> list[LinearMap] | None:
+    """Cheaper factors for ``outer ∘ inner``, if there are any. ``further`` ends with the next factor out."""
+    dtype = inner.input_dtype
+    if isinstance(inner, entrywise.Diagonal):
+        if isinstance(outer, entrywise.Diagonal):
+            return [diagonal(outer.values * inner.values, inner.rows, dtype)]
+        if isinstance(outer, indexing.Gather) and outer.rows <= outer.columns:
+            values = inner.values[outer.places.key] if inner.values.ndim else inner.values
+            return [
+                diagonal(values, outer.rows, dtype),
+                indexing.Gather(outer.rows, outer.columns, outer.places, dtype),
+            ]
+    elif isinstance(inner, entrywise.ToComplex):
+        if isinstance(outer, entrywise.RealPart | entrywise.Conjugate):
+            return [] if isinstance(outer, entrywise.RealPart) else [inner]
+        if isinstance(outer, entrywise.Diagonal):
+            narrow = diagonal(outer.values, outer.rows, dtype)
+            return [to_complex(outer.rows, narrow.output_dtype), narrow]
+    elif isinstance(inner, entrywise.Conjugate):
+        if isinstance(outer, entrywise.RealPart | entrywise.Conjugate):
+            return [outer] if isinstance(outer, entrywise.RealPart) else []
+    elif isinstance(inner, indexing.Gather):
+        if isinstance(outer, indexing.Gather) and not (outer.circulant and inner.circulant):
+            return [gather(inner.places.index[outer.places.key], inner.columns, dtype)]
+    elif isinstance(inner, indexing.Scatter):
+        if isinstance(outer, indexing.Scatter) and not (outer.circulant and inner.circulant):
+            return [scatter(outer.places.index[inner.places.key], outer.rows, dtype)]
+        if inner.places.rising and (kept := outer.take_columns(inner.places.index)):
+            return _without_idle_rows(kept) if further and slices_cheaply(further[-1]) else [kept]
+    elif isinstance(outer, indexing.Gather) and 2 * outer.rows <= outer.columns:
+        rows = take_rows(inner, outer.places.index)
+        return rows and [rows]
+    return None
+
+
+def slices_cheaply(linear: LinearMap) -> bool:
+    """Whether `LinearMap.take_columns` gives a map."""
+    if isinstance(linear, products.Product | blocks.Blocks):
+        return all(map(slices_cheaply, linear.factors if isinstance(linear, products.Product) else linear.parts))
+    simple = isinstance(linear, entrywise.Zero | entrywise.Diagonal | entrywise.Part | indexing.Move)
+    return simple or _stored_matrix(linear.inner if isinstance(linear, products.Adjoint) else linear) is not None
+
+
+def _stored_matrix(linear: LinearMap) -> Any:
+    """The matrix of a leaf that is one plain matrix, or ``None``."""
+    stored = linear.explicit() if linear.depth == 0 else None
+    return stored.matrix if stored and stored.before * stored.after == 1 else None
+
+
+def _like(leaf: LinearMap, entries: Any) -> LinearMap:
+    """A matrix leaf with other entries, and the same dtypes and choice of kernels."""
+    from mmops.operators.matrix import matrix
+
+    made = matrix(entries, leaf.input_dtype, getattr(leaf, "compiled", False))
+    return compose(cast(made.rows, made.output_dtype, leaf.output_dtype), made)
+
+
+def take_rows(linear: LinearMap, index: Array) -> LinearMap | None:
+    """The rows ``index`` of a leaf that is one plain matrix."""
+    entries = _stored_matrix(linear)
+    if entries is None:
+        return None
+    if not index.size:
+        return zero(0, linear.columns, linear.input_dtype, linear.output_dtype)
+    return _like(linear, (entries.tocsr() if scipy.sparse.issparse(entries) else entries)[index])
+
+
+def _without_idle_rows(linear: LinearMap) -> list[LinearMap]:
+    """Split off a scatter for the rows that are all zero, so that the next factor can drop those columns."""
+    entries = _stored_matrix(linear)
+    if entries is None:
+        return [linear]
+    live = np.flatnonzero(np.diff(entries.tocsr().indptr) if scipy.sparse.issparse(entries) else entries.any(axis=1))
+    kept = take_rows(linear, live) if live.size < linear.rows else None
+    return [scatter(live, linear.rows, linear.output_dtype), kept] if kept else [linear]
+
+
+def on_columns(linear: LinearMap, index: ArrayLike) -> LinearMap:
+    """The map on the sorted columns ``index`` alone. Each factor that can drop idle columns does."""
+    return compose(linear, scatter(index, linear.columns, linear.input_dtype))
+
+
+def adjoint(linear: LinearMap) -> LinearMap:
+    sizes, dtypes = (linear.columns, linear.rows), (linear.output_dtype, linear.input_dtype)
+    if isinstance(linear, products.Adjoint):
+        return linear.inner
+    if isinstance(linear, products.Product):
+        return product([adjoint(factor) for factor in reversed(linear.factors)])
+    if isinstance(linear, blocks.Blocks):
+        return blocks.Blocks([adjoint(part) for part in linear.parts], linear.own_columns, linear.own_rows)
+    if isinstance(linear, entrywise.Zero):
+        return zero(*sizes, *dtypes)
+    if isinstance(linear, entrywise.Diagonal):
+        if not is_complex(linear.values.dtype):
+            return linear
+        return compose(cast(linear.rows, *dtypes), diagonal(linear.conjugates, linear.rows, linear.output_dtype))
+    if isinstance(linear, entrywise.Part):
+        return linear if isinstance(linear, entrywise.Conjugate) else cast(linear.rows, *dtypes)
+    if isinstance(linear, indexing.Move):
+        kind = indexing.Scatter if isinstance(linear, indexing.Gather) else indexing.Gather
+        move = kind(*sizes, linear.places, linear.input_dtype)
+        move.circulant = products.Adjoint(linear).spectrum()
+        return move
+    return products.Adjoint(linear)
+
+
+def add(maps: Sequence[LinearMap]) -> LinearMap:
+    return arrange(maps, own_rows=False, own_columns=False)
+
+
+def vstack(maps: Sequence[LinearMap]) -> LinearMap:
+    return arrange(maps, own_rows=True, own_columns=False)
+
+
+def hstack(maps: Sequence[LinearMap]) -> LinearMap:
+    return arrange(maps, own_rows=False, own_columns=True)
+
+
+def block_diagonal(maps: Sequence[LinearMap]) -> LinearMap:
+    return arrange(maps, own_rows=True, own_columns=True)
+
+
+def arrange(maps: Sequence[LinearMap], own_rows: bool, own_columns: bool) -> LinearMap:
+    """A sum, a stack or a block diagonal. If some outputs are complex, all become so."""
+    first = maps[0]
+    parts: list[LinearMap] = []
+    for linear in maps:
+        fits = (own_rows or linear.rows == first.rows) and (own_columns or linear.columns == first.columns)
+        if not fits or linear.input_dtype != first.input_dtype:
+            raise ValueError("maps that are added or stacked must agree in their input dtype and shared sizes")
+        alike = isinstance(linear, blocks.Blocks) and (linear.own_rows, linear.own_columns) == (own_rows, own_columns)
+        parts.extend(linear.parts if alike and isinstance(linear, blocks.Blocks) else [linear])
+    output_dtype = np.result_type(*{part.output_dtype for part in parts})
+    if own_rows != own_columns:
+        parts = [part for part in parts if (part.rows if own_rows else part.columns)] or parts[:1]
+    elif not own_rows:
+        parts = _collect(parts) or [zero(first.rows, first.columns, first.input_dtype, output_dtype)]
+    parts = [p if p.output_dtype == output_dtype else compose(to_complex(p.rows, p.output_dtype), p) for p in parts]
+    return parts[0] if len(parts) == 1 else blocks.Blocks(parts, own_rows, own_columns)
+
+
+def _collect(terms: list[LinearMap]) -> list[LinearMap]:
+    """Add up the multiples of each map, then the diagonals, the dense matrices and the sparse ones."""
+    multiples: dict[tuple[int, ...], tuple[LinearMap, list[LinearMap], float, int]] = {}
+    for term in terms:
+        numbers = [(factor, _real_scalar(factor)) for factor in factors_of(term)]
+        core = [factor for factor, number in numbers if number is None]
+        scale = float(np.prod([number for _, number in numbers if number is not None]))
+        _, _, total, count = multiples.get(key := tuple(map(id, core)), (term, core, 0.0, 0))
+        multiples[key] = (term, core, total + scale, count + 1)
+    others: list[LinearMap] = []
+    diagonals: list[Array] = []
+    matrices: dict[tuple[bool, Any], list[tuple[LinearMap, LinearMap, float]]] = {}
+    for term, core, scale, count in multiples.values():
+        if scale == 0 or isinstance(term, entrywise.Zero):
+            continue
+        if isinstance(term, entrywise.Diagonal):
+            diagonals.append(scale * term.values if core else np.asarray(scale))
+            continue
+        whole = term if count == 1 else scaled(product(core), scale)
+        if len(core) == 1 and (entries := _stored_matrix(core[0])) is not None:
+            matrices.setdefault((scipy.sparse.issparse(entries), term.output_dtype), []).append((whole, core[0], scale))
+        else:
+            others.append(whole)
+    for group in matrices.values():
+        whole, leaf, _ = group[0]
+        others.append(_like(leaf, sum(c * _stored_matrix(m) for _, m, c in group)) if len(group) > 1 else whole)
+    if diagonals:
+        others.append(diagonal(sum(diagonals), terms[0].rows, terms[0].input_dtype))
+    return others

@@ -1,0 +1,215 @@
+"""Maps that treat each entry alone: zero, diagonals, and the parts of a complex number."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mmops.arrays import Array, Weights, complex_dtype, is_complex, real_dtype
+from mmops.evidence import Fact
+from mmops.operators import build, spectra
+from mmops.operators.base import LinearMap, Selection, Spectrum
+
+
+def store(values: Array, out: Array, add: bool) -> None:
+    if add:
+        out += values
+    else:
+        out[...] = values
+
+
+class Zero(LinearMap):
+    def apply(self, x: Array, out: Array, add: bool) -> None:
+        if not add:
+            out.fill(0)
+
+    def apply_adjoint(self, y: Array, out: Array, add: bool) -> None:
+        self.apply(y, out, add)
+
+    def describe(self) -> str:
+        return "zero"
+
+    @property
+    def cost(self) -> float:
+        return 300 + 0.2 * self.rows
+
+    def norm(self) -> Fact[float]:
+        return Fact(0.0)
+
+    def gram_scale(self) -> Fact[float]:
+        return Fact(0.0)
+
+    def cogram_scale(self) -> Fact[float]:
+        return Fact(0.0)
+
+    def nonnegative(self) -> Fact[bool] | None:
+        return None if is_complex(self.input_dtype) or is_complex(self.output_dtype) else Fact(True)
+
+    def magnitude(self) -> Fact[LinearMap]:
+        real = real_dtype(self.input_dtype)
+        return Fact(Zero(self.rows, self.columns, real, real))
+
+    def majorant(self, weights: Weights) -> Fact[Weights]:
+        return Fact(0.0, origin="exact")
+
+    def diagonal_gram(self, weights: Weights) -> Weights:
+        return 0.0
+
+    def take_columns(self, index: Array) -> LinearMap:
+        return Zero(self.rows, index.size, self.input_dtype, self.output_dtype)
+
+
+class Diagonal(LinearMap):
+    """Multiplication by ``values``, which is 0-d or has one entry each. It may be applied in place."""
+
+    def __init__(self, values: Array, size: int, input_dtype: DTypeLike) -> None:
+        super().__init__(size, size, input_dtype, np.result_type(values.dtype, input_dtype))
+        self.values = values
+        self.conjugates = values.conj() if is_complex(values.dtype) else values
+        self.is_one = values.ndim == 0 and bool(values == 1)
+
+    def _multiply(self, values: Array, x: Array, out: Array, add: bool) -> None:
+        if self.is_one:
+            store(x, out, add)
+        elif add:
+            out += values * x
+        else:
+            np.multiply(values, x, out=out)
+
+    def apply(self, x: Array, out: Array, add: bool) -> None:
+        self._multiply(self.values, x, out, add)
+
+    def apply_adjoint(self, y: Array, out: Array, add: bool) -> None:
+        if self.input_dtype == self.output_dtype:
+            self._multiply(self.conjugates, y, out, add)
+        else:
+            store((self.conjugates * y).real, out, add)
+
+    def describe(self) -> str:
+        return "identity" if self.is_one else "diagonal" if self.values.ndim else "scaling"
+
+    @property
+    def cost(self) -> float:
+        return 600 + self.rows * self.output_dtype.itemsize * (0.1 if self.values.ndim else 0.06)
+
+    @cached_property
+    def _extremes(self) -> tuple[float, float]:
+        moduli = np.abs(self.values)
+        return float(moduli.min()), float(moduli.max())
+
+    def norm(self) -> Fact[float]:
+        return Fact(self._extremes[1])
+
+    def least_gain(self) -> Fact[float] | None:
+        return Fact(self._extremes[0]) if self._extremes[0] > 0 else None
+
+    def gram_scale(self) -> Fact[float] | None:
+        least, most = self._extremes
+        return Fact(most * most) if most - least <= 4 * float(np.finfo(self.input_dtype).eps) * most else None
+
+    def cogram_scale(self) -> Fact[float] | None:
+        return self.gram_scale() if self.input_dtype == self.output_dtype else None
+
+    def nonnegative(self) -> Fact[bool] | None:
+        return Fact(True) if not is_complex(self.output_dtype) and self.values.min() >= 0 else None
+
+    def magnitude(self) -> Fact[LinearMap]:
+        return Fact(build.diagonal(np.abs(self.values), self.rows, real_dtype(self.input_dtype)))
+
+    def diagonal_gram(self, weights: Weights) -> Weights:
+        if self.values.ndim:
+            return weights * (self.values * self.conjugates).real
+        return weights if self.is_one else weights * (self._extremes[1] * self._extremes[1])
+
+    def majorant(self, weights: Weights) -> Fact[Weights]:
+        return Fact(self.diagonal_gram(weights), origin="exact")
+
+    def gram_diagonal(self, weights: Weights) -> Weights:
+        return self.diagonal_gram(weights)
+
+    def spectrum(self) -> Spectrum | None:
+        return None if self.values.ndim else spectra.constant(self.values, self.rows)
+
+    def selection(self) -> Selection:
+        return Selection(None, self.values if self.values.ndim else self.values.item())
+
+    def take_columns(self, index: Array) -> LinearMap:
+        values = self.values[index] if self.values.ndim else self.values
+        kept = build.diagonal(values, index.size, self.input_dtype)
+        kept = build.compose(build.cast(index.size, kept.output_dtype, self.output_dtype), kept)
+        return build.compose(build.scatter(index, self.rows, self.output_dtype), kept)
+
+
+class Part(LinearMap):
+    """A map of norm one that acts alike on each complex number."""
+
+    @property
+    def cost(self) -> float:
+        return 600 + 0.8 * self.rows
+
+    def norm(self) -> Fact[float]:
+        return Fact(1.0)
+
+    def gram_scale(self) -> Fact[float] | None:
+        return Fact(1.0) if is_complex(self.output_dtype) else None
+
+    def cogram_scale(self) -> Fact[float] | None:
+        return Fact(1.0) if is_complex(self.input_dtype) else None
+
+    def magnitude(self) -> Fact[LinearMap]:
+        return Fact(build.identity(self.rows, real_dtype(self.input_dtype)))
+
+    def majorant(self, weights: Weights) -> Fact[Weights]:
+        return Fact(weights)
+
+    def gram_diagonal(self, weights: Weights) -> Weights:
+        return weights
+
+    def diagonal_gram(self, weights: Weights) -> Weights | None:
+        return weights if is_complex(self.output_dtype) else None
+
+    def take_columns(self, index: Array) -> LinearMap:
+        kept = type(self)(index.size, index.size, self.input_dtype, self.output_dtype)
+        return build.compose(build.scatter(index, self.rows, self.output_dtype), kept)
+
+
+class RealPart(Part):
+    def apply(self, x: Array, out: Array, add: bool) -> None:
+        store(x.real, out, add)
+
+    def apply_adjoint(self, y: Array, out: Array, add: bool) -> None:
+        store(y, out, add)
+
+    def describe(self) -> str:
+        return "real part"
+
+
+class ToComplex(Part):
+    def apply(self, x: Array, out: Array, add: bool) -> None:
+        store(x, out, add)
+
+    def apply_adjoint(self, y: Array, out: Array, add: bool) -> None:
+        store(y.real, out, add)
+
+    def describe(self) -> str:
+        return "cast to complex"
+
+    def spectrum(self) -> Spectrum:
+        return spectra.constant(np.ones(1, complex_dtype(self.input_dtype)), self.rows)
+
+    def selection(self) -> Selection:
+        return Selection(None)
+
+
+class Conjugate(Part):
+    def apply(self, x: Array, out: Array, add: bool) -> None:
+        if add:
+            out += x.conj()
+        else:
+            np.conjugate(x, out=out)
+
+    def apply_adjoint(self, y: Array, out: Array, add: bool) -> None:
+        self.apply(y, out, add)
+
+    def describe(self) -> str:
+        return "conjugate"
