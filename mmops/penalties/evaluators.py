@@ -7,6 +7,7 @@ and sums are accumulated in double precision.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from types import ModuleType
 
 import numpy as np
 
@@ -98,6 +99,22 @@ class Face:
     curvature: Weights
 
 
+@dataclass(frozen=True)
+class ScalarForm:
+    """A real entrywise function as source text, for use inside a `from_source` loop. Do not keep it in a plan.
+
+    ``prox`` is an expression with the `str.format` slots ``v``, ``step`` and ``j``, and ``value`` one with
+    ``x`` and ``j``; fill them with plain names. ``value`` is for points of the domain and leaves constants out.
+    The loop must take ``arguments`` under ``names``, which all begin with ``r_``, and see the ``helpers``.
+    """
+
+    prox: str
+    value: str
+    names: tuple[str, ...]
+    arguments: tuple[object, ...]
+    helpers: tuple[ModuleType, ...]
+
+
 class ProxEvaluator(ABC):
     """A nonsmooth function R of one flat array, with an exact prox: one penalty, or several fused."""
 
@@ -142,3 +159,11 @@ class ProxEvaluator(ABC):
     def restrict(self, index: Array) -> "ProxEvaluator | None":
         """The part of R on the sorted entries ``index``, or None if R couples them to the others."""
         return None
+
+    def scalar_form(self) -> ScalarForm | None:
+        """R's prox and value at one entry as source text, or None unless R is real, entrywise and built in."""
+        return None
+
+    def describe(self) -> str:
+        """A few words for the printed plan."""
+        return "a nonsmooth function"

@@ -1,0 +1,132 @@
+"""Look for counterexamples to what a nonsmooth penalty claims. Finding none proves nothing."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from mmops.arrays import Array, Shape, Weights
+from mmops.errors import ModelError
+from mmops.penalties.prox.base import ProxPenalty
+
+STEPS = (1e-3, 0.1, 0.7, 4.0, 30.0, 1e3)
+SPREADS = (0.3, 1.5, 6.0)
+TOLERANCE = 1e-7
+
+
+def check_prox(penalty: ProxPenalty, shape: Shape | None = None, seed: int = 0) -> None:
+    """Raise `AssertionError`, with a counterexample, if the prox or a stated property is found wrong.
+
+    Arguments are real. Their shape is ``shape``, or else that of the penalty's array fields, or else
+    the first of a vector and a matrix that the penalty accepts.
+    """
+    penalty, rng = penalty._resolved(), np.random.default_rng(seed)
+    shape = shape or _shape_for(penalty)
+    domain: list[Array] = []
+    for step, spread in itertools.product(STEPS, SPREADS):
+        # The prox leaves zero near the step for some penalties, and near its square root for others.
+        v = spread * rng.choice([1.0, step**0.5, step]) * rng.standard_normal(shape)
+        domain.append(_check_point(penalty, v, step, rng))
+        v = spread * rng.standard_normal(shape)
+        steps = step * 10 ** rng.uniform(-1, 1, shape) if penalty.separable else step
+        domain.append(_check_point(penalty, v, steps, rng))
+    for _ in range(200):
+        first, second = (domain[i] for i in rng.choice(len(domain), 2, replace=False))
+        if penalty.convex:
+            _check_convex(penalty, first, second, rng.random())
+        if penalty.separable:
+            _check_separable(penalty, first, second, rng.random(shape) < 0.5)
+
+
+def _shape_for(penalty: ProxPenalty) -> Shape:
+    fields = [value.shape for value in penalty._fields().values() if isinstance(value, np.ndarray) and value.ndim]
+    shapes = [*sorted(fields, key=np.prod, reverse=True), *(shape[-1:] for shape in fields), (6,), (3, 2), (3, 3)]
+    failures = []
+    for shape in shapes:
+        try:
+            penalty.value(np.ones(shape))
+            penalty.prox(np.ones(shape), 1.0)
+        except (ValueError, IndexError) as error:
+            failures.append(error)
+        else:
+            return shape
+    raise ModelError(f"{type(penalty).__name__} fails on each of the shapes {shapes}; give one.") from failures[0]
+
+
+def _fail(penalty: ProxPenalty, fault: str, **evidence: object) -> AssertionError:
+    lines = "".join(f"\n  {name} = {np.asarray(value).tolist()}" for name, value in evidence.items())
+    return AssertionError(f"{type(penalty).__name__}: {fault}{lines}")
+
+
+def _value(penalty: ProxPenalty, x: Array) -> float:
+    value = penalty.value(x.copy())
+    if np.size(value) != 1 or np.isnan(value):
+        raise _fail(penalty, "value must return one number, the total, and never NaN.", x=x, value=value)
+    if value == np.inf and not penalty.constrains:
+        raise _fail(penalty, "the class sets constrains = False, but its value is infinite.", x=x)
+    return float(np.asarray(value).item())
+
+
+def _prox(penalty: ProxPenalty, v: Array, step: Weights) -> Array:
+    x = np.array(penalty.prox(v.copy(), np.copy(step) if np.ndim(step) else step))
+    if x.shape not in (v.shape, (v.size,)) or np.iscomplexobj(x) or not np.isfinite(x).all():
+        raise _fail(penalty, "prox must return finite real values in the shape of v.", v=v, step=step, prox=x)
+    return x.reshape(v.shape).astype(float)
+
+
+def _check_point(penalty: ProxPenalty, v: Array, step: Weights, rng: np.random.Generator) -> Array:
+    def cost(x: Array) -> float:
+        return _value(penalty, x) + float(np.sum((x - v) ** 2 / step)) / 2
+
+    x = _prox(penalty, v, step)
+    own = cost(x)
+    if own == np.inf:
+        raise _fail(penalty, "value is infinite at what prox returns.", v=v, step=step, prox=x)
+    for rival in _rivals(penalty, v, step, x, rng):
+        if (other := cost(rival)) < own - TOLERANCE * abs(own) - 1e-14 * float(np.sum(v * v / step)):
+            fault = (
+                f"prox is not a minimiser: value(x) + |x − v|²/(2 step) is {own} there and {other} at a better point."
+            )
+            raise _fail(penalty, fault, v=v, step=step, prox=x, better=rival)
+    return x
+
+
+def _rivals(penalty: ProxPenalty, v: Array, step: Weights, x: Array, rng: np.random.Generator) -> Iterator[Array]:
+    yield from (v, np.zeros_like(v))
+    # The prox's other answers lie in the domain, which for a thin set no random point does.
+    for factor in (1e-3, 0.1, 0.5, 0.9, 1.1, 2.0, 10.0, 1e3):
+        yield _prox(penalty, v, factor * step)
+    reach = np.abs(v).max() + np.abs(x).max()
+    for size in reach * np.geomspace(1e-4, 1, 9):
+        noise = size * rng.standard_normal(v.shape)
+        other = _prox(penalty, v + noise, step)
+        yield from (x + noise, x - noise, other, (x + other) / 2, _prox(penalty, x + noise, 1e-9 * step))
+    # A grid along each of a few entries.
+    nudges = np.geomspace(1e-4, 1, 5)
+    for j in rng.permutation(v.size)[:6]:
+        here, target = x.flat[j], v.flat[j]
+        near = here + (abs(here - target) + 1e-3 * reach) * np.r_[nudges, -nudges]
+        for entry in np.r_[np.linspace(0, target, 21), -here, near]:
+            rival = x.copy()
+            rival.flat[j] = entry
+            yield rival
+
+
+def _check_convex(penalty: ProxPenalty, first: Array, second: Array, share: float) -> None:
+    ends = _value(penalty, first), _value(penalty, second)
+    # Clipping keeps rounding from carrying the point past a bound that both ends meet.
+    between = np.clip(first + share * (second - first), np.minimum(first, second), np.maximum(first, second))
+    value, chord = _value(penalty, between), (1 - share) * ends[0] + share * ends[1]
+    if value == np.inf and np.allclose(near := _prox(penalty, between, 1e-20), between, rtol=1e-12, atol=1e-12):
+        value = _value(penalty, near)
+    if value > chord + TOLERANCE * (abs(ends[0]) + abs(ends[1])):
+        fault = f"the class sets convex = True, but between two points its value is {value}, above the chord's {chord}."
+        raise _fail(penalty, fault, first=first, second=second, between=between)
+
+
+def _check_separable(penalty: ProxPenalty, first: Array, second: Array, swap: Array) -> None:
+    before = _value(penalty, first), _value(penalty, second)
+    after = _value(penalty, np.where(swap, second, first)) + _value(penalty, np.where(swap, first, second))
+    if not abs(after - sum(before)) <= TOLERANCE * (abs(before[0]) + abs(before[1])):
+        fault = "the class sets separable = True, but swapping entries between two points changes their total value."
+        raise _fail(penalty, fault, first=first, second=second, swapped=swap)

@@ -1,0 +1,128 @@
+"""An entrywise function of a whole array, plus coupled functions of disjoint parts of it."""
+
+import numpy as np
+
+from mmops.arrays import Array, Weights, real_dtype
+from mmops.evidence import Evidence, Fact
+from mmops.penalties.evaluators import Face, ProxEvaluator
+from mmops.penalties.prox.coupled import Coupled
+from mmops.penalties.prox.entrywise import Entrywise
+from mmops.penalties.prox.table import compact, take, varies
+
+
+def as_slice(index: Array) -> Array | slice:
+    """A slice if the entries are consecutive, so that they need no gathering."""
+    if len(index) == 1 or (len(index) and index[-1] - index[0] == len(index) - 1 and (np.diff(index) == 1).all()):
+        return slice(int(index[0]), int(index[-1]) + 1)
+    return index
+
+
+def combine(base: Entrywise, blocks: list[tuple[Array | slice, Coupled]]) -> ProxEvaluator:
+    if not blocks:
+        return base
+    where, first = blocks[0]
+    if base.is_zero and not base.offset and isinstance(where, slice) and where == slice(0, base.size):
+        return first
+    return Composite(base, blocks)
+
+
+class Composite(ProxEvaluator):
+    """On a block's entries ``base`` holds only what the block's `Company` allows, so their proxes compose."""
+
+    def __init__(self, base: Entrywise, blocks: list[tuple[Array | slice, Coupled]]) -> None:
+        self.base, self.blocks = base, blocks
+        parts: list[ProxEvaluator] = [base, *(block for _, block in blocks)]
+        self.convex = _all_convex(parts)
+        self.entrywise, self.constrains = all(p.entrywise for p in parts), any(p.constrains for p in parts)
+        self.compiled, self.cost = any(p.compiled for p in parts), sum(p.cost for p in parts) + 2e3 * len(blocks)
+
+        lower, upper = np.full(base.size, base.lower, float), np.full(base.size, base.upper, float)
+        coercive = np.full(base.size, base.table.coercive_entries())
+        for where, block in blocks:
+            lower[where], upper[where] = np.maximum(lower[where], block.lower), np.minimum(upper[where], block.upper)
+            coercive[where] |= block.coercive
+        self.lower, self.upper, self.coercive = compact(lower), compact(upper), bool(coercive.all())
+
+        # The indicator of a cone suits any degree.
+        degrees = {block.degree for _, block in blocks if not (block.indicator and block.degree == 0)}
+        if base.table.codes or base.degree is None:
+            degrees.add(base.degree)
+        self.degree = None if len(degrees) > 1 else next(iter(degrees), 0.0)
+
+    def value(self, x: Array) -> float:
+        return self.base.value(x) + sum(block.value(x[where]) for where, block in self.blocks)
+
+    def prox(self, v: Array, step: Weights, out: Array) -> float:
+        self.base.prox(v, step, out)
+        total = 0.0
+        for where, block in self.blocks:
+            part = out[where]
+            total += block.prox(part, take(step, where), part)
+            if not isinstance(where, slice):
+                out[where] = part
+        return total + (self.base.value(out) if self.base.table.codes else self.base.offset)
+
+    def conform(self, metric: Weights) -> Weights:
+        result = metric
+        for where, block in self.blocks:
+            part = take(metric, where)
+            raised = block.conform(part)
+            if raised is not part:
+                if result is metric:
+                    result = np.array(metric) if varies(metric) else np.full(self.base.size, metric, self._real)
+                np.asarray(result)[where] = raised
+        return result
+
+    def project(self, x: Array) -> None:
+        self.base.project(x)
+        for where, block in self.blocks:
+            if block.constrains:
+                part = x[where]
+                block.project(part)
+                x[where] = part
+
+    def face(self, x: Array) -> Face | None:
+        faces = [(where, block.face(x[where])) for where, block in self.blocks]
+        base = self.base.face(x)
+        gradient, curvature = (np.full(len(base.free), part, self._real) for part in (base.gradient, base.curvature))
+        for where, face in faces:
+            if face is None:
+                return None
+            # One row for each entry, with its real and imaginary parts side by side.
+            width = len(base.free) // len(x)
+            base.free.reshape(-1, width)[where] &= face.free.reshape(-1, width)
+            gradient.reshape(-1, width)[where] += np.reshape(face.gradient, (-1, width))
+            curvature.reshape(-1, width)[where] += np.reshape(face.curvature, (-1, width))
+        return Face(base.free, base.lower, base.upper, gradient, curvature)
+
+    def restrict(self, index: Array) -> ProxEvaluator | None:
+        place = np.full(self.base.size, -1)
+        place[index] = np.arange(len(index))
+        blocks = []
+        for where, block in self.blocks:
+            places = place[where]
+            kept = np.flatnonzero(places >= 0)
+            if len(kept):
+                part = block if len(kept) == len(places) else block.restrict(kept)
+                if not isinstance(part, Coupled):
+                    return None
+                blocks.append((as_slice(places[kept]), part))
+        return combine(self.base.restrict(index), blocks)
+
+    def describe(self) -> str:
+        names = [block.describe() for _, block in self.blocks] + ([] if self.base.is_zero else [self.base.describe()])
+        return " + ".join(dict.fromkeys(names))
+
+    @property
+    def _real(self) -> np.dtype[np.floating]:
+        return real_dtype(self.base.dtype)
+
+
+def _all_convex(parts: list[ProxEvaluator]) -> Fact[bool] | None:
+    facts = [part.convex for part in parts if part.convex is not None]
+    for fact in facts:
+        if not fact.value:
+            return fact
+    if len(facts) < len(parts):
+        return None
+    return min(facts, key=lambda fact: fact.evidence, default=Fact(True, Evidence.PROVEN))

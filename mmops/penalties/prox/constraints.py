@@ -1,0 +1,288 @@
+"""Constraints: indicators, which are zero on a set and infinite elsewhere, whatever their weight."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from mmops.arrays import fit_shape
+from mmops.errors import ModelError
+from mmops.penalties.base import Layout, register
+from mmops.penalties.evaluators import ProxEvaluator
+from mmops.penalties.prox.builtin import BuiltIn, around_axis, entrywise
+from mmops.penalties.prox.profiles import Values
+from mmops.penalties.prox.rounding import inward
+from mmops.penalties.prox.sets import Ball, CrossPolytope, EuclideanBall, Simplices, Sparse
+from mmops.penalties.prox.table import Table, compact, some
+
+
+class Bounds(BuiltIn):
+    """A lower and an upper bound on each entry."""
+
+    convex = separable = True
+    _surrogate = "mm.distance_to_box(e, lower, upper)"
+
+    def _declared(self, layout: Layout) -> tuple[Values, Values]:
+        raise NotImplementedError
+
+    def _bounds(self, layout: Layout) -> tuple[Values, Values]:
+        """The bounds in double precision. An entry of weight zero has none."""
+        self._admit(layout)
+        lower, upper = self._declared(layout)
+        if layout.weights is not None:
+            lower, upper = np.where(layout.weights > 0, lower, -np.inf), np.where(layout.weights > 0, upper, np.inf)
+        empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
+        if some(empty):
+            first = int(np.argmax(empty))
+            low, high = (np.broadcast_to(bound, np.shape(empty)).flat[first] for bound in (lower, upper))
+            place = f" at index {tuple(map(int, np.unravel_index(first, layout.shape)))}" if np.ndim(empty) else ""
+            raise ModelError(f"box is empty: no number lies between lower = {low} and upper = {high}{place}.")
+        return lower, upper
+
+    def _admit(self, layout: Layout) -> None:
+        self._refuse_complex(layout)
+        if layout.axis is not None:
+            raise ModelError(f"{self.registered_name} bounds single entries and takes no axis=.")
+
+    def _bind(self, layout: Layout) -> ProxEvaluator:
+        lower, upper = inward(*self._bounds(layout), 1.0, 0.0, layout.dtype)
+        return entrywise(Table(lower=compact(lower), upper=compact(upper)), layout)
+
+
+@register("box")
+class Box(Bounds):
+    """lower ≤ t ≤ upper."""
+
+    lower: Any = -np.inf
+    upper: Any = np.inf
+
+    def validate(self) -> None:
+        lower, upper = self._field("lower"), self._field("upper")
+        for name, bound in (("lower", lower), ("upper", upper)):
+            if some(np.isnan(bound)):
+                raise ModelError(f"{name} of box has a NaN or masked entry; use an infinite bound for none.")
+        if lower.shape == upper.shape or not (lower.ndim and upper.ndim):
+            self._bounds(Layout(lower.shape or upper.shape, lower.dtype))
+
+    def _admit(self, layout: Layout) -> None:
+        super()._admit(layout)
+        for name in ("lower", "upper"):
+            if shape := np.shape(getattr(self, name)):
+                fit_shape(shape, layout.shape, f"{name} of box")
+
+    def _declared(self, layout: Layout) -> tuple[Values, Values]:
+        return self._column("lower", layout.shape), self._column("upper", layout.shape)
+
+    @classmethod
+    def _example(cls) -> Self:
+        return cls(-0.5, 1.0)
+
+    def _latex(self) -> str:
+        return r"\iota_{[l, u]}(t)"
+
+
+def box(e: Any, lower: Any = -np.inf, upper: Any = np.inf) -> Any:
+    """The constraint lower ≤ t ≤ upper on each entry of a real expression.
+
+    Parameters
+    ----------
+    e : expression
+        The argument t.
+    lower, upper : float, array, Parameter or None
+        The bounds. They may be equal; an infinite one, or None, is no bound.
+
+    Examples
+    --------
+    >>> import mmops as mm
+    >>> term = mm.box(mm.Variable(4), 0, 1)
+    """
+    return Box(-np.inf if lower is None else lower, np.inf if upper is None else upper)(e)
+
+
+@register("nonnegative")
+class Nonnegative(Bounds):
+    """t ≥ 0."""
+
+    def _declared(self, layout: Layout) -> tuple[Values, Values]:
+        return 0.0, np.inf
+
+    def _latex(self) -> str:
+        return r"\iota_{\geq 0}(t)"
+
+
+def nonnegative(e: Any) -> Any:
+    """The constraint t ≥ 0 on each entry of a real expression.
+
+    Parameters
+    ----------
+    e : expression
+        The argument t.
+
+    Examples
+    --------
+    >>> import mmops as mm
+    >>> term = mm.nonnegative(mm.Variable(4))
+    """
+    return Nonnegative()(e)
+
+
+@register("simplex")
+class Simplex(BuiltIn):
+    """t ≥ 0 and Σ t = 1."""
+
+    convex = coercive = True
+    _surrogate = "mm.distance_to_box(e, 0, 1) plus mm.least_squares of the sum minus 1"
+
+    def _admit(self, layout: Layout) -> None:
+        self._refuse_complex(layout)
+        self._refuse_options(layout, "weights")
+        if 0 in layout.shape:
+            raise ModelError("simplex is empty: its argument has no entries to sum to 1.")
+
+    def _bind(self, layout: Layout) -> ProxEvaluator:
+        self._admit(layout)
+        return Simplices(around_axis(layout), layout.dtype, layout.compiled)
+
+    def _latex(self) -> str:
+        return r"\iota_{\Delta}(t)"
+
+
+def simplex(e: Any, axis: int | None = None) -> Any:
+    """The constraint t ≥ 0 and Σ t = 1 on a real expression.
+
+    Parameters
+    ----------
+    e : expression
+        The argument t.
+    axis : int, optional
+        Make each sum along this axis 1, instead of the sum of all entries.
+
+    Examples
+    --------
+    >>> import mmops as mm
+    >>> term = mm.simplex(mm.Variable((3, 5)), axis=0)
+    """
+    return Simplex()(e, axis=axis)
+
+
+class NormBall(BuiltIn):
+    """A norm of the whole argument is at most the field ``radius``."""
+
+    convex = coercive = True
+    _evaluator: ClassVar[type[Ball]]
+
+    def validate(self) -> None:
+        self._require_above("radius", 0, or_equal=True, single=True)
+
+    def _bind(self, layout: Layout) -> ProxEvaluator:
+        self._admit(layout)
+        return self._evaluator(self._field("radius").item(), math.prod(layout.shape), layout.dtype, layout.compiled)
+
+
+@register("l2_ball")
+class L2Ball(NormBall):
+    """√(Σ |t|²) ≤ radius."""
+
+    radius: Any = 1.0
+
+    _evaluator = EuclideanBall
+    _surrogate = "mm.least_squares(e)"
+
+    def _latex(self) -> str:
+        return r"\iota_{\|\cdot\|_2 \leq r}(t)"
+
+
+def l2_ball(e: Any, radius: Any = 1.0) -> Any:
+    """The constraint √(Σ |t|²) ≤ radius.
+
+    Parameters
+    ----------
+    e : expression
+        The argument t.
+    radius : float or Parameter
+        At least 0.
+
+    Examples
+    --------
+    >>> import mmops as mm
+    >>> term = mm.l2_ball(mm.Variable(4), radius=2.0)
+    """
+    return L2Ball(radius)(e)
+
+
+@register("l1_ball")
+class L1Ball(NormBall):
+    """Σ |t| ≤ radius."""
+
+    radius: Any = 1.0
+
+    _evaluator = CrossPolytope
+    _surrogate = "mm.hyperbolic(e, delta)"
+
+    def _latex(self) -> str:
+        return r"\iota_{\|\cdot\|_1 \leq r}(t)"
+
+
+def l1_ball(e: Any, radius: Any = 1.0) -> Any:
+    """The constraint Σ |t| ≤ radius.
+
+    Parameters
+    ----------
+    e : expression
+        The argument t.
+    radius : float or Parameter
+        At least 0.
+
+    Examples
+    --------
+    >>> import mmops as mm
+    >>> term = mm.l1_ball(mm.Variable(4), radius=2.0)
+    """
+    return L1Ball(radius)(e)
+
+
+@register("at_most_k")
+class AtMostK(BuiltIn):
+    """At most k entries are nonzero."""
+
+    k: Any
+
+    convex = False
+    _surrogate = "mm.geman_mcclure(e, delta)"
+
+    def validate(self) -> None:
+        self._require_above("k", 0, or_equal=True, single=True)
+        if self._field("k").item() % 1:
+            raise ModelError(f"k of at_most_k must be a whole number, but it is {self.k}.")
+
+    def _bind(self, layout: Layout) -> ProxEvaluator:
+        self._admit(layout)
+        count, size = int(self._field("k").item()), math.prod(layout.shape)
+        if count >= size:
+            return entrywise(Table(), layout)
+        return Sparse(count, size) if count else EuclideanBall(0.0, size, layout.dtype, layout.compiled)
+
+    @classmethod
+    def _example(cls) -> Self:
+        return cls(2)
+
+    def _latex(self) -> str:
+        return r"\iota_{\|\cdot\|_0 \leq k}(t)"
+
+
+def at_most_k(e: Any, k: Any) -> Any:
+    """The constraint that at most k entries have t ≠ 0. It is not convex.
+
+    Parameters
+    ----------
+    e : expression
+        The argument t.
+    k : int or Parameter
+        At least 0.
+
+    Examples
+    --------
+    >>> import mmops as mm
+    >>> term = mm.at_most_k(mm.Variable(4), 2)
+    """
+    return AtMostK(k)(e)

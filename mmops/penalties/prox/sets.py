@@ -1,0 +1,205 @@
+"""Indicators of sets that couple entries. Each projects exactly in any diagonal metric."""
+
+from typing import Any
+
+import numpy as np
+
+from mmops.arrays import Array, Weights
+from mmops.evidence import Fact
+from mmops.kernels import projections
+from mmops.kernels.shrinkage import NEWTON_STEPS
+from mmops.kernels.threads import spread
+from mmops.penalties.prox.coupled import Company, Coupled
+from mmops.penalties.prox.entrywise import squares
+from mmops.penalties.prox.groups import whole_groups
+from mmops.penalties.prox.profiles import Values
+from mmops.penalties.prox.table import some, take, varies
+
+
+def slack(dtype: np.dtype[Any], size: int) -> float:
+    """The relative error of a sum, taken in double precision, of ``size`` entries rounded to ``dtype``."""
+    return 8 * float(np.finfo(dtype).eps) + 4 * size * float(np.finfo(float).eps)
+
+
+def fix_sums(rows: Array, steps: Values, lower: Values, upper: Values, total: float, compiled: bool) -> None:
+    """Project double-precision rows in place onto {Σx = total, lower ≤ x ≤ upper}, in the metric 1/steps."""
+    steps, lower, upper = (np.broadcast_to(np.asarray(part, float), rows.shape) for part in (steps, lower, upper))
+    if compiled:
+        spread(projections.fix_sums, len(rows), 20.0 * rows.size, rows, steps, lower, upper, total)
+        return
+    unfixed = np.ones(rows.shape, bool)
+    while True:
+        reach = np.where(unfixed, steps, 0)
+        share = reach / np.maximum(reach.sum(1, keepdims=True), np.finfo(float).tiny)
+        for _ in range(projections.CENTRING_PASSES):
+            excess, size = rows.sum(1) - total, np.abs(rows).sum(1) + total
+            off = (np.abs(excess) > projections.ROUNDING * size * rows.shape[1] ** 0.5) & unfixed.any(1)
+            if not off.any():
+                break
+            rows -= np.where(off, excess, 0)[:, None] * share
+        broken = np.clip(rows, lower, upper) - rows
+        side = broken.sum(1, keepdims=True)
+        fixed = ((broken > 0) & (side >= 0)) | ((broken < 0) & (side <= 0))
+        if not fixed.any():
+            return
+        np.copyto(rows, np.clip(rows, lower, upper), where=fixed)
+        unfixed &= ~fixed
+
+
+class Indicator(Coupled):
+    constrains = indicator = coercive = True
+    convex: Fact[bool] | None = Fact(True)
+    degree: float | None = None
+
+
+class Simplices(Indicator):
+    """Entries within bounds that sum to 1 along the middle axis of ``shape``."""
+
+    company = Company.BOX
+
+    def __init__(
+        self,
+        shape: tuple[int, int, int],
+        dtype: np.dtype[Any],
+        compiled: bool,
+        lower: Values = 0.0,
+        upper: Values = 1.0,
+    ) -> None:
+        self.shape, self.dtype, self.compiled, self.lower, self.upper = shape, dtype, compiled, lower, upper
+        self.slack = slack(dtype, shape[1])
+        self.cost = (20.0 if compiled else 200.0) * shape[0] * shape[1] * shape[2]
+
+    def value(self, x: Array) -> float:
+        sums = x.reshape(self.shape).sum(1, dtype=float)
+        return 0.0 if x.min() >= 0 and np.abs(sums - 1).max() <= self.slack else np.inf
+
+    def prox(self, v: Array, step: Weights, out: Array) -> float:
+        rows = np.array(self._rows(v), float, order="C")
+        # The bound of 1 follows from the sum, and leaving it out saves passes.
+        upper = np.where(np.less(self.upper, 1), self.upper, np.inf)
+        fix_sums(rows, self._rows(step), self._rows(self.lower), self._rows(upper), 1.0, self.compiled)
+        np.minimum(rows.reshape(self.shape[0], self.shape[2], -1).transpose(0, 2, 1), 1, out=out.reshape(self.shape))
+        return 0.0
+
+    def restrict(self, index: Array) -> "Simplices | None":
+        chosen = whole_groups(index, self.shape)
+        if chosen is None:
+            return None
+        shape = (len(chosen), self.shape[1], chosen.shape[1])
+        return Simplices(shape, self.dtype, self.compiled, take(self.lower, index), take(self.upper, index))
+
+    def within(self, lower: Values, upper: Values) -> "Simplices":
+        lower = np.maximum(lower, self.lower)
+        return Simplices(self.shape, self.dtype, self.compiled, lower, np.maximum(np.minimum(upper, self.upper), lower))
+
+    def misses(self, lower: Values, upper: Values) -> bool:
+        zeros = np.zeros(self.shape).ravel()
+        least, most = (np.reshape(zeros + bound, self.shape).sum(1) for bound in (np.maximum(lower, 0), upper))
+        return some(upper < 0) or some(least > 1 + self.slack / 2) or some(most < 1 - self.slack / 2)
+
+    def describe(self) -> str:
+        return "simplex"
+
+    def _rows(self, values: Values) -> Values:
+        return values.reshape(self.shape).transpose(0, 2, 1).reshape(-1, self.shape[1]) if varies(values) else values
+
+
+class Shrinking(Indicator):
+    """A set that keeps a point when any entry moves toward zero."""
+
+    company = Company.SIGNS_AND_L1
+    size: int
+
+    def misses(self, lower: Values, upper: Values) -> bool:
+        return self.value(np.clip(np.zeros(self.size), lower, upper)) == np.inf
+
+
+class Ball(Shrinking):
+    def __init__(self, radius: float, size: int, dtype: np.dtype[Any], compiled: bool) -> None:
+        self.radius, self.size, self.compiled = radius, size, compiled
+        self.limit = radius * (1 + slack(dtype, size))
+        self.cost = (10.0 if compiled else 50.0) * size
+        if dtype.kind != "c":
+            self.lower, self.upper = -self.limit, self.limit
+
+
+class EuclideanBall(Ball):
+    def value(self, x: Array) -> float:
+        return 0.0 if np.sqrt(squares(x).sum()) <= self.limit else np.inf
+
+    def prox(self, v: Array, step: Weights, out: Array) -> float:
+        sizes = squares(v)
+        norm = float(np.sqrt(sizes.sum()))
+        if not norm > self.radius:
+            out[:] = v
+            return 0.0
+        if varies(step) and self.radius > 0:
+            steps = np.asarray(step, float)
+            v = v / (1 + self._multiplier(sizes, steps) * steps)
+            norm = float(np.sqrt(squares(v).sum()))
+        np.multiply(v, np.float64(self.radius / norm), out=out)
+        return 0.0
+
+    def describe(self) -> str:
+        return "l2 ball"
+
+    def _multiplier(self, sizes: Array, steps: Array) -> float:
+        """Newton's method on 1/‖x(μ)‖ = 1/radius. The left side is concave, so μ rises to the root."""
+        multiplier = 0.0
+        for _ in range(NEWTON_STEPS):
+            if self.compiled:
+                parts = spread(projections.damped_squares, self.size, self.size, sizes, steps, multiplier)
+                total, slope = np.sum(parts, axis=0)
+            else:
+                damping = 1 / (1 + multiplier * steps)
+                terms = sizes * damping**2
+                total, slope = terms.sum(), (terms * steps * damping).sum()
+            excess = np.sqrt(total) / self.radius - 1
+            if not excess > projections.ROUNDING:
+                break
+            multiplier += excess * total / slope
+        return multiplier
+
+
+class CrossPolytope(Ball):
+    def value(self, x: Array) -> float:
+        return 0.0 if np.abs(x).sum(dtype=float) <= self.limit else np.inf
+
+    def prox(self, v: Array, step: Weights, out: Array) -> float:
+        moduli = np.abs(v).astype(float, copy=False)
+        if not moduli.sum() > self.radius:
+            out[:] = v
+        elif self.radius == 0:
+            out[:] = 0
+        else:
+            fix_sums(moduli[None], step, 0.0, np.inf, self.radius, self.compiled)
+            np.multiply(np.sign(v), moduli, out=out)
+        return 0.0
+
+    def describe(self) -> str:
+        return "l1 ball"
+
+
+class Sparse(Shrinking):
+    """At most ``count`` nonzero entries, with 0 < count < size."""
+
+    convex = Fact(False)
+    coercive = compiled = False
+    degree = 0.0
+
+    def __init__(self, count: int, size: int) -> None:
+        self.count, self.size, self.cost = count, size, 10.0 * size
+
+    def value(self, x: Array) -> float:
+        return 0.0 if np.count_nonzero(x) <= self.count else np.inf
+
+    def prox(self, v: Array, step: Weights, out: Array) -> float:
+        gains = np.abs(v) / np.sqrt(step, dtype=float) if varies(step) else np.abs(v)
+        kept = np.argpartition(gains, -self.count)[-self.count :]
+        values = v[kept]
+        out[:] = 0
+        out[kept] = values
+        return 0.0
+
+    def describe(self) -> str:
+        return f"at most {self.count} nonzeros"

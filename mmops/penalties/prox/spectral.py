@@ -1,0 +1,40 @@
+"""The nuclear norm."""
+
+import numpy as np
+
+from mmops.arrays import Array, Shape, Weights
+from mmops.evidence import Fact
+from mmops.penalties.prox.coupled import Coupled
+from mmops.penalties.prox.table import varies
+
+
+class SingularValueSum(Coupled):
+    convex = Fact(True)
+    coercive = True
+    constrains = compiled = False
+    degree = 1.0
+
+    def __init__(self, shape: Shape, weight: float) -> None:
+        self.shape, self.weight = shape, weight
+        self.cost = 2.0 * max(shape) * min(shape) ** 2 + 1e4
+
+    def value(self, x: Array) -> float:
+        if not np.isfinite(x).all():
+            return np.nan
+        return self.weight * float(np.linalg.svd(x.reshape(self.shape), compute_uv=False).sum(dtype=float))
+
+    def prox(self, v: Array, step: Weights, out: Array) -> float:
+        if not np.isfinite(v).all():
+            out[:] = np.nan
+            return np.nan
+        left, values, right = np.linalg.svd(v.reshape(self.shape), full_matrices=False)
+        values = values - self.weight * float(np.ravel(step)[0])
+        rank = np.count_nonzero(values > 0)
+        out[:] = ((left[:, :rank] * values[:rank]) @ right[:rank]).ravel()
+        return self.weight * float(values[:rank].sum(dtype=float))
+
+    def conform(self, metric: Weights) -> Weights:
+        return float(np.max(metric)) if varies(metric) else metric
+
+    def describe(self) -> str:
+        return "nuclear norm"

@@ -1,0 +1,144 @@
+"""Evaluators made from another: with a scaled and shifted argument, or within a box."""
+
+from typing import Any
+
+import numpy as np
+
+from mmops.arrays import Array, Weights, as_real, real_dtype
+from mmops.penalties.evaluators import Face
+from mmops.penalties.prox.coupled import Coupled
+from mmops.penalties.prox.profiles import Values
+from mmops.penalties.prox.rounding import pull_back, within_rounding
+from mmops.penalties.prox.sets import Ball
+from mmops.penalties.prox.table import compact, every, some, take, varies
+
+
+class Wrapper(Coupled):
+    def __init__(self, inner: Coupled) -> None:
+        self.inner = inner
+        self.convex, self.coercive, self.entrywise = inner.convex, inner.coercive, inner.entrywise
+        self.constrains, self.indicator, self.company = inner.constrains, inner.indicator, inner.company
+        self.compiled, self.cost, self.degree = inner.compiled, inner.cost, None
+
+    def describe(self) -> str:
+        return self.inner.describe()
+
+
+class Mapped(Wrapper):
+    """R(scale · (x − centre)), with no scale zero. Written so, the centre maps to exactly zero and back."""
+
+    def __init__(self, inner: Coupled, scale: Values, centre: Values, dtype: np.dtype[Any]) -> None:
+        super().__init__(inner)
+        self.scale, self.centre, self.dtype = scale, centre, dtype
+        self.gain = compact(np.square(np.abs(scale), dtype=float))
+        if every(centre == 0):
+            self.degree = inner.degree
+        if dtype.kind != "c":
+            low, high = pull_back(inner.lower, inner.upper, scale, 0.0)
+            margin = 4 * np.finfo(dtype).eps
+            self.lower = compact(centre + low - margin * (np.abs(centre) + np.abs(low)))
+            self.upper = compact(centre + high + margin * (np.abs(centre) + np.abs(high)))
+
+    def value(self, x: Array) -> float:
+        image = self._forward(x)
+        value = self.inner.value(image)
+        if value != np.inf:
+            return value
+        # The way back from the prox rounds, which may leave a thin set.
+        near = image.copy()
+        self.inner.project(near)
+        size = np.abs(image) + np.abs(self.scale * self.centre)
+        return self.inner.value(near) if within_rounding(near, image, size, self.dtype) else np.inf
+
+    def prox(self, v: Array, step: Weights, out: Array) -> float:
+        image = self._forward(v)
+        value = self.inner.prox(image, step * self.gain, image)
+        out[:] = self.centre + image / self.scale
+        if isinstance(self.inner, Ball):
+            # Beside a large centre rounding can leave the ball by more than its own tolerance.
+            retreat = float(np.finfo(self.dtype).eps)
+            while retreat < 1 and self.inner.value(self._forward(out)) == np.inf:
+                retreat = min(4 * retreat, 1.0)
+                out[:] = self.centre + (1 - retreat) * image / self.scale
+        return value
+
+    def conform(self, metric: Weights) -> Weights:
+        if not varies(self.gain):
+            return self.inner.conform(metric)
+        seen = metric / self.gain
+        raised = self.inner.conform(seen)
+        if raised is seen:
+            return metric
+        return np.asarray(np.maximum(raised * self.gain, metric), real_dtype(self.dtype))
+
+    def project(self, x: Array) -> None:
+        if self.indicator:
+            super().project(x)
+        elif self.constrains and self.value(x) == np.inf:
+            image = self._forward(x)
+            self.inner.project(image)
+            x[:] = self.centre + image / self.scale
+
+    def face(self, x: Array) -> Face | None:
+        face = self.inner.face(self._forward(x))
+        if face is None:
+            return None
+        # Only group norms have a face here: no bounds, and one curvature for both parts of a complex entry.
+        gradient = (np.asarray(face.gradient).view(self.dtype) * np.conj(self.scale)).astype(self.dtype)
+        gain = np.repeat(self.gain, len(face.free) // len(x)) if varies(self.gain) else self.gain
+        return Face(face.free, -np.inf, np.inf, as_real(gradient), np.asarray(face.curvature * gain, x.real.dtype))
+
+    def restrict(self, index: Array) -> "Mapped | None":
+        inner = self.inner.restrict(index)
+        if not isinstance(inner, Coupled):
+            return None
+        return Mapped(inner, take(self.scale, index), take(self.centre, index), self.dtype)
+
+    def within(self, lower: Values, upper: Values) -> "Mapped":
+        return Mapped(self.inner.within(*self._image(lower, upper)), self.scale, self.centre, self.dtype)
+
+    def misses(self, lower: Values, upper: Values) -> bool:
+        margin = 4 * np.finfo(self.dtype).eps * np.abs(self.centre)
+        return self.inner.misses(*self._image(lower - margin, upper + margin))
+
+    def _forward(self, x: Array) -> Array:
+        return np.asarray(self.scale * (x - self.centre), self.dtype)
+
+    def _image(self, lower: Values, upper: Values) -> tuple[Values, Values]:
+        ends = [self.scale * np.subtract(bound, self.centre, dtype=float) for bound in (lower, upper)]
+        return np.minimum(*ends), np.maximum(*ends)
+
+
+class Clipped(Wrapper):
+    """R plus a box, for an ``inner`` that came from `Coupled.within` that box."""
+
+    def __init__(self, inner: Coupled, lower: Values, upper: Values) -> None:
+        super().__init__(inner)
+        self.box, self.constrains = (lower, upper), True
+        self.lower, self.upper = compact(np.maximum(lower, inner.lower)), compact(np.minimum(upper, inner.upper))
+        self.coercive = inner.coercive or every(np.isfinite(lower) & np.isfinite(upper))
+
+    def value(self, x: Array) -> float:
+        return np.inf if some(x < self.box[0]) or some(x > self.box[1]) else self.inner.value(x)
+
+    def prox(self, v: Array, step: Weights, out: Array) -> float:
+        self.inner.prox(v, step, out)
+        np.clip(out, *self.box, out=out)
+        return 0.0 if self.indicator else self.inner.value(out)
+
+    def conform(self, metric: Weights) -> Weights:
+        return self.inner.conform(metric)
+
+    def project(self, x: Array) -> None:
+        if self.indicator:
+            super().project(x)
+        else:
+            self.inner.project(x)
+            np.clip(x, *self.box, out=x)
+
+    def restrict(self, index: Array) -> "Clipped | None":
+        inner = self.inner.restrict(index)
+        return Clipped(inner, *(take(bound, index) for bound in self.box)) if isinstance(inner, Coupled) else None
+
+    def describe(self) -> str:
+        return f"{self.inner.describe()} + box"
