@@ -24,6 +24,7 @@ class SmoothTraits:
     majorant
         The rule that gives the curvature: "exact", "half-quadratic", "concave part", "bounded domain",
         "descent lemma" or "given by the class". Its origin shows the curvature's formula.
+        None if there is no majorant; ``refusal`` then gives the reason and a remedy.
     quadratic
         The Hessian is constant and equals the curvature.
     convex, nonnegative, coercive
@@ -33,13 +34,14 @@ class SmoothTraits:
         ``floor`` that the planner sets.
     """
 
-    majorant: Fact[str]
+    majorant: Fact[str] | None
     quadratic: bool
     convex: Fact[bool] | None
     nonnegative: Fact[bool] | None
     coercive: Fact[bool] | None
     compiled: bool
     domain_floor: float = -np.inf
+    refusal: str | None = None
 
 
 class SmoothEvaluator(ABC):

@@ -1,0 +1,183 @@
+"""Convex penalties of |t|."""
+
+from typing import Any
+
+from mmops.penalties.base import register
+from mmops.penalties.smooth.base import SmoothPenalty
+from mmops.penalties.smooth.fields import require_positive
+
+
+@register("least_squares")
+class LeastSquares(SmoothPenalty):
+    """½ |t|²."""
+
+    def formula(self, t: Any) -> Any:
+        return t**2 / 2
+
+
+def least_squares(e: Any, *, axis: int | None = None, weights: Any = None) -> Any:
+    """Least squares: Σ ½ |t|².
+
+    Parameters
+    ----------
+    e : expression
+        The argument t, real or complex.
+    axis : int, optional
+        Take |t| as the Euclidean norm along this axis.
+    weights : array, optional
+        A nonnegative factor for each entry or group.
+
+    Examples
+    --------
+    >>> import mmops as mm
+    >>> term = mm.least_squares(mm.Variable(4) - 1)
+    """
+    return LeastSquares()(e, axis=axis, weights=weights)
+
+
+@register("huber")
+class Huber(SmoothPenalty):
+    """½ |t|² up to |t| = δ, then δ (|t| − δ/2)."""
+
+    delta: Any = 1.0
+
+    def validate(self) -> None:
+        require_positive(self, "delta")
+
+    def formula(self, t: Any) -> Any:
+        import sympy
+
+        return sympy.Piecewise((t**2 / 2, abs(t) <= self.delta), (self.delta * (abs(t) - self.delta / 2), True))
+
+
+def huber(e: Any, delta: Any, *, axis: int | None = None, weights: Any = None) -> Any:
+    """Huber's loss: Σ ½ |t|² up to |t| = δ, then δ (|t| − δ/2).
+
+    Parameters
+    ----------
+    e : expression
+        The argument t, real or complex.
+    delta : float or array
+        The positive scale δ at which the penalty stops being quadratic.
+    axis : int, optional
+        Take |t| as the Euclidean norm along this axis.
+    weights : array, optional
+        A nonnegative factor for each entry or group.
+
+    Examples
+    --------
+    >>> import mmops as mm
+    >>> term = mm.huber(mm.Variable(4), delta=0.1)
+    """
+    return Huber(delta)(e, axis=axis, weights=weights)
+
+
+@register("hyperbolic")
+class Hyperbolic(SmoothPenalty):
+    """√(|t|² + δ²) − δ."""
+
+    delta: Any = 1.0
+
+    def validate(self) -> None:
+        require_positive(self, "delta")
+
+    def formula(self, t: Any) -> Any:
+        import sympy
+
+        return sympy.sqrt(t**2 + self.delta**2) - self.delta
+
+
+def hyperbolic(e: Any, delta: Any, *, axis: int | None = None, weights: Any = None) -> Any:
+    """A smoothed absolute value: Σ √(|t|² + δ²) − δ.
+
+    Parameters
+    ----------
+    e : expression
+        The argument t, real or complex.
+    delta : float or array
+        The positive scale δ at which the penalty stops being quadratic.
+    axis : int, optional
+        Take |t| as the Euclidean norm along this axis.
+    weights : array, optional
+        A nonnegative factor for each entry or group.
+
+    Examples
+    --------
+    >>> import mmops as mm
+    >>> term = mm.hyperbolic(mm.Variable(4), delta=0.1)
+    """
+    return Hyperbolic(delta)(e, axis=axis, weights=weights)
+
+
+@register("log_cosh")
+class LogCosh(SmoothPenalty):
+    """δ² log cosh(|t|/δ)."""
+
+    delta: Any = 1.0
+
+    def validate(self) -> None:
+        require_positive(self, "delta")
+
+    def formula(self, t: Any) -> Any:
+        import sympy
+
+        return self.delta**2 * sympy.log(sympy.cosh(t / self.delta))
+
+
+def log_cosh(e: Any, delta: Any = 1.0, *, axis: int | None = None, weights: Any = None) -> Any:
+    """The log-cosh loss: Σ δ² log cosh(|t|/δ).
+
+    Parameters
+    ----------
+    e : expression
+        The argument t, real or complex.
+    delta : float or array
+        The positive scale δ at which the penalty stops being quadratic.
+    axis : int, optional
+        Take |t| as the Euclidean norm along this axis.
+    weights : array, optional
+        A nonnegative factor for each entry or group.
+
+    Examples
+    --------
+    >>> import mmops as mm
+    >>> term = mm.log_cosh(mm.Variable(4), delta=0.1)
+    """
+    return LogCosh(delta)(e, axis=axis, weights=weights)
+
+
+@register("fair")
+class Fair(SmoothPenalty):
+    """δ² (|t|/δ − log(1 + |t|/δ))."""
+
+    delta: Any = 1.0
+
+    def validate(self) -> None:
+        require_positive(self, "delta")
+
+    def formula(self, t: Any) -> Any:
+        import sympy
+
+        return self.delta**2 * (abs(t) / self.delta - sympy.log(1 + abs(t) / self.delta))
+
+
+def fair(e: Any, delta: Any, *, axis: int | None = None, weights: Any = None) -> Any:
+    """Fair's loss: Σ δ² (|t|/δ − log(1 + |t|/δ)).
+
+    Parameters
+    ----------
+    e : expression
+        The argument t, real or complex.
+    delta : float or array
+        The positive scale δ at which the penalty stops being quadratic.
+    axis : int, optional
+        Take |t| as the Euclidean norm along this axis.
+    weights : array, optional
+        A nonnegative factor for each entry or group.
+
+    Examples
+    --------
+    >>> import mmops as mm
+    >>> term = mm.fair(mm.Variable(4), delta=0.1)
+    """
+    return Fair(delta)(e, axis=axis, weights=weights)

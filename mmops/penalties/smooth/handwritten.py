@@ -1,0 +1,56 @@
+"""Evaluate a penalty whose class gives value, gradient and curvature in NumPy."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mmops.arrays import Array, Weights, as_array, flat_over, real_dtype
+from mmops.errors import ModelError
+from mmops.penalties.base import Layout
+from mmops.penalties.evaluators import SmoothTraits
+from mmops.penalties.smooth.fields import name_of
+from mmops.penalties.smooth.subspace import ArrayEvaluator, projected, stacked
+
+
+class HandwrittenEvaluator(ArrayEvaluator):
+    def __init__(self, penalty: Any, layout: Layout, traits: SmoothTraits) -> None:
+        self.penalty, self.traits = penalty, traits
+        self.shape, self.dtype, self.weight = layout.shape, np.dtype(layout.dtype), float(layout.weight)
+        self.cost = 10_000 + 10.0 * math.prod(layout.shape)
+
+    def _call(self, method: str, t: Array) -> Array:
+        # A copy, so that a method which works in place cannot damage the iterate.
+        answer = getattr(self.penalty, method)(t.reshape(self.shape).astype(self.dtype))
+        what = f"The result of {name_of(self.penalty)}.{method}"
+        array = as_array(answer, what)
+        if array.dtype.kind == "c" and not (method == "gradient" and self.dtype.kind == "c"):
+            if (np.abs(array.imag) > 1e-6 * np.abs(array.real)).any():
+                raise ModelError(f"{what} is complex, but it must be real.")
+            array = array.real
+        return array if method == "value" else flat_over(array, self.shape, what)
+
+    @np.errstate(all="ignore")
+    def value(self, t: Array) -> float:
+        return self.weight * float(self._call("value", t).sum(dtype=float))
+
+    @np.errstate(all="ignore")
+    def gradient(self, t: Array, out: Array) -> float:
+        value = self.value(t)
+        np.multiply(self._call("gradient", t), self.weight, out=out)
+        return value
+
+    @np.errstate(all="ignore")
+    def curvature(self, t: Array, blend: float = 1.0) -> Weights:
+        if not hasattr(self.penalty, "local_curvature"):
+            blend = 1.0
+        shares = (("curvature", blend), ("local_curvature", 1 - blend))
+        total = self.weight * sum(share * np.maximum(self._call(method, t), 0) for method, share in shares if share > 0)
+        return float(total) if np.ndim(total) == 0 else np.asarray(total, real_dtype(self.dtype))
+
+    @np.errstate(all="ignore")
+    def along(self, t: Array, images: Sequence[Array], steps: Array, blend: float) -> tuple[Array, Array]:
+        point, rows = stacked(t, images, steps)
+        gradient = np.multiply(self._call("gradient", point), self.weight, out=np.empty_like(point))
+        return projected(rows, gradient, self.curvature(point, blend))

@@ -1,0 +1,139 @@
+"""Evaluate a sum of one formula over entries or groups in NumPy, in double precision."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mmops.arrays import Array, Weights, as_real, real_dtype
+from mmops.penalties.base import Layout
+from mmops.penalties.evaluators import SmoothTraits
+from mmops.penalties.smooth.derivation import Derivation
+from mmops.penalties.smooth.program import array_function
+from mmops.penalties.smooth.subspace import ArrayEvaluator, projected, stacked
+
+# A group whose squared norm is below this has no direction.
+TINY_SQUARE = 1e-290
+
+
+class SeparableEvaluator(ArrayEvaluator):
+    """The argument is viewed as (before, members, after), and a group runs along the middle axis."""
+
+    def __init__(
+        self, derivation: Derivation, fields: list[Any], layout: Layout, traits: SmoothTraits, majorant: str | float
+    ) -> None:
+        self.derivation, self.fields, self.traits, self.majorant = derivation, fields, traits, majorant
+        self.weight, self.weights, self.dtype = float(layout.weight), layout.weights, np.dtype(layout.dtype)
+        shape, axis = layout.shape, layout.axis
+        self.size = math.prod(shape)
+        self.grid = (1, 1, self.size)
+        if axis is not None and shape[axis] > 1:
+            self.grid = (math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :]))
+        self.groups = self.grid[0] * self.grid[2]
+        self.radial = self.grid[1] > 1 or self.dtype.kind == "c"
+        # The gradient is the ratio times t for an even formula, and the slope otherwise.
+        self.first = "ratio" if derivation.even else "slope"
+        self.cost = 5000 + 6 * self.size * derivation.program.cost
+
+    def _evaluate(self, names: tuple[str, ...], x: Any) -> tuple[Any, ...]:
+        floor = -np.inf if self.floor is None else np.asarray(self.floor, float)
+        fields = [field.astype(float, copy=False) if field.ndim else field for field in self.fields]
+        return array_function(self.derivation.program, names, self.derivation.even)(x, floor, *fields)
+
+    def _argument(self, t: Array) -> Array:
+        if not self.radial:
+            return t.astype(float, copy=False)
+        squares = np.square(t.real, dtype=float)
+        if t.dtype.kind == "c":
+            squares += np.square(t.imag, dtype=float)
+        return np.sqrt(self._over_groups(squares))
+
+    def _over_groups(self, entries: Array) -> Array:
+        if self.grid[1] == 1:
+            return entries
+        lead = entries.shape[:-1]
+        return np.asarray(entries.reshape(*lead, *self.grid).sum(axis=-2).reshape(*lead, self.groups))
+
+    def _over_entries(self, groups: Any) -> Any:
+        if self.grid[1] == 1 or np.ndim(groups) == 0:
+            return groups
+        return np.broadcast_to(groups.reshape(self.grid[0], 1, self.grid[2]), self.grid).ravel()
+
+    def _weighted(self, values: Any) -> Any:
+        if self.weights is not None:
+            values = np.where(self.weights > 0, np.multiply(self.weights, values, dtype=float), 0.0)
+        if self.weight == 1:
+            return values
+        return self.weight * values if self.weight else np.zeros_like(values)
+
+    def _total(self, values: Any) -> float:
+        values = self._weighted(values)
+        return float(values.sum() if np.shape(values) == (self.groups,) else self.groups * values)
+
+    def _gradient(self, t: Array, first: Any) -> Any:
+        first = self._over_entries(self._weighted(first))
+        if not self.derivation.even:
+            return first
+        if self.weights is None:
+            return first * t
+        return np.where(first == 0, 0.0, first * t)
+
+    def _eigenvalues(self, x: Any, blend: float) -> tuple[Any, Any]:
+        """The blended curvature along a group, and across it."""
+        upper: Any = 0.0
+        if blend > 0:
+            named = isinstance(self.majorant, str)
+            upper = np.maximum(self._evaluate((str(self.majorant),), x)[0], 0.0) if named else self.majorant
+        if blend >= 1 or self.traits.quadratic:
+            upper = self._weighted(upper if blend > 0 else self._evaluate(("second",), x)[0])
+            return upper, upper
+        local = self._evaluate(("second", "ratio") if self.radial else ("second",), x)
+        mixed = [self._weighted(blend * upper + (1 - blend) * np.fmax(part, 0.0)) for part in local]
+        return mixed[0], mixed[-1]
+
+    @np.errstate(all="ignore")
+    def value(self, t: Array) -> float:
+        return self._total(self._evaluate(("value",), self._argument(t))[0])
+
+    @np.errstate(all="ignore")
+    def gradient(self, t: Array, out: Array) -> float:
+        value, first = self._evaluate(("value", self.first), self._argument(t))
+        total = self._total(value)
+        out[...] = self._gradient(t, first)
+        return total
+
+    @np.errstate(all="ignore")
+    def curvature(self, t: Array, blend: float = 1.0) -> Weights:
+        along, across = self._eigenvalues(None if self._is_constant(blend) else self._argument(t), blend)
+        return self._as_weights(along if along is across else np.maximum(along, across))
+
+    def _is_constant(self, blend: float) -> bool:
+        if self.traits.quadratic or blend < 1:
+            return self.traits.quadratic
+        return not isinstance(self.majorant, str) or self.majorant in self.derivation.program.constant_outputs
+
+    def _as_weights(self, groups: Any) -> Weights:
+        if np.ndim(groups) == 0:
+            return float(groups)
+        return np.array(self._over_entries(groups), real_dtype(self.dtype))
+
+    @np.errstate(all="ignore")
+    def along(self, t: Array, images: Sequence[Array], steps: Array, blend: float) -> tuple[Array, Array]:
+        point, rows = stacked(t, images, steps)
+        x = self._argument(point)
+        gradient = self._gradient(point, self._evaluate((self.first,), x)[0])
+        if np.ndim(gradient) == 0:
+            gradient = np.full(point.size, gradient)
+        along, across = self._eigenvalues(x, blend)
+        slopes, gram = projected(rows, gradient, self._over_entries(across))
+        if along is not across:
+            radii = self._over_groups((rows * point.conj()).real)
+            extra = np.where(x * x > TINY_SQUARE, (along - across) / (x * x), 0.0)
+            radii = np.where(extra == 0, 0.0, radii)
+            gram += (radii * extra) @ as_real(radii).T
+        return slopes, gram
+
+    @np.errstate(all="ignore")
+    def hessian(self) -> tuple[Weights, object] | None:
+        return (self._as_weights(self._eigenvalues(None, 1.0)[0]), None) if self.traits.quadratic else None
