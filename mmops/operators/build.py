@@ -6,6 +6,7 @@ another by name only, and any of them can be imported first.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -97,7 +98,7 @@ def factors_of(linear: LinearMap) -> tuple[LinearMap, ...]:
 def product(factors: Sequence[LinearMap]) -> LinearMap:
     """The product of the factors, outermost first."""
     first, last = factors[0], factors[-1]
-    for outer, inner in zip(factors, factors[1:], strict=False):
+    for outer, inner in itertools.pairwise(factors):
         if outer.columns != inner.rows or outer.input_dtype != inner.output_dtype:
             raise ValueError(
                 f"a map of {outer.columns} {outer.input_dtype} cannot follow one to {inner.rows} {inner.output_dtype}"

@@ -1,0 +1,182 @@
+"""Lower an operator, and make sure that it is linear, has the adjoint it claims, and is what its fast form says."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mmops.arrays import Array, as_real, is_complex, real_dtype
+from mmops.errors import ModelError
+from mmops.operators import leaves
+from mmops.operators.asserted import Asserted
+from mmops.operators.base import LinearMap
+from mmops.operators.fingerprints import checksum, fingerprint
+from mmops.operators.internals import Child, kind_of
+from mmops.operators.interop import is_operator, operator_name
+from mmops.operators.kronecker import along
+from mmops.operators.opaque import Opaque, OperatorFailure, call
+from mmops.operators.probes import inner, length, probe
+from mmops.operators.walker import Walker
+
+# The dot test's allowance, in units of the size that a product of random vectors has.
+_DOUBLE_TOLERANCE = 1e-9
+_SINGLE_TOLERANCE = 4e-6
+# An operator whose results stray from linearity by more than this share is not merely rounding.
+_LARGEST_NOISE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Checked:
+    """A lowered operator that passed its checks. ``rounding`` is the relative error of its coarsest part."""
+
+    map: LinearMap
+    rounding: float
+    _operator: Any
+    _marks: Any
+    _leaves: list[Any]
+    _responses: list[tuple[Opaque, Any]]
+
+    def unchanged(self) -> bool:
+        """Whether the user's operator still does what it did. This applies each opaque leaf once."""
+        if not is_operator(self._operator):
+            return bool(checksum(self._operator) == self._marks)
+        try:
+            marks, found = fingerprint(self._operator)
+            return (
+                marks == self._marks
+                and all(new is old for new, old in zip(found, self._leaves, strict=True))
+                and all(checksum(a.forward(probe(a.columns, a.input_dtype))) == mark for a, mark in self._responses)
+            )
+        except (ModelError, OperatorFailure):
+            return False
+
+
+def checked(operator: Any, input_dtype: DTypeLike, compiled: bool, *, before: int = 1, after: int = 1) -> Checked:
+    """Lower an operator or a matrix, acting on the middle axis of (before, columns, after), or raise `ModelError`."""
+    dtype = np.dtype(input_dtype)
+    auditor = _Auditor(compiled, float(np.finfo(dtype).eps))
+    if not is_operator(operator):
+        linear = leaves.matrix_leaf(operator, dtype, compiled, before, after)
+        return Checked(linear, auditor.rounding, operator, checksum(operator), [], [])
+    try:
+        linear = along(auditor.lower(operator, dtype), before, after, compiled)
+    except OperatorFailure as failure:
+        raise ModelError(f"{failure}. Both matvec and rmatvec must take and return flat arrays.") from failure
+    return Checked(linear, auditor.rounding, operator, *fingerprint(operator), auditor.responses)
+
+
+class _Auditor(Walker):
+    def __init__(self, compiled: bool, rounding: float) -> None:
+        super().__init__(compiled)
+        self.rounding = rounding
+        self.responses: list[tuple[Opaque, Any]] = []
+
+    def accepts(self, leaf: Child, fast: LinearMap) -> bool:
+        operator, flipped = leaf
+        # A stored matrix is its own definition, and an operator labelled integer truncates what it is given.
+        if kind_of(operator) in ("MatrixMult", "MatrixLinearOperator") or np.dtype(operator.dtype).kind in "biu":
+            return True
+        # Real operators may drop the imaginary part of their input, so they are compared on real input.
+        plain = leaves.is_real(operator) and getattr(operator, "clinear", True)
+        x = probe(fast.columns, real_dtype(fast.input_dtype) if plain else fast.input_dtype)
+        found = fast.forward(x.astype(fast.input_dtype, copy=False))
+        try:
+            expected = call(operator, flipped, x)
+        except OperatorFailure:
+            return False
+        found = found.astype(np.result_type(found, expected), copy=False)
+        size = _largest(found)
+        found -= expected
+        return _largest(found) <= 1e-5 * size
+
+    def examine_opaque(self, linear: Opaque, probe: Array, image: Array) -> None:
+        self.responses.append((linear, checksum(image)))
+        self.rounding = max(self.rounding, _dot_test(linear, probe, image))
+
+    def examine_facts(self, operator: Any, linear: Asserted) -> None:
+        if refuted := _refute(linear, 1000 * self.rounding + 1e-9):
+            name = operator_name(getattr(operator, "Op", operator))
+            raise ModelError(f"{name} was declared {refuted}. Correct the fact or leave it out.")
+
+
+def _largest(values: Array) -> float:
+    flat = as_real(values)
+    return float(max(flat.max(initial=0), -flat.min(initial=0)))
+
+
+def _dot_test(linear: Opaque, x: Array, image: Array) -> float:
+    """Check Re⟨Ax, y⟩ = Re⟨x, Aᴴy⟩ and return the operator's relative rounding error.
+
+    Only a linear map can pass for random x and y, so this is the test of linearity too. The second x
+    spans seven decades, to meet any threshold or saturation. More calls are spent only on a failure.
+    """
+    y, wide = probe(linear.rows, linear.output_dtype, 1), probe(linear.columns, linear.input_dtype, 2)
+    for _ in range(4):
+        as_real(wide)[:] *= np.abs(as_real(wide))
+    back, wide_image = linear.adjoint(y), linear.forward(wide)
+    name = operator_name(linear.operator)
+    if not all(np.isfinite(values).all() for values in (image, back, wide_image)):
+        raise ModelError(f"{name} gives NaN or infinite values on finite input. Check its coefficients.")
+    mismatch = max(_mismatch(x, image, y, back), _mismatch(wide, wide_image, y, back))
+    rounding = float(max(np.finfo(linear.given).eps, np.finfo(linear.input_dtype).eps))
+    if mismatch <= (_SINGLE_TOLERANCE if rounding > 1e-10 else _DOUBLE_TOLERANCE):
+        return rounding
+    noise = max(_gap(linear.forward(-0.7 * x), -0.7 * image), _gap(linear.adjoint(-0.7 * y), -0.7 * back))
+    if noise <= _LARGEST_NOISE and mismatch <= 10 * noise:
+        return max(rounding, noise)
+    if not max(noise, _gap(linear.forward(x + wide), image + wide_image)) <= _LARGEST_NOISE:
+        raise ModelError(
+            f"{name} is not linear: it does not take sums and multiples of inputs to those of its outputs. Move any "
+            "constant offset into the expression, and give the operator a floating-point dtype."
+        )
+    raise ModelError(
+        f"{name} fails the dot test, so its rmatvec is not the adjoint of its matvec (relative error {mismatch:.1e}). "
+        "Correct the adjoint; pylops.utils.dottest checks it."
+    )
+
+
+def _mismatch(x: Array, image: Array, y: Array, back: Array) -> float:
+    # Random products grow as the root of the length. Dividing by whole norms would hide a fault at an edge.
+    size = length(image) * length(y) / math.sqrt(y.size or 1) + length(back) * length(x) / math.sqrt(x.size or 1)
+    return abs(inner(image, y) - inner(x, back)) / size if size else 0.0
+
+
+def _gap(a: Array, b: Array) -> float:
+    size = max(length(a), length(b))
+    return length(a - b) / size if size else 0.0
+
+
+def _refute(linear: Asserted, slack: float) -> str | None:
+    """Say which stated fact a probe contradicts, if any."""
+    if linear.facts.nonnegative:
+        # Mostly zeros, so that large positive entries of a row cannot cover its negative ones.
+        spikes = probe(linear.columns, real_dtype(linear.input_dtype), 1)
+        image = linear.inner.forward((spikes >= min(1.4, spikes.max())).astype(linear.input_dtype))
+        if max(-image.real.min(initial=0), np.abs(image.imag).max(initial=0)) > slack * _largest(image):
+            return "nonnegative, but it takes a nonnegative input to an output that is not"
+    if linear.bound is None and linear.gain is None:
+        return None
+    if linear.facts.unitary and linear.rows != linear.columns and not is_complex(linear.output_dtype):
+        return f"unitary, but its shape is {linear.rows} × {linear.columns}"
+    x = probe(linear.columns, linear.input_dtype)
+    image = linear.inner.forward(x)
+    back = linear.inner.adjoint(image)
+    if linear.isometry and _gap(back, x) > slack:
+        return f"{'unitary' if linear.facts.unitary else 'an isometry'}, but AᴴA is not the identity"
+    if linear.coisometry:
+        y = probe(linear.rows, linear.output_dtype, 1)
+        if _gap(linear.inner.forward(linear.inner.adjoint(y)), y) > slack:
+            return f"{'unitary' if linear.facts.unitary else 'an isometry'}, but its adjoint is not its inverse"
+    if linear.gain is not None and length(image) < linear.gain * length(x) * (1 - slack):
+        return f"to have a gain of at least {linear.gain:.6g}, but one input has {length(image) / length(x):.6g}"
+    if linear.diagonal is not None:
+        # AᴴA ⪯ D means that D^-½ Aᴴ has a norm of at most one.
+        roots = np.sqrt(linear.diagonal, dtype=float)
+        floor = max(slack * roots.max(), 1e-100)
+        if length(back / np.maximum(roots, floor)) > length(image) * (1 + slack):
+            return "to have a diagonal majorant that does not lie above AᴴA"
+    if linear.bound is not None and length(back) > linear.bound * length(image) * (1 + slack):
+        return f"to have a norm of at most {linear.bound:.6g}, but it is at least {length(back) / length(image):.6g}"
+    return None

@@ -1,0 +1,37 @@
+"""Estimates for maps whose structure gives no bound."""
+
+import math
+
+import numpy as np
+
+from mmops.arrays import Weights
+from mmops.operators.base import LinearMap
+from mmops.operators.probes import inner, length, probe
+
+
+def estimate_norm(linear: LinearMap, weights: Weights = 1.0, steps: int = 6) -> float:
+    """Estimate ‖W^½ A‖, the root of the largest eigenvalue of AᴴWA, by seeded Lanczos steps.
+
+    Each step applies the map and its adjoint once. The estimate comes from below, so it is no bound.
+    """
+    if not linear.rows or not linear.columns:
+        return 0.0
+    # Blurs and projections act most on smooth inputs, of which a probe with zero mean holds little.
+    vector = probe(linear.columns, linear.input_dtype) + 0.4
+    vector /= length(vector)
+    previous, coupling = vector, 0.0
+    tridiagonal = np.zeros((steps + 1, steps + 1))
+    for step in range(min(steps, 2 * linear.columns)):
+        image = linear.forward(vector)
+        image *= weights
+        residual = linear.adjoint(image)
+        tridiagonal[step, step] = height = inner(vector, residual)
+        if not math.isfinite(height):
+            return math.inf
+        residual -= height * vector + coupling * previous
+        coupling = length(residual)
+        if step == steps - 1 or coupling <= 1e-5 * height:
+            break
+        tridiagonal[step + 1, step] = coupling
+        previous, vector = vector, residual / coupling
+    return math.sqrt(max(np.linalg.eigvalsh(tridiagonal[: step + 1, : step + 1])[-1], 0.0))

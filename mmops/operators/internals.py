@@ -1,0 +1,162 @@
+"""Everything that mmops knows of the private classes of pylops and SciPy.
+
+Classes are matched exactly, since a subclass may override anything. Whatever is not matched is opaque.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mmops.errors import ModelError
+
+NODE_LIMIT = 100_000
+
+_METHODS = frozenset({"matvec", "rmatvec", "_matvec", "_rmatvec"})
+_ALIASES = {
+    "_SumLinearOperator": "sum",
+    "_ProductLinearOperator": "product",
+    "_ScaledLinearOperator": "scaled",
+    "_PowerLinearOperator": "power",
+    "_AdjointLinearOperator": "adjoint",
+    "_TransposedLinearOperator": "transposed",
+    "_ConjLinearOperator": "conjugated",
+    "_RealImagLinearOperator": "part",
+    "_ColumnLinearOperator": "columns",
+    "_AdjointMatrixOperator": "MatrixLinearOperator",
+    "_Convolve1Dshort": "ShortConvolve1D",
+    **{f"_FFT{d}_{engine}": f"FFT{d}" for d in ("", "2D", "ND") for engine in ("numpy", "scipy", "fftw", "mklfft")},
+}
+# In these classes ``Op`` is the whole operator. In others, such as the sliding windows, it is only a piece.
+_WRAPPERS = frozenset(
+    {
+        "Block",
+        "Convolve1D",
+        "FirstDirectionalDerivative",
+        "Laplacian",
+        "LinearOperator",
+        "MRI2D",
+        "MemoizeOperator",
+        "SecondDirectionalDerivative",
+        "Smoothing1D",
+    }
+)
+_FFT_NORMS = {"ORTHO": "ortho", "NONE": "none", "ONE_OVER_N": "1/n"}
+
+
+class Child(NamedTuple):
+    """An operator, or its adjoint if ``flipped``."""
+
+    operator: Any
+    flipped: bool
+
+
+class Step(NamedTuple):
+    """A factor that is no operator of the user's: "scale", "conjugate", "real", "imag", "gather" or "scatter"."""
+
+    name: str
+    argument: Any = None
+
+
+class Node(NamedTuple):
+    """A "product" (outermost first), "sum", "vstack", "hstack", "block_diagonal" or "kronecker"."""
+
+    kind: str
+    items: list[Any]
+
+
+def kind_of(operator: Any) -> str | None:
+    """The name of a class of pylops or SciPy, if the operator is exactly that and has its methods."""
+    cls = type(operator)
+    if not cls.__module__.startswith(("pylops.", "scipy.sparse.linalg.")) or is_overridden(operator):
+        return None
+    return _ALIASES.get(cls.__name__, cls.__name__)
+
+
+def is_overridden(operator: Any) -> bool:
+    return not _METHODS.isdisjoint(getattr(operator, "__dict__", ()))
+
+
+def fft_norm(operator: Any) -> str:
+    return _FFT_NORMS[operator.norm.name]
+
+
+def too_large() -> ModelError:
+    return ModelError(
+        f"The operator expands to more than {NODE_LIMIT:,} operators, counting each use of a shared part and each "
+        "factor of a power. Combine its parts into one matrix or one operator class."
+    )
+
+
+def structure(operator: Any, flipped: bool) -> Node | None:
+    """How the operator, or its adjoint, is made of others; ``None`` for a leaf."""
+    kind = kind_of(operator)
+    try:
+        return _structure(kind, operator, flipped) if kind else None
+    except AttributeError:
+        return None
+
+
+def _structure(kind: str, operator: Any, flipped: bool) -> Node | None:
+    def chain(*items: Child | Step) -> Node:
+        return Node("product", list(reversed(items) if flipped else items))
+
+    def children(operators: Any) -> list[Child]:
+        return [Child(part, flipped) for part in operators]
+
+    conjugate = Step("conjugate")
+    match kind:
+        case "sum":
+            return Node("sum", children(operator.args))
+        case "product":
+            return chain(*children(operator.args))
+        case "scaled":
+            inner, factor = operator.args
+            return chain(Step("scale", np.conj(factor) if flipped else factor), Child(inner, flipped))
+        case "power":
+            inner, power = operator.args
+            if power > NODE_LIMIT:
+                raise too_large()
+            return Node("product", children([inner]) * int(power))
+        case "adjoint":
+            return chain(Child(operator.args[0], not flipped))
+        case "transposed":
+            return chain(conjugate, Child(operator.args[0], not flipped), conjugate)
+        case "conjugated":
+            return chain(conjugate, Child(operator.Op, flipped), conjugate)
+        case "part":
+            # Each direction takes its own part of its result, so the two need not be adjoint.
+            steps = [Step("real")] if operator.real else [Step("scale", -1 if flipped else 1), Step("imag")]
+            taken = operator.adj if flipped else operator.forw
+            return Node("product", [*(steps if taken else []), Child(operator.Op, flipped)])
+        case "columns":
+            columns = np.arange(operator.Op.shape[1])[operator.cols]
+            if columns.size != operator.shape[1]:
+                return None
+            step = Step("gather", columns) if flipped else Step("scatter", (columns, int(operator.Op.shape[1])))
+            return chain(Child(operator.Op, flipped), step)
+        case "VStack" | "HStack":
+            return Node("vstack" if (kind == "VStack") != flipped else "hstack", children(operator.ops))
+        case "BlockDiag":
+            return Node("block_diagonal", children(operator.ops))
+        case "Kronecker":
+            return Node("kronecker", children([operator.Op1, operator.Op2]))
+    return chain(Child(operator.Op, flipped)) if kind in _WRAPPERS else None
+
+
+def short_name(operator: Any, levels: int = 2) -> str:
+    """Spell out the top ``levels`` of sums, products and adjoints."""
+    cls = type(operator).__name__
+    kind, args = _ALIASES.get(cls, cls), getattr(operator, "args", None)
+    if kind == "LinearOperator" and levels and hasattr(operator, "Op"):
+        return short_name(operator.Op, levels - 1)
+    if kind not in ("sum", "product", "scaled", "power", "adjoint", "transposed") or not args:
+        return {"_CustomLinearOperator": "LinearOperator", "ShortConvolve1D": "Convolve1D"}.get(kind, kind.strip("_"))
+    if not levels:
+        return "…"
+    names = [short_name(part, levels - 1) for part in args[: 2 if kind in ("sum", "product") else 1]]
+    if kind == "sum":
+        return " + ".join(names)
+    names = [f"({name})" if " + " in name or (" " in name and kind != "product") else name for name in names]
+    if kind in ("scaled", "power"):
+        return f"{args[1]:.3g} * {names[0]}" if kind == "scaled" else f"{names[0]} ** {args[1]}"
+    return " @ ".join(names) + {"product": "", "adjoint": ".H", "transposed": ".T"}[kind]

@@ -1,0 +1,40 @@
+"""Seeded vectors with which operators are examined."""
+
+import functools
+import math
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mmops.arrays import Array, as_real
+
+# A prime, so that a long probe's period shares no factor with the sides of a grid.
+_PERIOD = 65_521
+_STREAM_GAP = 17_389
+
+
+@functools.cache
+def _pool() -> Array:
+    """Random signs on sizes from ½ to 1½: no entry is small enough to hide a fault in its row or column."""
+    values = np.random.default_rng(0).uniform(-1, 1, _PERIOD)
+    return values + np.copysign(0.5, values)
+
+
+def probe(size: int, dtype: DTypeLike, stream: int = 0) -> Array:
+    """A new array, the same on every call. Different streams are independent."""
+    result, pool = np.empty(size, dtype), _pool()
+    flat, start = as_real(result), stream * _STREAM_GAP % _PERIOD
+    while flat.size:
+        piece = pool[start : start + flat.size]
+        flat[: piece.size] = piece
+        flat, start = flat[piece.size :], 0
+    return result
+
+
+def inner(a: Array, b: Array) -> float:
+    """Re⟨a, b⟩, summed in double precision."""
+    return float(np.einsum("i,i", as_real(a), as_real(b), dtype=float))
+
+
+def length(a: Array) -> float:
+    return math.sqrt(inner(a, a))
