@@ -153,7 +153,7 @@ class Power(ScalarPenalty):
 
     convex = None  # It depends on p.
     coercive = True
-    _surrogate = "mm.smooth_lp"
+    _surrogate = "mm.smooth_lp(e, p, delta)"
 
     def validate(self) -> None:
         self._require_above("p", 0)

@@ -9,7 +9,7 @@ from mmops.penalties.evaluators import Face
 from mmops.penalties.prox.coupled import Coupled
 from mmops.penalties.prox.profiles import Values
 from mmops.penalties.prox.rounding import pull_back, within_rounding
-from mmops.penalties.prox.sets import Ball
+from mmops.penalties.prox.sets import Ball, Sparse
 from mmops.penalties.prox.table import compact, every, some, take, varies
 
 
@@ -42,9 +42,9 @@ class Mapped(Wrapper):
     def value(self, x: Array) -> float:
         image = self._forward(x)
         value = self.inner.value(image)
-        if value != np.inf:
+        if value != np.inf or isinstance(self.inner, Sparse):
             return value
-        # The way back from the prox rounds, which may leave a thin set.
+        # The way back from the prox rounds, which may leave a thin set; only zeros come back exactly.
         near = image.copy()
         self.inner.project(near)
         size = np.abs(image) + np.abs(self.scale * self.centre)
