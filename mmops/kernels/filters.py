@@ -4,7 +4,7 @@ import numpy as np
 
 from mmops.arrays import Array
 from mmops.kernels.jit import inlined, kernel
-from mmops.kernels.taps import weighted_sum
+from mmops.kernels.taps import sliding_sum, weighted_sum
 
 
 @kernel
@@ -21,6 +21,7 @@ def filter_rows(
     lead: int,
     halo: int,
     pitch: int,
+    spare: int,
     terms: Array,
     shifts: Array,
     row_weights: Array,
@@ -32,20 +33,28 @@ def filter_rows(
 
     The array is a ``grid`` of rows of ``length`` entries, and each item of work is a ``segment`` of a row.
     Term r combines the rows at ``shifts[terms[r]:terms[r + 1]]`` into a line of ``scratch``, which starts
-    ``lead`` entries after the segment and is ``halo`` longer. ``offsets`` point into these lines.
+    ``lead`` entries after the segment and is ``halo`` longer. The increasing ``offsets`` point into these lines.
+
+    With ``spare`` lines, each term copies the row after its predecessor's. The next row of output then
+    needs one new line only, until the lines reach the end of ``scratch``.
     """
-    segments = (length + segment - 1) // segment
+    rows, used_lines = x.size // length, terms.size - 1
+    lines = scratch.size
     axes, taps = grid.size, row_weights.size
+    line, address = 64 // x.itemsize, np.intp(x.ctypes.data) // x.itemsize
     integers = np.empty(taps + axes, np.intp)
     for item in range(start, stop):
-        row = item // segments
-        begin = (item - row * segments) * segment
+        row, begin = item % rows, item // rows * segment
         count = segment if begin + segment < length else length - begin
         rest = row
         for axis in range(axes - 1, -1, -1):
             integers[taps + axis] = rest % grid[axis]
             rest //= grid[axis]
-        for term in range(terms.size - 1):
+        if spare > 0 and integers[taps + axes - 1] > 0 and lines + used_lines * pitch < scratch.size:
+            lines, fresh = lines + pitch, used_lines - 1
+        else:
+            lines, fresh = scratch.size - (used_lines + spare) * pitch, 0
+        for term in range(fresh, used_lines):
             live = 0
             for tap in range(terms[term], terms[term + 1]):
                 source, inside = 0, True
@@ -59,17 +68,21 @@ def filter_rows(
                     integers[live] = source
                     scratch[live] = row_weights[tap]
                     live += 1
-            at, position, left = (terms.size - 1 - term) * -pitch + scratch.size, begin + lead, count + halo
+            at, position, left = lines + term * pitch, begin + lead, count + halo
             while left > 0:
-                if periodic:
-                    position %= length
+                while periodic and not 0 <= position < length:
+                    position += length if position < 0 else -length
                 run = -position if position < 0 else length - position if position < length else left
                 run = run if run < left else left
                 used = live if 0 <= position < length else 0
+                step = run
+                # Loads that straddle cache lines cost double, so one short run brings the rest into line.
+                skew = int(address + position) & (line - 1)
+                if used > 2 and skew and run > 8 * line:
+                    run, step = line, line - skew
                 weighted_sum(scratch, at, run, x, position, length, integers, scratch, 0, used, False)
-                at, position, left = at + run, position + run, left - run
-        lines = scratch.size - (terms.size - 1) * pitch
-        weighted_sum(out, row * length + begin, count, scratch, lines, 1, offsets, weights, 0, weights.size, add)
+                at, position, left = at + step, position + step, left - step
+        sliding_sum(out, row * length + begin, count, scratch, lines, 1, offsets, weights, 0, weights.size, add)
 
 
 @kernel
@@ -79,7 +92,7 @@ def combine_windows(
     """Sum shifted windows of ``padded``. Each piece is (place in ``out``, place in ``padded``, length)."""
     for piece in range(start, stop):
         at, base, count = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
-        weighted_sum(out, at, count, padded, base, 1, offsets, weights, 0, weights.size, add)
+        sliding_sum(out, at, count, padded, base, 1, offsets, weights, 0, weights.size, add)
 
 
 @kernel

@@ -3,10 +3,35 @@
 Pointers and indices are unsigned, which spares every look-up a test for a negative index.
 """
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from mmops.arrays import Array
 from mmops.kernels.jit import exact_kernel, kernel
+
+# How many entries ahead to ask for. A loop of indexed loads keeps too few cache lines in flight by itself.
+_AHEAD = 384
+
+
+@intrinsic
+def _prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Hint that ``array[index + _AHEAD]`` will be read. An address past the end is harmless."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.gep(data, [builder.add(arguments[1], arguments[1].type(_AHEAD))])
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [builder.bitcast(address, cgutils.voidptr_t), word(0), word(3), word(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, types.uintp), emit
 
 
 @exact_kernel
@@ -18,6 +43,8 @@ def gather(start: int, stop: int, pointers: Array, indices: Array, data: Array, 
         # Four scalar sums outrun the vector gather instructions that reordering would bring in.
         a = b = c = d = out.dtype.type(0)
         while k + four <= end:
+            _prefetch(data, k)
+            _prefetch(indices, k)
             a += data[k] * x[indices[k]]
             b += data[k + one] * x[indices[k + one]]
             c += data[k + two] * x[indices[k + two]]
@@ -32,11 +59,23 @@ def gather(start: int, stop: int, pointers: Array, indices: Array, data: Array, 
 @kernel
 def scatter(start: int, stop: int, pointers: Array, indices: Array, data: Array, x: Array, out: Array) -> None:
     """Add each line, times its entry of ``x``, to ``out``."""
+    one, two, three, four = np.uintp(1), np.uintp(2), np.uintp(3), np.uintp(4)
     for line in range(start, stop):
         value = x[line]
-        if value != 0:
-            for k in range(np.uintp(pointers[line]), np.uintp(pointers[line + 1])):
-                out[indices[k]] += data[k] * value
+        if value == 0:
+            continue
+        k, end = np.uintp(pointers[line]), np.uintp(pointers[line + 1])
+        while k + four <= end:
+            _prefetch(data, k)
+            _prefetch(indices, k)
+            out[indices[k]] += data[k] * value
+            out[indices[k + one]] += data[k + one] * value
+            out[indices[k + two]] += data[k + two] * value
+            out[indices[k + three]] += data[k + three] * value
+            k += four
+        while k < end:
+            out[indices[k]] += data[k] * value
+            k += one
 
 
 @kernel
@@ -70,11 +109,15 @@ def multiply_moduli(
         if scattering:
             value = x[line]
             for k in range(begin, end):
+                _prefetch(data, k)
+                _prefetch(indices, k)
                 size = np.float64(abs(data[k]))
                 out[indices[k]] += (size * size if squared else size) * value
         else:
             total = 0.0
             for k in range(begin, end):
+                _prefetch(data, k)
+                _prefetch(indices, k)
                 size = np.float64(abs(data[k]))
                 total += (size * size if squared else size) * x[indices[k]]
             out[line] += total
@@ -110,6 +153,7 @@ def split_parts(
         at, end, k = np.uintp(places[line]), np.uintp(places[line + 1]), np.uintp(pointers[line >> 1])
         # Zeros are written and then overwritten, since a branch on them would be unpredictable.
         while at < end:
+            _prefetch(parts, k + k)
             value = parts[k + k + part]
             index = np.uintp(indices[k])
             new_indices[at], new_data[at] = index if by_rows else index + index + part, value

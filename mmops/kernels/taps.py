@@ -5,6 +5,7 @@ with vector types keeps a block of sums in registers across all taps, for any nu
 leaves the optimiser little to do, so the kernels that use it compile quickly.
 """
 
+import functools
 from typing import Any
 
 from llvmlite import ir
@@ -12,64 +13,120 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-# Wide blocks hide the latency of a multiply-add; the narrower ones finish a run.
-_BLOCK_BYTES = (256, 64)
+_NARROW_BYTES = 64
+_LANE = ir.IntType(32)
 
 
-@intrinsic
-def weighted_sum(
-    typing: Any,
-    out: Any,
-    at: Any,
-    count: Any,
-    source: Any,
-    base: Any,
-    stride: Any,
-    offsets: Any,
-    weights: Any,
-    first: Any,
-    last: Any,
-    add: Any,
-) -> Any:
-    """Set or add to ``out[at + i]``, for i < count, Σₜ ``weights[t] * source[base + stride * offsets[t] + i]``.
+def _declare(groups: tuple[int, ...]) -> Any:
+    def taps(
+        typing: Any,
+        out: Any,
+        at: Any,
+        count: Any,
+        source: Any,
+        base: Any,
+        stride: Any,
+        offsets: Any,
+        weights: Any,
+        first: Any,
+        last: Any,
+        add: Any,
+    ) -> Any:
+        if not (out.dtype == source.dtype == weights.dtype and isinstance(out.dtype, types.Float)):
+            return None
+        if offsets.dtype != types.intp or any(array.layout != "C" for array in (out, source, offsets, weights)):
+            return None
+        whole = types.intp
+        signature = types.void(out, whole, whole, source, whole, whole, offsets, weights, whole, whole, types.boolean)
+        return signature, functools.partial(_emit, groups)
 
-    The sum runs over first ≤ t < last. The arrays are flat and contiguous, and ``out``, ``source`` and
-    ``weights`` share one real dtype. For use inside kernels only.
-    """
-    if not (out.dtype == source.dtype == weights.dtype and isinstance(out.dtype, types.Float)):
-        return None
-    if offsets.dtype != types.intp or any(array.layout != "C" for array in (out, source, offsets, weights)):
-        return None
-    whole = types.intp
-    return types.void(out, whole, whole, source, whole, whole, offsets, weights, whole, whole, types.boolean), _emit
+    return intrinsic(taps)
 
 
-def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _emit(groups: tuple[int, ...], context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     out, at, count, source, base, stride, offsets, weights, first, last, add = (
         context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
         for kind, value in zip(signature.args, arguments, strict=True)
     )
     dtype = signature.args[0].dtype
-    itemsize, whole, lane = dtype.bitwidth // 8, count.type, ir.IntType(32)
-    done = whole(0)
-    for lanes in (*(size // itemsize for size in _BLOCK_BYTES), 1):
-        vector = ir.VectorType(context.get_value_type(dtype), lanes)
-        total = cgutils.alloca_once(builder, vector)
-        blocks = builder.sdiv(builder.sub(count, done), whole(lanes))
-        with cgutils.for_range(builder, blocks) as block:
-            i = builder.add(done, builder.mul(block.index, whole(lanes)))
-            target = builder.bitcast(builder.gep(out, [builder.add(at, i)]), vector.as_pointer())
-            builder.store(vector(None), total)
-            with builder.if_then(add):
-                builder.store(builder.load(target, align=itemsize), total)
-            with cgutils.for_range(builder, last, start=first) as tap:
-                shift = builder.mul(stride, builder.load(builder.gep(offsets, [tap.index])))
-                run = builder.gep(source, [builder.add(builder.add(base, i), shift)])
-                values = builder.load(builder.bitcast(run, vector.as_pointer()), align=itemsize)
-                weight = builder.insert_element(vector(None), builder.load(builder.gep(weights, [tap.index])), lane(0))
-                weight = builder.shuffle_vector(weight, weight, ir.VectorType(lane, lanes)(None))
-                product = builder.fmul(weight, values, flags=["contract"])
-                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
-            builder.store(builder.load(total), target, align=itemsize)
-        done = builder.add(done, builder.mul(blocks, whole(lanes)))
+    scalar, itemsize, whole = context.get_value_type(dtype), dtype.bitwidth // 8, count.type
+
+    def entry(array: Any, index: Any) -> Any:
+        return builder.load(builder.gep(array, [index]))
+
+    def vector_at(array: Any, index: Any, lanes: int) -> Any:
+        return builder.bitcast(builder.gep(array, [index]), ir.VectorType(scalar, lanes).as_pointer())
+
+    def pick(left: Any, right: Any, lanes: Any) -> Any:
+        return builder.shuffle_vector(left, right, ir.VectorType(_LANE, len(lanes))([_LANE(lane) for lane in lanes]))
+
+    def accumulate(total: Any, i: Any, lanes: int, tap: Any, group: int) -> None:
+        """Add ``group`` taps at consecutive offsets, shifting one load in registers."""
+        start = builder.add(builder.add(base, i), builder.mul(stride, entry(offsets, tap)))
+        head = tail = builder.load(vector_at(source, start, lanes), align=itemsize)
+        if group > 1:
+            tail = builder.load(vector_at(source, builder.add(start, whole(group - 1)), lanes), align=itemsize)
+        for shift in range(group):
+            values = pick(head, tail, [j if j < lanes else j + lanes - group + 1 for j in range(shift, shift + lanes)])
+            weight = builder.insert_element(head.type(None), entry(weights, builder.add(tap, whole(shift))), _LANE(0))
+            product = builder.fmul(pick(weight, weight, [0] * lanes), values, flags=["contract"])
+            builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+
+    def block(i: Any, lanes: int, sizes: tuple[int, ...]) -> None:
+        target = vector_at(out, builder.add(at, i), lanes)
+        total, cursor = cgutils.alloca_once(builder, ir.VectorType(scalar, lanes)), cgutils.alloca_once(builder, whole)
+        builder.store(ir.VectorType(scalar, lanes)(None), total)
+        builder.store(first, cursor)
+        with builder.if_then(add):
+            builder.store(builder.load(target, align=itemsize), total)
+        head, done = builder.append_basic_block(), builder.append_basic_block()
+        builder.branch(head)
+        builder.position_at_end(head)
+        tap = builder.load(cursor)
+        for group in (*sizes, 1):
+            fits, body, smaller = (builder.append_basic_block() for _ in range(3))
+            end = builder.add(tap, whole(group - 1))
+            builder.cbranch(builder.icmp_signed("<", end, last), fits, smaller)
+            builder.position_at_end(fits)
+            reach = builder.sub(entry(offsets, end), entry(offsets, tap))
+            builder.cbranch(builder.icmp_signed("==", reach, whole(group - 1)), body, smaller)
+            builder.position_at_end(body)
+            accumulate(total, i, lanes, tap, group)
+            builder.store(builder.add(end, whole(1)), cursor)
+            builder.branch(head)
+            builder.position_at_end(smaller)
+        builder.branch(done)
+        builder.position_at_end(done)
+        builder.store(builder.load(total), target, align=itemsize)
+
+    def blocks(begin: Any, end: Any, lanes: int, sizes: tuple[int, ...] = ()) -> Any:
+        """Emit as many whole blocks as fit, and return where they stop."""
+        number = builder.sdiv(builder.sub(end, begin), whole(lanes))
+        with cgutils.for_range(builder, number) as loop:
+            block(builder.add(begin, builder.mul(loop.index, whole(lanes))), lanes, sizes)
+        return builder.add(begin, builder.mul(number, whole(lanes)))
+
+    narrow = _NARROW_BYTES // itemsize
+    # Several registers of sums hide the latency of a multiply-add. Sharing loads takes twice as many again.
+    if groups and "+avx512f" in context.codegen().magic_tuple()[2]:
+        done = blocks(blocks(whole(0), count, 8 * narrow, groups), count, 3 * narrow)
+    else:
+        done = blocks(whole(0), count, 4 * narrow)
+    # Unless it adds, the last narrow block may overlap the one before, which leaves no scalar tail.
+    overlap = builder.and_(builder.not_(add), builder.icmp_signed(">=", count, whole(narrow)))
+    rest = builder.add(builder.sub(count, done), builder.select(overlap, whole(narrow - 1), whole(0)))
+    number, latest = builder.sdiv(rest, whole(narrow)), builder.sub(count, whole(narrow))
+    with cgutils.for_range(builder, number) as loop:
+        i = builder.add(done, builder.mul(loop.index, whole(narrow)))
+        block(builder.select(builder.icmp_signed("<", i, latest), i, latest), narrow, ())
+    blocks(builder.add(done, builder.mul(number, whole(narrow))), count, 1)
     return context.get_dummy_value()
+
+
+# weighted_sum(out, at, count, source, base, stride, offsets, weights, first, last, add) sets or adds to
+# out[at + i], for i < count, the sum over first ≤ t < last of weights[t] * source[base + stride * offsets[t] + i].
+# The arrays are flat and contiguous, the values share one real dtype, and no entry is both read and
+# written. For use inside kernels only.
+weighted_sum = _declare(())
+# The same for a stride of 1 and strictly increasing offsets, where neighbouring taps can share their loads.
+sliding_sum = _declare((8, 5, 3))

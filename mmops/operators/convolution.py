@@ -166,18 +166,5 @@ class Convolution(LinearMap):
                 taps, origin[axis] = _shorten(taps, axis, origin[axis], n, periodic=True)
         return self.filter.with_taps(taps, tuple(origin))
 
-    def spectrum(self) -> Spectrum | None:
-        if self.input_dtype != self.output_dtype:
-            return None
+    def spectrum(self) -> Spectrum:
         return Spectrum(self.shape, self._response, self._circulant)
-
-    def gram_spectrum(self) -> Spectrum:
-        return Spectrum(self.shape, power_spectrum(self._response, self), self._circulant)
-
-
-def power_spectrum(response: Array, map: LinearMap) -> Array:
-    """The spectrum of AᴴA. A real input to a complex filter meets opposite frequencies equally."""
-    power = response.real**2 + response.imag**2
-    if map.input_dtype == map.output_dtype:
-        return power
-    return (power + np.roll(np.flip(power), 1, tuple(range(power.ndim)))) / 2

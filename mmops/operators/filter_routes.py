@@ -16,7 +16,7 @@ from mmops.operators.numerics import aligned_empty, rounding, store
 # The entries of a row that are filtered at a time, so that the scratch lines stay in the first cache.
 SEGMENT = 1024
 # Nanoseconds for one tap on one byte of output.
-TAP_COST = 0.0045
+TAP_COST = 0.005
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Route(Protocol):
 def transform_cost(grid: Shape, axes: Shape, real: bool) -> float:
     """Roughly the nanoseconds of one FFT. Lengths with large prime factors take several times longer."""
     passes = sum(math.log2(grid[a]) * (1 if scipy.fft.next_fast_len(grid[a]) == grid[a] else 3) for a in axes)
-    return 8000 + math.prod(grid) * (1 + passes) * (0.2 if real else 0.4)
+    return 8000 + math.prod(grid) * (1 + passes) * (0.23 if real else 0.5)
 
 
 class ByTransform:
@@ -152,7 +152,10 @@ class ByRows:
             self.axis, self.length = self.axis + 1, self.step
         matrix = taps.reshape(math.prod(taps.shape[: self.axis]), -1)
         used = matrix.any(axis=1)
-        self.name, self.cost = "direct", self._cost(int(used.sum()), int(used.sum()), np.count_nonzero(matrix))
+        # Where the rows of the taps are neighbours in the array too, each copied row serves them all.
+        self.rolling = self.axis > 0 and len(matrix) == taps.shape[self.axis - 1] > 1
+        copies = 2 if self.rolling else int(used.sum())
+        self.name, self.cost = "direct", self._cost(copies, copies, int(np.count_nonzero(matrix)))
         self.across: Array | None = None
         self.along = matrix
         if matrix.shape[1] == 1:
@@ -165,7 +168,7 @@ class ByRows:
                 self.name, self.cost = "separable" if rank == 1 else f"rank-{rank}", cost
                 self.across, self.along = factors
 
-    def _cost(self, terms: int, across: int, along: float) -> float:
+    def _cost(self, terms: int, across: int, along: int) -> float:
         entries = math.prod(self.filter.shape) * (2 if is_complex(self.filter.dtype) else 1)
         taps = (6 + 2 * terms + across + along) * TAP_COST * self.filter.taps.itemsize
         # The ends of rows are done an entry at a time.
@@ -177,7 +180,7 @@ class ByRows:
         filter, axis, width = self.filter, self.axis, self.along.shape[1]
         grid = np.array(filter.shape[:axis], np.intp)
         if self.across is None:
-            term = row = np.flatnonzero(self.along.any(axis=1))
+            row = np.flatnonzero(self.along.any(axis=1) | self.rolling)[::-1]
             along, row_weights, terms = self.along[row], np.ones(row.size), np.arange(row.size + 1)
         else:
             term, row = np.nonzero(self.across)
@@ -193,13 +196,14 @@ class ByRows:
         halo = -(-(slack + (width - 1) * self.step) // 16) * 16
         segment = min(SEGMENT, self.length)
         pitch = -(-(segment + halo) // 16) * 16
+        along = along[:, ::-1]
         line, tap = np.nonzero(along)
-        offsets = line * pitch + slack + (width - 1 - tap) * self.step
-        dtype = real_dtype(filter.dtype)
-        layout = (filter.periodic, grid, self.length, segment, lead - slack, halo, pitch, terms, shifts.ravel())
+        offsets = line * pitch + slack + tap * self.step
+        dtype, spare = real_dtype(filter.dtype), 2 * len(along) if self.across is None and self.rolling else 0
+        layout = (filter.periodic, grid, self.length, segment, lead - slack, halo, pitch, spare, terms, shifts.ravel())
         weights = (row_weights.astype(dtype), offsets, along[line, tap].astype(dtype))
         items = math.prod(filter.shape[:axis]) * -(-self.length // segment)
-        return items, -(-row_weights.size // 16) * 16 + len(along) * pitch, (*layout, *weights)
+        return items, -(-row_weights.size // 16) * 16 + (len(along) + spare) * pitch, (*layout, *weights)
 
     def _run_part(self, start: int, stop: int, x: Array, out: Array, add: bool) -> None:
         _, scratch, tables = self._tables

@@ -1,7 +1,7 @@
 """Fourier and cosine transforms."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.fft
@@ -11,7 +11,7 @@ from mmops.arrays import Array, Shape, Weights, complex_dtype, is_complex
 from mmops.errors import ModelError
 from mmops.evidence import Fact
 from mmops.kernels.threads import share_count
-from mmops.operators.base import LinearMap
+from mmops.operators.base import FourierLayout, LinearMap
 from mmops.operators.filter_routes import transform_cost
 from mmops.operators.numerics import store
 
@@ -76,15 +76,27 @@ class Fourier(LinearMap):
         self._truncates = any(m < n for m, n in zip(self.grid, self.shape, strict=True))
         self._pads = any(m > n for m, n in zip(self.grid, self.shape, strict=True))
         self.gain = float(math.prod(self.lengths)) ** {"ortho": 0, "none": 1, "1/n": -1}[scaling]
+        if self.grid == self.shape:
+            shifted = tuple(self._after), tuple(self._before)
+            self.fourier_layout = FourierLayout(self.shape, self.axes, *shifted, self.real, self.gain)
         self._cost = 1.15 * transform_cost(self.grid, self.axes, self.real)
         super().__init__(math.prod(self.output_shape), math.prod(self.shape), input_dtype, complex_dtype(input_dtype))
+
+    def _transform(self, function: Callable[..., Array], x: Array, scaling: str) -> Array:
+        # The entries of a column compete for the same cache sets when rows are a round number of bytes
+        # apart. Working in a copy with slightly longer rows then saves a third of the time.
+        crowded = is_complex(x.dtype) and min(self.axes) < x.ndim - 1 and x.shape[-1] * x.itemsize % 1024 == 0
+        if crowded:
+            roomy = np.empty((*x.shape[:-1], x.shape[-1] + 64 // x.itemsize), x.dtype)[..., : x.shape[-1]]
+            roomy[...] = x
+            x = roomy
+        return function(x, self.lengths, self.axes, scaling, overwrite_x=crowded, workers=share_count(self._cost / 2))
 
     def apply(self, x: Array, out: Array, add: bool) -> None:
         x = x.reshape(self.shape)
         if self._before:
             x = scipy.fft.ifftshift(x, self._before)
-        transform = scipy.fft.rfftn if self.real else scipy.fft.fftn
-        y = transform(x, self.lengths, self.axes, _SCALINGS[self.scaling][0], workers=share_count(self._cost / 2))
+        y = self._transform(scipy.fft.rfftn if self.real else scipy.fft.fftn, x, _SCALINGS[self.scaling][0])
         if self.real:
             y[self._paired] *= math.sqrt(2)
         store(scipy.fft.fftshift(y, self._after) if self._after else y, out, add)
@@ -96,8 +108,7 @@ class Fourier(LinearMap):
         if self.real:
             y = y.copy()
             y[self._paired] *= math.sqrt(0.5)
-        transform = scipy.fft.irfftn if self.real else scipy.fft.ifftn
-        x = transform(y, self.lengths, self.axes, _SCALINGS[self.scaling][1], workers=share_count(self._cost / 2))
+        x = self._transform(scipy.fft.irfftn if self.real else scipy.fft.ifftn, y, _SCALINGS[self.scaling][1])
         x = x[self._kept]
         if self._truncates:
             x = np.pad(x, [(0, n - m) for n, m in zip(self.shape, x.shape, strict=True)])
@@ -154,6 +165,3 @@ class Cosine(LinearMap):
 
     def cogram_scale(self) -> Fact[float]:
         return self.norm()
-
-    def gram_diagonal(self, weights: Weights) -> Weights:
-        return float(np.mean(weights))

@@ -13,7 +13,7 @@ from mmops.evidence import Fact
 from mmops.kernels.filters import combine_windows, correlate_windows
 from mmops.kernels.threads import share_count, spread
 from mmops.operators.base import LinearMap, Spectrum
-from mmops.operators.convolution import check_convolution, power_spectrum
+from mmops.operators.convolution import check_convolution
 from mmops.operators.filter_routes import SEGMENT, TAP_COST, transform_cost
 from mmops.operators.numerics import coefficient_dtype, product_dtype, real_gram, rounding, store
 
@@ -74,7 +74,7 @@ class KernelConvolution(LinearMap):
         pieces[..., 1] = lines[:, None] + starts
         pieces[..., 2] = np.minimum(SEGMENT, self.length - starts)
         offsets = np.zeros(-(-self.columns // 4) * 4, np.intp)
-        offsets[: self.columns] = _flat_corner(self.kernel_shape, padded.shape)[::-1]
+        offsets[: self.columns] = _flat_corner(self.kernel_shape, padded.shape)
         return padded.ravel(), pieces.reshape(-1, 3), offsets
 
     def _transform(self, array: Array) -> Array:
@@ -96,7 +96,7 @@ class KernelConvolution(LinearMap):
 
     def apply(self, x: Array, out: Array, add: bool) -> None:
         if self.direct:
-            spread(combine_windows, len(self._tables[1]), self._cost, *self._tables, x, out, add)
+            spread(combine_windows, len(self._tables[1]), self._cost, *self._tables, x[::-1].copy(), out, add)
             return
         spaced = np.zeros([n if axis in self.axes else 1 for axis, n in enumerate(self.grid)], x.dtype)
         np.add.at(spaced, self._places, x.reshape(self.kernel_shape))
@@ -106,7 +106,7 @@ class KernelConvolution(LinearMap):
     def apply_adjoint(self, y: Array, out: Array, add: bool) -> None:
         if self.direct:
             sums = spread(correlate_windows, len(self._tables[1]), self._cost, *self._tables, y)
-            store(sum(sums[1:], sums[0])[: self.columns], out, add)
+            store(sum(sums[1:], sums[0])[self.columns - 1 :: -1], out, add)
             return
         spectrum = self._transform(y.reshape(self.signal.shape)) * self._transformed.conj()
         if batch := tuple(axis for axis in range(spectrum.ndim) if axis not in self.axes):
@@ -170,12 +170,7 @@ class KernelConvolution(LinearMap):
         return scipy.fft.fftn(np.fft.ifftshift(self.signal).astype(complex))
 
     def spectrum(self) -> Spectrum | None:
-        if not self._circulant or self.input_dtype != self.output_dtype:
-            return None
-        return Spectrum(self.kernel_shape, self._response, True)
-
-    def gram_spectrum(self) -> Spectrum | None:
-        return Spectrum(self.kernel_shape, power_spectrum(self._response, self), True) if self._circulant else None
+        return Spectrum(self.kernel_shape, self._response, True) if self._circulant else None
 
     @property
     def _rows_cut_off(self) -> int:

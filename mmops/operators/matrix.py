@@ -17,6 +17,7 @@ from mmops.operators.numerics import coefficient_dtype, product_dtype, real_gram
 
 # Singular values are computed when the shorter side is at most this, and the Gram matrix this cheap.
 _SMALL_SIDE, _SMALL_WORK = 256, 1 << 26
+_SLAB = 1 << 16
 
 
 def matrix(A: Any, input_dtype: DTypeLike, compiled: bool, before: int = 1, after: int = 1) -> "Matrix":
@@ -85,14 +86,6 @@ class Matrix(LinearMap):
     def take_columns(self, index: Array) -> "Matrix | None":
         return self._like(self.matrix[:, index], self.input_dtype) if self.batch == 1 else None
 
-    def take_rows(self, index: Array) -> "Matrix | None":
-        """The map onto the rows ``index`` alone."""
-        return self._like(self.matrix[index], self.input_dtype) if self.batch == 1 else None
-
-    def nonzero_rows(self) -> Array:
-        """The sorted rows that hold a nonzero entry."""
-        return np.flatnonzero(self._repeat(self._row_sums))
-
     def _repeat(self, values: Array) -> Array:
         """Spread one value for each row or column of the stored matrix over the batch axes."""
         if self.batch == 1:
@@ -114,13 +107,14 @@ class Matrix(LinearMap):
     def nonnegative(self) -> Fact[bool] | None:
         return Fact(True, origin="nonnegative entries") if self._nonnegative else None
 
-    @cached_property
+    @property
+    @abstractmethod
     def _row_sums(self) -> Array:
-        return np.asarray(self._moduli(1) @ np.ones(self.matrix.shape[1]))
+        """|A|1, for the rows as they are stored."""
 
+    @abstractmethod
     def _column_sums(self, weights: Array, power: int) -> Array:
         """|A|ᵀ(w ⊙ |A|1), Jensen's diagonal, for power 1; the diagonal of AᴴWA for power 2."""
-        return np.asarray((weights * self._row_sums if power == 1 else weights) @ self._moduli(power))
 
     @cached_property
     def _jensen(self) -> Array:
@@ -173,7 +167,7 @@ class Matrix(LinearMap):
             values, error, _ = self._eigenvalues
             return Fact(math.sqrt(values[-1] + error), origin="the largest singular value")
         squared = float(self._jensen.max(initial=0))
-        if isinstance(self, DenseMatrix):
+        if not scipy.sparse.issparse(self.matrix):  # Duplicate entries would spoil the Frobenius norm.
             squared = min(squared, float(self._energies.sum()))
         return Fact(math.sqrt(squared * (1 + rounding(self.input_dtype))), origin="the entries' moduli")
 
@@ -244,6 +238,22 @@ class DenseMatrix(Matrix):
         moduli = np.abs(self.matrix)
         return moduli if power == 1 else np.square(moduli, out=moduli)
 
+    def _slabs(self) -> list[slice]:
+        """Ranges of rows whose moduli fit in the cache, so that |A| is never held whole."""
+        height = max(_SLAB // max(self.matrix.shape[1], 1), 16)
+        return [slice(start, start + height) for start in range(0, max(len(self.matrix), 1), height)]
+
+    @cached_property
+    def _row_sums(self) -> Array:
+        return np.concatenate([np.abs(self.matrix[rows]).sum(axis=1, dtype=float) for rows in self._slabs()])
+
+    def _column_sums(self, weights: Array, power: int) -> Array:
+        weights = weights * self._row_sums if power == 1 else weights
+        sums = np.zeros(self.matrix.shape[1])
+        for rows in self._slabs():
+            sums += weights[rows] @ np.abs(self.matrix[rows]).astype(float, copy=False) ** power
+        return sums
+
     def _dense(self) -> Array:
         return self.matrix
 
@@ -310,7 +320,7 @@ class SparseMatrix(Matrix):
 
     @property
     def cost(self) -> float:
-        per_entry = (0.5 if self.compiled else 0.8) * (1 if self.batch == 1 else 2 + self.batch / 4)
+        per_entry = (0.6 if self.compiled else 1.2) * (1 if self.batch == 1 else 2 + self.batch / 4)
         parts = 2 if is_complex(self.input_dtype) else 1
         return float(6000 + self.matrix.nnz * per_entry * parts + self.rows + self.columns)
 
@@ -318,21 +328,16 @@ class SparseMatrix(Matrix):
         return _with_data(self.matrix, np.abs(self.matrix.data) ** power)
 
     @cached_property
-    def _stored_row_sums(self) -> Array:
-        return self._stored.moduli_product(np.ones(self.matrix.shape[1]), False, 1)
-
-    @cached_property
     def _row_sums(self) -> Array:
-        if not self.compiled:
-            return super()._row_sums
-        return self._stored_row_sums.reshape(-1, 2).sum(axis=1) if self._interleaved else self._stored_row_sums
+        ones = np.ones(self.matrix.shape[1])
+        return self._stored.moduli_product(ones, False, 1) if self.compiled else self._moduli(1) @ ones
 
     def _column_sums(self, weights: Array, power: int) -> Array:
         if not self.compiled:
-            return super()._column_sums(weights, power)
+            return (weights * self._row_sums if power == 1 else weights) @ self._moduli(power)
         # Bounding the real and imaginary rows apart is tighter than bounding their moduli.
         weights = np.repeat(weights, 2) if self._interleaved else weights
-        return self._stored.moduli_product(weights * self._stored_row_sums if power == 1 else weights, True, power)
+        return self._stored.moduli_product(weights * self._row_sums if power == 1 else weights, True, power)
 
     def _dense(self) -> Array | None:
         return self.matrix.toarray() if math.prod(self.matrix.shape) <= _SMALL_SIDE**2 else None
