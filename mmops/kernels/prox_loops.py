@@ -13,6 +13,18 @@ from mmops.kernels.jit import Kernel, from_source
 _ABSENT = {"weight": "0.0", "centre": "0.0", "a": "0.0", "b": "0.0", "lower": "-np.inf", "upper": "np.inf"}
 # Unsigned indices spare the test for wrapping around, which would stop the loop from vectorising.
 _RANGE = "range(np.uint64(start), np.uint64(stop))"
+# Take a run of neighbouring groups at a time, so that every inner loop walks through memory in order.
+_RUN_OF_GROUPS = """
+    work = np.empty(1024)
+    while start < stop:
+        count = np.uint64(min(stride - start % stride, stop - start, 1024))
+        first = start // stride * stride * length + start % stride
+        for i in range(count):
+            work[i] = 0.0
+        for k in range(length):
+            row = np.uint64(first + k * stride)
+            for i in range(count):
+                work[i] += squared_modulus(v[row + i])"""
 
 
 class Pattern(NamedTuple):
@@ -169,18 +181,7 @@ def group_pass(pattern: Pattern, adjacent: bool, step: str | None) -> Kernel:
         total += {pattern.at("value", "new", "j")}"""
         return _compile(pattern, "v, step, out, length, stride", body)
 
-    # Take a run of neighbouring groups at a time, so that every inner loop walks through memory in order.
-    body = """
-    work = np.empty(1024)
-    while start < stop:
-        count = np.uint64(min(stride - start % stride, stop - start, 1024))
-        first = start // stride * stride * length + start % stride
-        for i in range(count):
-            work[i] = 0.0
-        for k in range(length):
-            row = np.uint64(first + k * stride)
-            for i in range(count):
-                work[i] += squared_modulus(v[row + i])
+    body = f"""{_RUN_OF_GROUPS}
         for i in range(count):
             j = np.uint64(start) + i
             r = new = math.sqrt(work[i])"""
@@ -202,26 +203,49 @@ def group_pass(pattern: Pattern, adjacent: bool, step: str | None) -> Kernel:
 
 
 @functools.cache
-def radial_face(pattern: Pattern, is_complex: bool, single: bool) -> Kernel:
-    """``loop(start, stop, x, free, gradient, curvature, length, stride, *coefficients)`` over groups.
+def radial_face(pattern: Pattern, is_complex: bool, single: bool, adjacent: bool) -> Kernel:
+    """``loop(start, stop, v, free, gradient, curvature, length, stride, *coefficients)`` over groups.
 
     The outputs are in real coordinates. ``single`` says that each group is one entry.
     """
-    first, length = ("j", "1") if single else ("j // stride * stride * length + j % stride", "length")
-    parts = {"2 * i": "z.real", "2 * i + 1": "z.imag"} if is_complex else {"i": "z"}
-    body = f"""
-    for j in range(max(start, 0), stop):
-        first, square = {first}, 0.0
-        for k in range({length}):
-            square += squared_modulus({_offset(pattern, "x[first + k * stride]")})
+
+    def store(place: str, pull: str, bend: str, inside: str) -> str:
+        parts = {f"{place} + {place}": "z.real", f"{place} + {place} + np.uint64(1)": "z.imag"}
+        return f"z = {_offset(pattern, f'v[{place}]')}" + "".join(
+            f"; free[{i}], gradient[{i}], curvature[{i}] = {inside}, {pull} * {part}, {bend}"
+            for i, part in (parts if is_complex else {place: "z"}).items()
+        )
+
+    pull = f"{pattern.at('slope', 'r', 'j')} / r if r > 0 else 0.0"
+    bend, inside = f"max({pattern.bend('j')}, 1.0)", f"(r > 0) | ({pattern.read('weight', 'j')} == 0)"
+    if single:
+        body = f"""
+    for j in {_RANGE}:
+        r = math.sqrt(squared_modulus({_offset(pattern, "v[j]")}))
+        pull = {pull}
+        {store("j", "pull", f"pull * {bend}", inside)}"""
+    elif adjacent:
+        body = f"""
+    count = np.uint64(length)
+    for j in {_RANGE}:
+        first, square = j * count, 0.0
+        for k in range(count):
+            square += squared_modulus(v[first + k])
         r = math.sqrt(square)
-        pull = {pattern.at("slope", "r", "j")} / r if r > 0 else 0.0
-        inside = (r > 0) | ({pattern.read("weight", "j")} == 0)
-        bend = pull * max({pattern.bend("j")}, 1.0)
-        for k in range({length}):
-            i = first + k * stride
-            z = {_offset(pattern, "x[i]")}"""
-    for place, part in parts.items():
-        body += f"""
-            free[{place}], gradient[{place}], curvature[{place}] = inside, pull * {part}, bend"""
-    return _compile(pattern, "x, free, gradient, curvature, length, stride", body)
+        pull = {pull}
+        for place in range(first, first + count):
+            {store("place", "pull", f"pull * {bend}", inside)}"""
+    else:
+        body = f"""
+    pulls = np.empty(1024){_RUN_OF_GROUPS}
+        for i in range(count):
+            j = np.uint64(start) + i
+            work[i] = r = math.sqrt(work[i])
+            pulls[i] = {pull}
+        for k in range(length):
+            row = np.uint64(first + k * stride)
+            for i in range(count):
+                j, place, r, pull = np.uint64(start) + i, row + i, work[i], pulls[i]
+                {store("place", "pull", f"pull * {bend}", inside)}
+        start += np.int64(count)"""
+    return _compile(pattern, "v, free, gradient, curvature, length, stride", body)

@@ -96,7 +96,7 @@ def _l0_stationary(r: float, t: float, a: float, b: float) -> float:
 
 @inlined
 def power_value(r: float, p: float, b: float) -> float:
-    return r * r if p == 2 else math.sqrt(r) if p == 0.5 else r**p
+    return r * r if p == 2 else math.sqrt(r) if p == 0.5 else r * math.sqrt(r) if p == 1.5 else r**p
 
 
 @inlined
@@ -111,6 +111,13 @@ def _power_stationary(r: float, t: float, p: float, b: float) -> float:
         return r / (1 + 2 * t)
     if p == 1:
         return 0.0 if r <= t else r - t
+    if p == 1.5:
+        root = r / (0.75 * t + math.sqrt(0.5625 * t * t + r))
+        return root * root
+    if p == 0.5:
+        # A cubic in √u.
+        cosine = 0.75 * t / (r * math.sqrt(r / 3))
+        return 2 * r * (1 + math.cos(2 * (math.pi - math.acos(cosine)) / 3)) / 3 if cosine < 1 else 0.0
     u = r
     if p > 1:
         u = min(r, (r / (t * p)) ** (1 / (p - 1)))

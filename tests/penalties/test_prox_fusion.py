@@ -150,6 +150,19 @@ def test_at_most_k_with_signs_and_l1_matches_enumeration(seed):
     np.testing.assert_allclose(prox(fused(pieces, 6), v, step), best)
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_shifted_at_most_k_with_a_box_and_l1_matches_enumeration(seed):
+    rng = np.random.default_rng(seed)
+    v, step, centre = 2 * rng.standard_normal(6), 10 ** rng.uniform(-1, 1, 6), rng.standard_normal(6)
+    lower, upper = centre - rng.random(6), centre + rng.random(6)
+    lower[0], upper[0] = centre[0] + 0.1, centre[0] + 1  # This entry cannot vanish.
+    pieces = [place(penalty, (6,), None, -2.0, 2 * centre, weight=0.1) for penalty in (AtMostK(3), L1())]
+    best = np.clip(v - np.clip(v - centre, -0.2 * step, 0.2 * step), lower, upper)
+    rivals = [np.where(np.isin(range(6), (0, *pair)), best, centre) for pair in itertools.combinations(range(1, 6), 2)]
+    expected = min(rivals, key=lambda x: np.sum(0.2 * np.abs(x - centre) + (x - v) ** 2 / (2 * step)))
+    np.testing.assert_allclose(prox(fused([*pieces, place(Box(lower, upper), (6,))], 6), v, step), expected)
+
+
 def test_a_nonconvex_group_penalty_with_signs_and_l1_matches_a_grid():
     penalty, rng = MinimaxConcave(1.0, 1.5), np.random.default_rng(2)
     evaluator = fused([place(penalty, (2,), axis=0), place(L1(), (2,), weight=0.2), place(Nonnegative(), (2,))], 2)
@@ -172,7 +185,8 @@ def test_a_nonconvex_group_penalty_with_signs_and_l1_matches_a_grid():
         ([place(L21(), (3, 4), axis=0), place(L1(), shift=1.0)], [1]),
         ([place(L2Ball(), shift=0.1), place(Nonnegative())], [0]),
         ([place(Nuclear(), (3, 4)), place(Nonnegative())], [0]),
-        ([place(Box(-1, 1)), place(AtMostK(3))], [0]),
+        ([place(L2Ball()), place(AtMostK(3))], [0]),
+        ([place(Simplex()), place(L0())], [0]),
         ([place(L2Ball(), scale=1.0 * ALL)], [0]),
     ],
 )

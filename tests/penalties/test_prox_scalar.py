@@ -120,7 +120,9 @@ def test_compiled_agrees_with_numpy(dtype):
         np.testing.assert_allclose(getattr(one, part), getattr(other, part), rtol=tolerance, atol=tolerance)
 
 
-@pytest.mark.parametrize(("axis", "dtype"), [(1, np.float64), (2, np.complex64), (None, np.complex64)])
+@pytest.mark.parametrize(
+    ("axis", "dtype"), [(1, np.float64), (1, np.complex64), (2, np.complex64), (None, np.complex64)]
+)
 def test_large_threaded_passes_agree_with_numpy(axis, dtype):
     rng, shape = np.random.default_rng(4), (3, 3, 40_001)
     weights = rng.integers(0, 3, np.prod(shape) // (shape[axis] if axis else 1)) * (100.0 if axis == 2 else 1.0)
@@ -130,7 +132,9 @@ def test_large_threaded_passes_agree_with_numpy(axis, dtype):
     expected = prox(plain, v, step)
     assert fast.prox(v, step, v) == pytest.approx(fast.value(expected), rel=tolerance)
     np.testing.assert_allclose(v, expected, atol=tolerance)
-    np.testing.assert_allclose(fast.face(v).gradient, plain.face(v).gradient, rtol=tolerance)
+    one, other = fast.face(v), plain.face(v)
+    for part in ("free", "gradient", "curvature"):
+        np.testing.assert_allclose(getattr(one, part), getattr(other, part), rtol=tolerance)
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

@@ -1,6 +1,6 @@
 """What the evaluators that couple entries share, and what fusion needs to know of them."""
 
-from enum import Enum, auto
+from enum import Flag, auto
 
 import numpy as np
 
@@ -9,12 +9,14 @@ from mmops.penalties.evaluators import ProxEvaluator
 from mmops.penalties.prox.profiles import Values
 
 
-class Company(Enum):
+class Company(Flag):
     """What else may act on the same entries and leave the prox exact."""
 
-    NONE = auto()
-    # Sign constraints and ℓ1, whose prox goes first. It holds for whatever only draws entries toward zero.
-    SIGNS_AND_L1 = auto()
+    NONE = 0
+    # The proxes of these two go first. That is exact before whatever only draws entries toward zero.
+    SIGNS = auto()
+    L1 = auto()
+    # Any box, which the evaluator takes in through `Coupled.within`.
     BOX = auto()
 
 

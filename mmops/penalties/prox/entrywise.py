@@ -128,7 +128,7 @@ def radial_face(table: Table, x: Array, length: int, stride: int, compiled: bool
     real, size = real_dtype(x.dtype), as_real(x).size
     free, gradient, curvature = np.empty(size, bool), np.empty(size, real), np.empty(size, real)
     if compiled:
-        loop = prox_loops.radial_face(table.pattern, x.dtype.kind == "c", length == 1)
+        loop = prox_loops.radial_face(table.pattern, x.dtype.kind == "c", length == 1, stride == 1)
         spread(loop, x.size // length, 2.0 * size, x, free, gradient, curvature, length, stride, *table.arguments)
     else:
         offset = (x - table.centre).astype(x.dtype, copy=False)

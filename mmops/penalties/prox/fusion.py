@@ -37,6 +37,9 @@ from mmops.penalties.prox.wrappers import Clipped
 
 __all__ = ["Placed", "fuse"]
 
+# The company of an entry that is in no block: every bit is set.
+_ANY = -1
+
 
 def fuse(pieces: Sequence[Placed], size: int, dtype: DTypeLike, compiled: bool) -> tuple[ProxEvaluator, list[Placed]]:
     """Return an exact evaluator on the whole flat variable, and the pieces that it leaves out, in their order.
@@ -109,8 +112,8 @@ class _Ledger:
         real = self.centre.real.dtype
         self.lower, self.upper = np.full(size, -np.inf, real), np.full(size, np.inf, real)
         self.blocks: list[BlockClaim] = []
-        # For each entry: its block's number from 1, that block's company (0 if no block), and its centre.
-        self.owner, self.company = np.zeros(size, np.intp), np.zeros(size, np.int8)
+        # For each entry: its block's number from 1, that block's company, and its centre.
+        self.owner, self.company = np.zeros(size, np.intp), np.full(size, _ANY, np.int8)
         self.block_centre = np.zeros(size, dtype)
 
     def accept(self, claim: Claim) -> bool:
@@ -166,7 +169,7 @@ class _Ledger:
         blocks: list[tuple[Array | slice, Coupled]] = []
         for claim in _merge_groups(self.blocks):
             where, block = claim.where, claim.evaluator(self.dtype)
-            if block.company is Company.BOX:
+            if Company.BOX in block.company:
                 lower, upper = compact(self.lower[where].copy()), compact(self.upper[where].copy())
                 if some(lower > -np.inf) or some(upper < np.inf):
                     block = Clipped(block.within(lower, upper), lower, upper)
@@ -176,15 +179,19 @@ class _Ledger:
         return combine(Entrywise(table, self.size, self.dtype, compiled, compact(self.constant)), blocks)
 
 
+def _has(company: Values, member: Company) -> Values:
+    return (company & member.value) != 0
+
+
 def _allows_box(company: Values, centre: Values, lower: Values, upper: Values) -> bool:
     no_lower, no_upper = lower == -np.inf, upper == np.inf
-    signs = (no_lower | (lower == centre)) & (no_upper | (upper == centre)) & (company == Company.SIGNS_AND_L1.value)
-    return every((company == 0) | (company == Company.BOX.value) | (no_lower & no_upper) | signs)
+    signs = (no_lower | (lower == centre)) & (no_upper | (upper == centre)) & _has(company, Company.SIGNS)
+    return every(_has(company, Company.BOX) | (no_lower & no_upper) | signs)
 
 
 def _allows_scalar(company: Values, block_centre: Values, kind: Values, centre: Values) -> bool:
-    l1 = (kind == L1) & (centre == block_centre) & (company == Company.SIGNS_AND_L1.value)
-    return every((company == 0) | (kind == 0) | l1)
+    l1 = (kind == L1) & (centre == block_centre) & _has(company, Company.L1)
+    return every((company == _ANY) | (kind == 0) | l1)
 
 
 def _added(first: BlockClaim, second: BlockClaim) -> BlockClaim:

@@ -29,7 +29,7 @@ def whole_groups(index: Array, shape: tuple[int, int, int]) -> Array | None:
 class Groups(Coupled):
     """The table's function of the norms along the middle axis of ``shape``."""
 
-    company = Company.SIGNS_AND_L1
+    company = Company.SIGNS | Company.L1
     constrains = False
 
     def __init__(self, table: Table, shape: tuple[int, int, int], compiled: bool) -> None:

@@ -107,7 +107,7 @@ class Simplices(Indicator):
 class Shrinking(Indicator):
     """A set that keeps a point when any entry moves toward zero."""
 
-    company = Company.SIGNS_AND_L1
+    company = Company.SIGNS | Company.L1
     size: int
 
     def misses(self, lower: Values, upper: Values) -> bool:
@@ -181,25 +181,34 @@ class CrossPolytope(Ball):
 
 
 class Sparse(Shrinking):
-    """At most ``count`` nonzero entries, with 0 < count < size."""
+    """At most ``count`` nonzero entries, with 0 < count < size. The prox also keeps to the ``box``."""
 
+    company = Company.BOX | Company.L1
     convex = Fact(False)
     coercive = compiled = False
     degree = 0.0
 
-    def __init__(self, count: int, size: int) -> None:
-        self.count, self.size, self.cost = count, size, 10.0 * size
+    def __init__(self, count: int, size: int, box: tuple[Values, Values] | None = None) -> None:
+        self.count, self.size, self.box, self.cost = count, size, box, 10.0 * size
 
     def value(self, x: Array) -> float:
         return 0.0 if np.count_nonzero(x) <= self.count else np.inf
 
     def prox(self, v: Array, step: Weights, out: Array) -> float:
-        gains = np.abs(v) / np.sqrt(step, dtype=float) if varies(step) else np.abs(v)
+        # Keep the entries that lose most by being set to zero.
+        if self.box is None:
+            best, gains = v, np.abs(v) / np.sqrt(step, dtype=float)
+        else:
+            best = np.clip(v.astype(float), *self.box)
+            gains = np.where((self.box[0] > 0) | (self.box[1] < 0), np.inf, best * (2 * v - best) / step)
         kept = np.argpartition(gains, -self.count)[-self.count :]
-        values = v[kept]
+        values = best[kept]
         out[:] = 0
         out[kept] = values
         return 0.0
+
+    def within(self, lower: Values, upper: Values) -> "Sparse":
+        return Sparse(self.count, self.size, (lower, upper))
 
     def describe(self) -> str:
         return f"at most {self.count} nonzeros"

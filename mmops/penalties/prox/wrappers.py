@@ -10,7 +10,7 @@ from mmops.penalties.prox.coupled import Coupled
 from mmops.penalties.prox.profiles import Values
 from mmops.penalties.prox.rounding import pull_back, within_rounding
 from mmops.penalties.prox.sets import Ball, Sparse
-from mmops.penalties.prox.table import compact, every, some, take, varies
+from mmops.penalties.prox.table import Table, compact, every, some, take, varies
 
 
 class Wrapper(Coupled):
@@ -117,6 +117,8 @@ class Clipped(Wrapper):
         self.box, self.constrains = (lower, upper), True
         self.lower, self.upper = compact(np.maximum(lower, inner.lower)), compact(np.minimum(upper, inner.upper))
         self.coercive = inner.coercive or every(np.isfinite(lower) & np.isfinite(upper))
+        if Table(lower=lower, upper=upper).degree() is not None:
+            self.degree = inner.degree
 
     def value(self, x: Array) -> float:
         return np.inf if some(x < self.box[0]) or some(x > self.box[1]) else self.inner.value(x)
