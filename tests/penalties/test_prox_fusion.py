@@ -300,3 +300,8 @@ def test_traits(pieces, convex, coercive, constrains, degree, description):
     found = fused(pieces)
     assert (found.convex.value, found.coercive, found.constrains) == (convex, coercive, constrains)
     assert (found.degree, found.describe()) == (degree, description)
+
+
+@pytest.mark.parametrize("penalty", [Simplex(), Nuclear()], ids=repr)
+def test_an_overflow_is_not_hidden(penalty):
+    assert np.isnan(penalty.prox(np.array([[np.inf, 1.0], [2.0, 3.0]]), 1.0)).all()

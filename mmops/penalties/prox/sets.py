@@ -74,6 +74,9 @@ class Simplices(Indicator):
         return 0.0 if x.min() >= 0 and np.abs(sums - 1).max() <= self.slack else np.inf
 
     def prox(self, v: Array, step: Weights, out: Array) -> float:
+        if not np.isfinite(v).all():
+            out[:] = np.nan
+            return np.nan
         rows = np.array(self._rows(v), float, order="C")
         # The bound of 1 follows from the sum, and leaving it out saves passes.
         upper = np.where(np.less(self.upper, 1), self.upper, np.inf)
