@@ -11,12 +11,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
 from mmops.arrays import Array, complex_dtype, is_complex, real_dtype
 from mmops.operators import blocks, entrywise, indexing, products
 from mmops.operators.base import LinearMap
+from mmops.operators.matrix import Matrix, matrix
 
 
 def identity(n: int, dtype: DTypeLike) -> LinearMap:
@@ -183,41 +183,27 @@ def slices_cheaply(linear: LinearMap) -> bool:
     if isinstance(linear, products.Product | blocks.Blocks):
         return all(map(slices_cheaply, linear.factors if isinstance(linear, products.Product) else linear.parts))
     simple = isinstance(linear, entrywise.Zero | entrywise.Diagonal | entrywise.Part | indexing.Move)
-    return simple or _stored_matrix(linear.inner if isinstance(linear, products.Adjoint) else linear) is not None
+    return simple or _plain_matrix(linear.inner if isinstance(linear, products.Adjoint) else linear) is not None
 
 
-def _stored_matrix(linear: LinearMap) -> Any:
-    """The matrix of a leaf that is one plain matrix, or ``None``."""
-    stored = linear.explicit() if linear.depth == 0 else None
-    return stored.matrix if stored and stored.before * stored.after == 1 else None
-
-
-def _like(leaf: LinearMap, entries: Any) -> LinearMap:
-    """A matrix leaf with other entries, and the same dtypes and choice of kernels."""
-    from mmops.operators.matrix import matrix
-
-    made = matrix(entries, leaf.input_dtype, getattr(leaf, "compiled", False))
-    return compose(cast(made.rows, made.output_dtype, leaf.output_dtype), made)
+def _plain_matrix(linear: LinearMap) -> Matrix | None:
+    return linear if isinstance(linear, Matrix) and linear.batch == 1 else None
 
 
 def take_rows(linear: LinearMap, index: Array) -> LinearMap | None:
     """The rows ``index`` of a leaf that is one plain matrix."""
-    entries = _stored_matrix(linear)
-    if entries is None:
-        return None
-    if not index.size:
-        return zero(0, linear.columns, linear.input_dtype, linear.output_dtype)
-    return _like(linear, (entries.tocsr() if scipy.sparse.issparse(entries) else entries)[index])
+    leaf = _plain_matrix(linear)
+    if leaf and not index.size:
+        return zero(0, leaf.columns, leaf.input_dtype, leaf.output_dtype)
+    return leaf and leaf.take_rows(index)
 
 
 def _without_idle_rows(linear: LinearMap) -> list[LinearMap]:
     """Split off a scatter for the rows that are all zero, so that the next factor can drop those columns."""
-    entries = _stored_matrix(linear)
-    if entries is None:
-        return [linear]
-    live = np.flatnonzero(np.diff(entries.tocsr().indptr) if scipy.sparse.issparse(entries) else entries.any(axis=1))
-    kept = take_rows(linear, live) if live.size < linear.rows else None
-    return [scatter(live, linear.rows, linear.output_dtype), kept] if kept else [linear]
+    leaf = _plain_matrix(linear)
+    if leaf and (live := leaf.nonzero_rows()).size < leaf.rows and (kept := take_rows(leaf, live)):
+        return [scatter(live, leaf.rows, leaf.output_dtype), kept]
+    return [linear]
 
 
 def on_columns(linear: LinearMap, index: ArrayLike) -> LinearMap:
@@ -295,7 +281,7 @@ def _collect(terms: list[LinearMap]) -> list[LinearMap]:
         multiples[key] = (term, core, total + scale, count + 1)
     others: list[LinearMap] = []
     diagonals: list[Array] = []
-    matrices: dict[tuple[bool, Any], list[tuple[LinearMap, LinearMap, float]]] = {}
+    matrices: dict[tuple[type, Any], list[tuple[LinearMap, Matrix, float]]] = {}
     for term, core, scale, count in multiples.values():
         if scale == 0 or isinstance(term, entrywise.Zero):
             continue
@@ -303,13 +289,15 @@ def _collect(terms: list[LinearMap]) -> list[LinearMap]:
             diagonals.append(scale * term.values if core else np.asarray(scale))
             continue
         whole = term if count == 1 else scaled(product(core), scale)
-        if len(core) == 1 and (entries := _stored_matrix(core[0])) is not None:
-            matrices.setdefault((scipy.sparse.issparse(entries), term.output_dtype), []).append((whole, core[0], scale))
+        if len(core) == 1 and (leaf := _plain_matrix(core[0])):
+            matrices.setdefault((type(leaf), leaf.matrix.dtype), []).append((whole, leaf, scale))
         else:
             others.append(whole)
-    for group in matrices.values():
-        whole, leaf, _ = group[0]
-        others.append(_like(leaf, sum(c * _stored_matrix(m) for _, m, c in group)) if len(group) > 1 else whole)
+    for (whole, leaf, scale), *rest in matrices.values():
+        if rest:
+            entries = sum((c * other.matrix for _, other, c in rest), scale * leaf.matrix)
+            whole = matrix(entries, leaf.input_dtype, leaf.compiled)
+        others.append(whole)
     if diagonals:
         others.append(diagonal(sum(diagonals), terms[0].rows, terms[0].input_dtype))
     return others

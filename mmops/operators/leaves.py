@@ -11,8 +11,13 @@ from mmops.arrays import DTYPES, Array, Shape, as_finite, is_complex, real_dtype
 from mmops.errors import ModelError
 from mmops.evidence import Evidence
 from mmops.operators import build, internals
-from mmops.operators.base import FourierLayout, LinearMap, Spectrum
+from mmops.operators.base import LinearMap, Spectrum
+from mmops.operators.convolution import convolution
+from mmops.operators.derivative import derivative, gradient
+from mmops.operators.fourier import cosine, fourier
 from mmops.operators.indexing import Move
+from mmops.operators.matrix import matrix
+from mmops.operators.wavelet import wavelet
 
 DType: TypeAlias = np.dtype[Any]
 # Takes the operator, the input dtype and whether to compile. ``None`` leaves the operator opaque.
@@ -66,8 +71,6 @@ def nonnegativity(operator: Any) -> Evidence | None:
 
 def matrix_leaf(entries: Any, dtype: DType, compiled: bool, before: int = 1, after: int = 1) -> LinearMap:
     """A dense or sparse matrix as a map, refusing entries that are not finite."""
-    from mmops.operators.matrix import matrix
-
     if scipy.sparse.issparse(entries):
         entries = entries if entries.format in ("csr", "csc") else entries.tocsr()
         entries = (
@@ -202,8 +205,6 @@ def _sum(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
 
 @_reads("FirstDerivative", "SecondDerivative")
 def _derivative(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
-    from mmops.operators.derivative import derivative
-
     degree = 1 if type(operator).__name__ == "FirstDerivative" else 2
     return derivative(
         _dims(operator),
@@ -220,8 +221,6 @@ def _derivative(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
 
 @_reads("Gradient")
 def _gradient(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
-    from mmops.operators.derivative import gradient
-
     shape = _dims(operator)
     sampling = tuple(_sampling(step) for step in operator.sampling[: len(shape)])
     return gradient(
@@ -231,8 +230,6 @@ def _gradient(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
 
 @_reads("ConvolveND", "Convolve2D", "Smoothing2D", "SmoothingND", "ShortConvolve1D")
 def _convolution(operator: Any, dtype: DType, compiled: bool) -> LinearMap | None:
-    from mmops.operators.convolution import convolution
-
     shape, kernel = _dims(operator), as_finite(operator.h, "The convolution's filter")
     one_per_trace = internals.kind_of(operator) == "ShortConvolve1D" and kernel.size != kernel.shape[operator.axis]
     if one_per_trace or kernel.ndim != len(shape):
@@ -242,8 +239,6 @@ def _convolution(operator: Any, dtype: DType, compiled: bool) -> LinearMap | Non
 
 @_reads("FFT", "FFT2D", "FFTND")
 def _fourier(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
-    from mmops.operators.fourier import fourier
-
     shape, single = _dims(operator), internals.kind_of(operator) == "FFT"
     axes = _axes(operator.axis if single else operator.axes, shape)
     lengths = tuple(int(length) for length in ([operator.nfft] if single else operator.nffts))
@@ -254,17 +249,11 @@ def _fourier(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
     transform = fourier(
         shape, axes, lengths, norm=norm, real=real, ifftshift_before=before, fftshift_after=after, input_dtype=taken
     )
-    if lengths == tuple(shape[axis] for axis in axes):
-        scale = float(math.prod(lengths)) ** {"ortho": 0, "none": 1, "1/n": -1}[norm]
-        centred, rolled = (tuple(a for a, flag in zip(axes, flags, strict=True) if flag) for flags in (after, before))
-        transform.fourier_layout = FourierLayout(shape, axes, centred, rolled, real, scale)
     return build.compose(transform, build.cast(transform.columns, dtype, taken))
 
 
 @_reads("DCT")
 def _cosine(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
-    from mmops.operators.fourier import cosine
-
     shape = _dims(operator)
     axes = _axes(range(len(shape)) if operator.axes is None else operator.axes, shape)
     return cosine(shape, axes, int(operator.type), dtype)
@@ -272,8 +261,6 @@ def _cosine(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
 
 @_reads("DWT", "DWT2D", "DWTND")
 def _wavelet(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
-    from mmops.operators.wavelet import wavelet
-
     padded = tuple(int(length) for length in operator.dimsd)
     padding = _embedding(_dims(operator), padded, (0,) * len(padded), dtype)
     if operator.level == 0:

@@ -34,7 +34,7 @@ _ARRANGEMENTS = {
 
 
 def lower(operator: Any, input_dtype: DTypeLike, compiled: bool) -> LinearMap:
-    """The operator as a map on ``input_dtype``, taken on trust. Each opaque leaf is probed to learn its output dtype."""
+    """The operator as a map on ``input_dtype``, taken on trust. Opaque leaves are probed for their dtype."""
     return Walker(compiled).lower(operator, np.dtype(input_dtype))
 
 
