@@ -4,6 +4,8 @@ from mmops.penalties.smooth.base import SmoothPenalty
 from mmops.penalties.smooth.convex import fair, huber, hyperbolic, least_squares, log_cosh
 from mmops.penalties.smooth.fits import distance_to_box, logistic, modulus_fit, poisson, squared_hinge
 from mmops.penalties.smooth.nonconvex import cauchy, geman_mcclure, smooth_lp, tukey, welsch
+from mmops.penalties.smooth.norm_ratio import soot
+from mmops.penalties.smooth.quadratic_form import quadratic
 
 __all__ = [
     "SmoothPenalty",
@@ -18,7 +20,9 @@ __all__ = [
     "logistic",
     "modulus_fit",
     "poisson",
+    "quadratic",
     "smooth_lp",
+    "soot",
     "squared_hinge",
     "tukey",
     "welsch",

@@ -25,8 +25,8 @@ class SmoothPenalty(Penalty):
     """A differentiable penalty. Subclass it, give a `formula`, and `register` the class.
 
     The gradient, a majorant curvature, convexity and a compiled loop all follow from the formula. Numeric
-    fields may be numbers, arrays or parameters; fields declared ``int``, ``bool`` or ``str`` are constants of the
-    formula. An even formula also serves complex arguments and ``axis=``, where t is the modulus or the norm.
+    fields may be numbers, arrays or parameters; tuples and fields declared ``int``, ``bool`` or ``str`` are constants
+    of the formula. An even formula also serves complex arguments and ``axis=``, where t is the modulus or the norm.
 
     A penalty with no formula, or one that couples its entries, overrides `value`, `gradient` and `curvature`
     instead. It may add ``local_curvature(t)``, a tighter diagonal that need not majorise, and the class

@@ -50,6 +50,7 @@ def require(penalty: Any, name: str, holds: Callable[[Any], Any], wording: str) 
     """Refuse a field that breaks a rule. NaN in an array waits for the weights, which may excuse it."""
     value = real_field(penalty, name)
     if isinstance(getattr(penalty, name), tuple | bool):
+        # A formula takes these for constants, but a field with such a rule holds numbers.
         object.__setattr__(penalty, name, value)
     if value.ndim == 0:
         if not holds(value):

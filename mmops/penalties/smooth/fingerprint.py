@@ -12,7 +12,8 @@ from mmops.kernels import cache
 _PURE_MODULES = ("sympy", "math")
 _PURE_BUILTINS = frozenset({"abs", "pow", "sum", "min", "max", "float", "int", "range"})
 _CONSTANTS = (bool, int, float, str, type(None))
-_BRANCHES = ("JUMP", "IS_OP", "CONTAINS_OP", "UNARY_NOT", "TO_BOOL", "SUBSCR", "FOR_ITER")
+_BRANCHES = ("JUMP", "IS_OP", "CONTAINS_OP", "UNARY_NOT", "TO_BOOL", "SUBSCR", "FOR_ITER", "_MAP", "_SET")
+_COMPARISONS = ("==", "!=", "count", "index")
 _DEEPEST_CALL = 6
 
 
@@ -74,7 +75,7 @@ def _read(code: CodeType) -> _Reading:
     constants = [constant for constant in code.co_consts if not isinstance(constant, CodeType)]
     global_names = {i.argval for i in instructions if i.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
     attributes = {i.argval for i in instructions if i.opname in ("LOAD_ATTR", "LOAD_METHOD")}
-    tests = any(any(word in i.opname for word in _BRANCHES) or i.argval in ("==", "!=") for i in instructions)
+    tests = any(any(word in i.opname for word in _BRANCHES) or i.argval in _COMPARISONS for i in instructions)
     imports = [i.argval for i in instructions if i.opname == "IMPORT_NAME"]
     return _Reading(
         cache.digest(code.co_code, constants, code.co_names, [reading.digest for reading in inner]),

@@ -82,6 +82,9 @@ def without_overflow(formula: Expr) -> Expr:
             return LogCosh(inner.args[0])
         if isinstance(inner - 1, sympy.exp):
             return Softplus((inner - 1).args[0])
+        if inner.is_Add and [type(term) for term in inner.args] == [sympy.exp, sympy.exp]:
+            first, second = (term.args[0] for term in inner.args)
+            return (first + second) / 2 + LogCosh((first - second) / 2) + sympy.log(2)
         return sympy.log(inner)
 
     return formula.replace(sympy.log, rewrite)

@@ -186,16 +186,18 @@ class _Curve:
         sides = [1] if self.even or self.edge is not None else [1, -1]
         values = {side: tail_limits(self.value, x, side) for side in sides}
         slopes = {side: tail_limits(self.slope, x, side) for side in sides}
+        levels = [all(limit is not None and not limit.is_infinite for limit in values[side]) for side in sides]
+        ratio = each_piece(lambda piece: sympy.expand_mul(piece / x, deep=False), self.slope)
         if self.edge is None and (bend := value_at(self.second, x, sympy.S.Zero)) is not None:
             yield "convex", False, [Where(-bend, 1, -1)]
-            if self.even and all(limit == 0 for limit in slopes[1]):
+            if self.even and (levels[0] or all(limit == 0 for limit in slopes[1])):
                 yield "convex", False, [Where(bend, 1, -1)]
         rises = [
             all(limit == sympy.oo for limit in values[side])
             or all(limit is not None and (side * limit).is_extended_positive for limit in slopes[side])
+            or all(limit is not None and limit.is_extended_positive for limit in tail_limits(ratio, x, side))
             for side in sides
         ]
-        levels = [all(limit is not None and not limit.is_infinite for limit in values[side]) for side in sides]
         # Towards the edge of its domain, only convexity keeps a formula from falling without end.
         at_edge = [] if self.edge is None else convex
         if all(rises):
