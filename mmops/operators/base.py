@@ -12,6 +12,11 @@ from mmops.evidence import Evidence, Fact
 from mmops.operators import bounds
 
 
+def epsilon(dtype: DTypeLike) -> float:
+    """The spacing of floating-point numbers just above one."""
+    return 2.0**-23 if np.dtype(dtype).char in "fF" else 2.0**-52
+
+
 @dataclass(frozen=True)
 class Selection:
     """The map ``x -> scale * x[index]``, with no index repeated. ``None`` takes every entry in order."""
@@ -155,7 +160,7 @@ class LinearMap(ABC):
     def gram_diagonal(self, weights: Weights) -> Weights | None:
         """The diagonal of AᴴWA, or a fair approximation: for preconditioning, never a bound."""
         scale = self.gram_scale()
-        return scale and float(np.mean(weights)) * scale.value
+        return float(np.mean(weights)) * scale.value if scale else None
 
     def spectrum(self) -> Spectrum | None:
         """The spectrum of A itself, when A is circulant or nearly so."""

@@ -12,7 +12,7 @@ import scipy.sparse
 from mmops.arrays import Array, Weights, real_dtype
 from mmops.evidence import Fact
 from mmops.operators import bounds, build, spectra
-from mmops.operators.base import Explicit, LinearMap, Selection, Spectrum
+from mmops.operators.base import Explicit, LinearMap, Selection, Spectrum, epsilon
 
 _NAMED_PARTS = 3
 _NAMES = {(False, False): "sum", (True, False): "stack", (False, True): "row", (True, True): "block diagonal"}
@@ -83,7 +83,7 @@ class Blocks(LinearMap):
         values = [scale.value for scale in scales]
         if not apart:
             return bounds.conclude(sum(values), scales)
-        alike = max(values) - min(values) <= 8 * float(np.finfo(self.input_dtype).eps) * max(values)
+        alike = max(values) - min(values) <= 8 * epsilon(self.input_dtype) * max(values)
         return bounds.conclude(max(values), scales) if alike else None
 
     def gram_scale(self) -> Fact[float] | None:

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
 from mmops.arrays import Array, complex_dtype, is_complex, real_dtype
@@ -174,7 +175,7 @@ def _merge(outer: LinearMap, inner: LinearMap, further: list[LinearMap]) -> list
             return _without_idle_rows(kept) if further and slices_cheaply(further[-1]) else [kept]
     elif isinstance(outer, indexing.Gather) and 2 * outer.rows <= outer.columns:
         rows = take_rows(inner, outer.places.index)
-        return rows and [rows]
+        return [rows] if rows else None
     return None
 
 
@@ -193,17 +194,22 @@ def _plain_matrix(linear: LinearMap) -> Matrix | None:
 def take_rows(linear: LinearMap, index: Array) -> LinearMap | None:
     """The rows ``index`` of a leaf that is one plain matrix."""
     leaf = _plain_matrix(linear)
-    if leaf and not index.size:
+    if leaf is None:
+        return None
+    if not index.size:
         return zero(0, leaf.columns, leaf.input_dtype, leaf.output_dtype)
-    return leaf and leaf.take_rows(index)
+    return matrix(leaf.matrix[index], leaf.input_dtype, leaf.compiled)
 
 
 def _without_idle_rows(linear: LinearMap) -> list[LinearMap]:
     """Split off a scatter for the rows that are all zero, so that the next factor can drop those columns."""
     leaf = _plain_matrix(linear)
-    if leaf and (live := leaf.nonzero_rows()).size < leaf.rows and (kept := take_rows(leaf, live)):
-        return [scatter(live, leaf.rows, leaf.output_dtype), kept]
-    return [linear]
+    if leaf is None:
+        return [linear]
+    entries = leaf.matrix
+    live = np.flatnonzero(np.diff(entries.tocsr().indptr) if scipy.sparse.issparse(entries) else entries.any(axis=1))
+    kept = take_rows(leaf, live) if live.size < leaf.rows else None
+    return [scatter(live, leaf.rows, leaf.output_dtype), kept] if kept else [linear]
 
 
 def on_columns(linear: LinearMap, index: ArrayLike) -> LinearMap:

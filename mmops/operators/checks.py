@@ -11,7 +11,7 @@ from mmops.arrays import Array, as_real, is_complex, real_dtype
 from mmops.errors import ModelError
 from mmops.operators import leaves
 from mmops.operators.asserted import Asserted
-from mmops.operators.base import LinearMap
+from mmops.operators.base import LinearMap, epsilon
 from mmops.operators.fingerprints import checksum, fingerprint
 from mmops.operators.internals import Child, kind_of
 from mmops.operators.interop import is_operator, operator_name
@@ -56,7 +56,7 @@ class Checked:
 def checked(operator: Any, input_dtype: DTypeLike, compiled: bool, *, before: int = 1, after: int = 1) -> Checked:
     """Lower an operator or a matrix, acting on the middle axis of (before, columns, after), or raise `ModelError`."""
     dtype = np.dtype(input_dtype)
-    auditor = _Auditor(compiled, float(np.finfo(dtype).eps))
+    auditor = _Auditor(compiled, epsilon(dtype))
     if not is_operator(operator):
         linear = leaves.matrix_leaf(operator, dtype, compiled, before, after)
         return Checked(linear, auditor.rounding, operator, checksum(operator), [], [])
@@ -120,7 +120,7 @@ def _dot_test(linear: Opaque, x: Array, image: Array) -> float:
     if not all(np.isfinite(values).all() for values in (image, back, wide_image)):
         raise ModelError(f"{name} gives NaN or infinite values on finite input. Check its coefficients.")
     mismatch = max(_mismatch(x, image, y, back), _mismatch(wide, wide_image, y, back))
-    rounding = float(max(np.finfo(linear.given).eps, np.finfo(linear.input_dtype).eps))
+    rounding = max(epsilon(linear.given), epsilon(linear.input_dtype))
     if mismatch <= (_SINGLE_TOLERANCE if rounding > 1e-10 else _DOUBLE_TOLERANCE):
         return rounding
     noise = max(_gap(linear.forward(-0.7 * x), -0.7 * image), _gap(linear.adjoint(-0.7 * y), -0.7 * back))

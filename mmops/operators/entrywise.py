@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from mmops.arrays import Array, Weights, complex_dtype, is_complex, real_dtype
 from mmops.evidence import Fact
 from mmops.operators import build, spectra
-from mmops.operators.base import LinearMap, Selection, Spectrum
+from mmops.operators.base import LinearMap, Selection, Spectrum, epsilon
 
 
 def store(values: Array, out: Array, add: bool) -> None:
@@ -105,7 +105,7 @@ class Diagonal(LinearMap):
 
     def gram_scale(self) -> Fact[float] | None:
         least, most = self._extremes
-        return Fact(most * most) if most - least <= 4 * float(np.finfo(self.input_dtype).eps) * most else None
+        return Fact(most * most) if most - least <= 4 * epsilon(self.input_dtype) * most else None
 
     def cogram_scale(self) -> Fact[float] | None:
         return self.gram_scale() if self.input_dtype == self.output_dtype else None

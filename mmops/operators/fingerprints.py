@@ -25,12 +25,8 @@ def checksum(value: Any) -> Any:
         if array.dtype.kind == "O":
             return checksum(array.tolist())
         by_column = array.flags.f_contiguous
-        return (
-            array.shape,
-            array.dtype.str,
-            by_column,
-            zlib.crc32(np.ascontiguousarray(array.T if by_column else array)),
-        )
+        memory = np.ascontiguousarray(array.T if by_column else array).ravel().view(np.uint8)
+        return array.shape, array.dtype.str, by_column, zlib.crc32(memory.data)
     if isinstance(value, tuple | list):
         return tuple(checksum(item) for item in value)
     return value if isinstance(value, numbers.Number | np.generic | str) else type(value).__name__
