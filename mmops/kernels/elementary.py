@@ -68,7 +68,7 @@ def log(x: float) -> float:
     w = z * z
     odd = 2 / 3 + w * (2 / 7 + w * (2 / 11 + w * (2 / 15 + w * (2 / 19))))
     even = 2 / 5 + w * (2 / 9 + w * (2 / 13 + w * (2 / 17 + w * (2 / 21))))
-    result = exponent * LOG2_HIGH + (f - (s * (f - z * (odd + z * even)) - exponent * LOG2_LOW))
+    result: float = exponent * LOG2_HIGH + (f - (s * (f - z * (odd + z * even)) - exponent * LOG2_LOW))
     result = result if x < np.inf else x
     result = -np.inf if x == 0.0 else result
     return float(np.nan if x < 0.0 else result)

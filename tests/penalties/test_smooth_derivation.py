@@ -1,5 +1,6 @@
 """What is derived from users' own formulas and classes, and what `check_penalty` catches."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -66,6 +67,7 @@ def bind(penalty, compiled=False):
         (lambda p, t: sp.log(sp.exp(t) + sp.exp(-t)), "half-quadratic", PROVEN, True),
         (lambda p, t: sp.log(1 + sp.log(1 + t**2)), "half-quadratic", None, False),
         (lambda p, t: sp.tanh(t**2 / p.a), "half-quadratic", None, False),
+        (lambda p, t: (0.012 + t**2) ** (1 / 3), "half-quadratic", None, False),
         (hampel, "half-quadratic", None, False),
         (lambda p, t: sp.Max(0, t - p.a, -t - 1) ** 2, "descent lemma", None, True),
         (lambda p, t: -(t**2), None, PROVEN, False),
@@ -175,6 +177,7 @@ def test_names_never_reach_generated_source_or_files(monkeypatch, tmp_path):
         (lambda p, t: "t**2", "SymPy expression"),
         (lambda p, t: np.sqrt(t), "SymPy expression"),
         (lambda p, t: t**2 if t > 0 else 0, "Piecewise"),
+        (lambda p, t: functools.reduce(lambda e, _: sp.log(1 + e**2), range(12), t), "too large"),
         (lambda p, t: sp.I * t, "real"),
     ],
 )

@@ -1,6 +1,5 @@
 """The class from which every smooth penalty derives."""
 
-import functools
 from typing import Any, Self
 
 import numpy as np
@@ -82,7 +81,7 @@ class SmoothPenalty(Penalty):
         return self._resolved()._derived(Layout(array.shape, array.dtype)), array
 
     def _admit(self, layout: Layout) -> None:
-        if _overridden(type(self)):
+        if _overridden(self):
             self._refuse_structure(layout)
             return
         for name, value in numeric_fields(self).items():
@@ -97,7 +96,7 @@ class SmoothPenalty(Penalty):
             )
 
     def _bind(self, layout: Layout) -> SmoothEvaluator:
-        overridden = _overridden(type(self))
+        overridden = _overridden(self)
         if not overridden:
             return self._derived(layout)
         self._refuse_structure(layout)
@@ -111,7 +110,7 @@ class SmoothPenalty(Penalty):
         return HandwrittenEvaluator(self, layout, SmoothTraits(majorant, False, convex, bounded, coercive, False))
 
     def _incomplete(self) -> ModelError:
-        missing = " and ".join(name for name in _METHODS if name not in _overridden(type(self)))
+        missing = " and ".join(name for name in _METHODS if name not in _overridden(self))
         return ModelError(f"{name_of(self)} needs either formula(self, t), or else its own {missing}.")
 
     def _declared(self) -> tuple[bool | None, ...]:
@@ -160,8 +159,8 @@ class SmoothPenalty(Penalty):
         return str(sympy.latex(formula, symbol_names={symbol: names[symbol.name] for symbol in formula.free_symbols}))
 
 
-@functools.cache
-def _overridden(cls: type) -> tuple[str, ...]:
+def _overridden(penalty: SmoothPenalty) -> tuple[str, ...]:
+    cls = type(penalty)
     fields = getattr(cls, "__dataclass_fields__", {})
     return tuple(
         name for name in _METHODS if name not in fields and getattr(cls, name) is not vars(SmoothPenalty)[name]

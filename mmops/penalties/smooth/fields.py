@@ -24,10 +24,11 @@ def name_of(penalty: Any) -> str:
 
 def numeric_fields(penalty: Any) -> dict[str, Any]:
     """The fields that become symbols, as doubles or real arrays. A field declared ``int`` is part of the formula."""
-    if not dataclasses.is_dataclass(penalty):
+    cls: type = type(penalty)
+    if not hasattr(cls, "__dataclass_fields__"):
         raise ModelError(f'{type(penalty).__name__} is not registered; put @mm.register("a_name") above the class.')
     found = {}
-    for name, whole in _declared(type(penalty)):
+    for name, whole in _declared(cls):
         value = getattr(penalty, name)
         if isinstance(value, bool | np.bool_ | str | tuple) or (whole and isinstance(value, numbers.Integral)):
             continue
@@ -81,7 +82,7 @@ def over_groups(array: Array, layout: Layout, what: str) -> Array:
 def laid_out(penalty: Any, layout: Layout) -> dict[str, Any]:
     """The numeric fields, flat. Where the weight is zero, NaN gives way to a value from elsewhere."""
     fields = numeric_fields(penalty)
-    missing = np.False_
+    missing: Any = np.False_
     for name, value in fields.items():
         if value.ndim or value != value:
             what = f"{name} of {name_of(penalty)}"

@@ -19,8 +19,10 @@ from mmops.penalties.smooth.symbolic.signs import (
 from mmops.penalties.smooth.symbolic.translation import Translator
 
 LARGEST_FORMULA = 500
+# Derivatives, and the time that SymPy spends on them, grow steeply with the depth of functions and powers.
+DEEPEST_NESTING = 12
 # Beyond this many operations, proofs are not attempted and the facts are estimated.
-LARGEST_PROVABLE = 60
+LARGEST_PROVABLE = 100
 
 # Expressions in the fields that must all be nonnegative, or None where there is no proof.
 Conditions = list[Expr] | None
@@ -28,11 +30,9 @@ Conditions = list[Expr] | None
 
 def derive(formula: Expr, t: Expr, fields: list[Expr]) -> dict[str, Any]:
     """Return the contents of a `Derivation`."""
-    size = sympy.count_ops(formula)
-    if size > LARGEST_FORMULA:
+    if sympy.count_ops(formula) > LARGEST_FORMULA or _nesting(formula) > DEEPEST_NESTING:
         raise ModelError("the formula is too large to differentiate; override value, gradient and curvature instead.")
-    exact = formula.xreplace({number: sympy.Rational(repr(float(number))) for number in formula.atoms(sympy.Float)})
-    curve = _Curve(without_overflow(exact), t)
+    curve = _Curve(without_overflow(_with_fractions(formula)), t)
     x, floor = curve.x, sympy.Symbol("floor", real=True)
     inputs = {x: "x", floor: "floor"} | {field: f"p{i}" for i, field in enumerate(fields)}
     translate = Translator(x, inputs, absorbing=curve.edge is not None)
@@ -51,7 +51,7 @@ def derive(formula: Expr, t: Expr, fields: list[Expr]) -> dict[str, Any]:
         return name
 
     joins, majorants, claims = curve.joins(), [], []
-    if joins is not None and curve.regular and size <= LARGEST_PROVABLE:
+    if joins is not None and curve.regular and sympy.count_ops(curve.value) <= LARGEST_PROVABLE:
         for rule, curvature, conditions in curve.majorants():
             if conditions is not None:
                 name = curvature if isinstance(curvature, str) else output(curvature)
@@ -71,6 +71,17 @@ def derive(formula: Expr, t: Expr, fields: list[Expr]) -> dict[str, Any]:
         "steps": list(translate.steps),
         "outputs": outputs,
     }
+
+
+def _nesting(node: Expr) -> int:
+    return max(map(_nesting, node.args), default=0) + bool(node.is_Function or node.is_Pow)
+
+
+def _with_fractions(formula: Expr) -> Expr:
+    """Make floats exact, so that terms cancel. Long ones stay in exponents, where SymPy would take enormous roots."""
+    exponents = set().union(*(power.exp.atoms(sympy.Float) for power in formula.atoms(sympy.Pow)))
+    exact = {number: sympy.Rational(repr(float(number))) for number in formula.atoms(sympy.Float)}
+    return formula.xreplace({old: new for old, new in exact.items() if old not in exponents or new.q <= 100})
 
 
 class _Curve:
@@ -218,7 +229,7 @@ def _safe_ratio(slope: Expr, x: Expr) -> Expr:
     start = value_at(ratio, x, sympy.S.Zero)
     if start is not None:
         return ratio
-    derivatives = []
+    derivatives: list[Expr] = []
     for _ in range(3):
         slope = slope.diff(x)
         derivatives.append(value_at(slope, x, sympy.S.Zero))

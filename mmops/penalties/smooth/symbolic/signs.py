@@ -78,7 +78,7 @@ def _regions(path: Path, x: Expr) -> list[Expr]:
 
 def nonnegative_if(tree: Expr, x: Expr) -> list[Expr] | None:
     """Expressions in the fields whose being nonnegative makes ``tree`` so for all ``x``; None if none are found."""
-    conditions = []
+    conditions: list[Expr] = []
     for piece, path in pieces(tree):
         options = []
         for region in _regions(path, x):
@@ -89,7 +89,8 @@ def nonnegative_if(tree: Expr, x: Expr) -> list[Expr] | None:
                     break
         if not options:
             return None
-        conditions += min(options, key=len)
+        fewest = min(options, key=len)
+        conditions += fewest
     return conditions
 
 
