@@ -1,0 +1,73 @@
+"""A small block's curvature as a dense matrix."""
+
+import numpy as np
+import scipy.linalg
+
+from mmops.arrays import Array, as_real
+from mmops.majorants.block import CALL_NS, Block
+from mmops.operators.base import LinearMap
+
+# Counted in real numbers. The matrix and its factor then take 256 MiB.
+MAX_DENSE_SIZE = 4096
+
+
+def real_size(block: Block) -> int:
+    return as_real(block.x).size
+
+
+def dense_cost(block: Block) -> float:
+    """Roughly the nanoseconds that it takes to form and factor the matrix."""
+    forming = sum(linear.dense_gram_cost + 4 * CALL_NS for linear in block.maps)
+    return forming + 10 * CALL_NS + 0.02 * real_size(block) ** 3 + 5 * real_size(block) ** 2
+
+
+def dense_curvature(block: Block, blend: float) -> Array:
+    """Σ AᴴWA on the block's real coordinates, in double precision."""
+    total = np.zeros((real_size(block),) * 2)
+    for state, linear in zip(block.terms, block.maps, strict=True):
+        weight, middle = state.function.hessian() or (None, None)
+        if isinstance(middle, LinearMap):
+            unit = np.zeros(linear.columns, linear.input_dtype)
+            for i, row in enumerate(total):
+                as_real(unit)[i] = 1
+                row += weight * as_real(linear.adjoint(middle.forward(linear.forward(unit))))
+                as_real(unit)[i] = 0
+        else:
+            total += linear.dense_gram(state.function.curvature(state.argument, blend))
+    return total
+
+
+def guarded_reciprocals(eigenvalues: Array, threshold: float) -> Array:
+    """Reciprocals, with a bounded positive gain for the eigenvalues that rounding could have made.
+
+    A gain of zero would hide a weak direction for good; the full gain would fill the null space with noise.
+    """
+    top = float(eigenvalues.max())
+    if top <= 0:
+        return np.ones_like(eigenvalues)
+    return 1 / np.where(eigenvalues > threshold * top, eigenvalues, threshold**0.5 * top)
+
+
+class DenseInverse:
+    """Applies the inverse of a positive semidefinite matrix, scaled first to a unit diagonal."""
+
+    def __init__(self, matrix: Array, eps: float) -> None:
+        diagonal = np.diagonal(matrix)
+        self.scales = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
+        scaled = matrix * self.scales * self.scales[:, None]
+        threshold = eps * max(4.0, len(matrix) ** 0.5)
+        factor, failed = scipy.linalg.lapack.dpotrf(scaled)
+        self.factor: Array | None = factor
+        if failed or np.diagonal(factor).min() ** 2 < threshold**0.5:
+            self.factor = None
+            eigenvalues, self.vectors = np.linalg.eigh(scaled)
+            self.gains = guarded_reciprocals(eigenvalues, threshold)
+
+    def __call__(self, gradient: Array) -> Array:
+        scaled = as_real(gradient) * self.scales
+        if self.factor is not None:
+            solved = scipy.linalg.lapack.dpotrs(self.factor, scaled)[0]
+        else:
+            solved = self.vectors @ (self.gains * (scaled @ self.vectors))
+        result: Array = (solved * self.scales).astype(as_real(gradient).dtype).view(gradient.dtype)
+        return result

@@ -1,0 +1,472 @@
+"""Expressions: immutable trees that are affine in each variable while the others stand still.
+
+The nodes only record what was written. `lowering` gives them their meaning.
+"""
+
+import functools
+import itertools
+import math
+import operator
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike, DTypeLike
+
+from mmops.arrays import DTYPES, Array, Setting, Shape, as_array, as_finite, fit_shape, is_complex
+from mmops.errors import ModelError
+from mmops.modelling.chain import Chain
+from mmops.modelling.rules import Elementwise, MatrixProduct, Rule
+from mmops.operators.interop import is_operator, operator_name, output_shape
+
+# Counted with shared parts written out, since that is the work of applying the expression.
+MAX_NODES = 1_000_000
+
+Names = Mapping["Variable", str]
+
+
+class Expression:
+    """An array-valued function of the variables. Build one with ``@``, ``+``, ``*`` and indexing.
+
+    Examples
+    --------
+    >>> import numpy as np, mmops as mm
+    >>> x = mm.Variable((2, 3), name="x")
+    >>> e = (np.ones((4, 2)) @ x - 1).T
+    >>> isinstance(e, mm.Expression), e.shape
+    (True, (3, 4))
+    """
+
+    # These make NumPy and pandas hand `array + expression` over to us.
+    __array_ufunc__ = None
+    __array_priority__ = __pandas_priority__ = 10_000
+
+    def __init__(self, shape: Shape, children: Sequence["Expression"] = ()) -> None:
+        self._shape, self._children = shape, children
+        self._varies: bool = any(child._varies for child in children)
+        self._count(1 + sum(child._nodes for child in children))
+
+    def _count(self, nodes: int) -> None:
+        self._nodes: int = nodes
+        if nodes > MAX_NODES:
+            raise ModelError(f"An expression may have at most {MAX_NODES:,} parts; stack its operators into fewer.")
+
+    @property
+    def shape(self) -> Shape:
+        return self._shape
+
+    @property
+    def size(self) -> int:
+        return math.prod(self._shape)
+
+    @property
+    def ndim(self) -> int:
+        return len(self._shape)
+
+    def __add__(self, other: Any) -> "Expression":
+        return NotImplemented if _is_foreign(other) else Sum(self, wrap(other), 1)
+
+    def __radd__(self, other: Any) -> "Expression":
+        return self.__add__(other)
+
+    def __sub__(self, other: Any) -> "Expression":
+        return NotImplemented if _is_foreign(other) else Sum(self, wrap(other), -1)
+
+    def __rsub__(self, other: Any) -> "Expression":
+        return NotImplemented if _is_foreign(other) else Sum(wrap(other), self, -1)
+
+    def __neg__(self) -> "Expression":
+        return self * -1.0
+
+    def __pos__(self) -> "Expression":
+        return self
+
+    def __mul__(self, other: Any) -> Any:
+        if _is_foreign(other):
+            return NotImplemented
+        factor = wrap(other)
+        return Product(Elementwise(_meet(self, factor, "multiply")), self, factor)
+
+    def __rmul__(self, other: Any) -> Any:
+        if is_operator(other) or isinstance(other, scipy.sparse.spmatrix | np.matrix):
+            return self.__rmatmul__(other)
+        return NotImplemented if _is_foreign(other) else wrap(other) * self
+
+    def __truediv__(self, other: Any) -> "Expression":
+        divisor = wrap(other)
+        if divisor._varies:
+            raise ModelError(f"Cannot divide by {divisor!r}: an expression must stay affine in each variable.")
+        quotient: Expression = self * Entrywise("reciprocal", divisor)
+        return quotient
+
+    def __rtruediv__(self, other: Any) -> "Expression":
+        return wrap(other) / self
+
+    def __pow__(self, exponent: Any) -> "Expression":
+        raise ModelError(f"({self!r}) ** {exponent} is not affine; use mm.least_squares(e) or mm.power(e, p).")
+
+    def __abs__(self) -> "Expression":
+        raise ModelError(f"abs({self!r}) is not affine; use mm.l1(e), or mm.modulus_fit(e, moduli, delta).")
+
+    def __matmul__(self, other: Any) -> "Expression":
+        if is_operator(other):
+            raise ModelError(f"An operator goes on the left: write Op.T @ e in place of {self!r} @ Op.")
+        if scipy.sparse.issparse(other):
+            return Applied.sparse(other.T, self, self.ndim - 1)
+        right = wrap(other)
+        return Product(MatrixProduct(self.shape, right.shape), self, right)
+
+    def __rmatmul__(self, other: Any) -> "Expression":
+        if is_operator(other):
+            return Applied.whole(other, self)
+        if scipy.sparse.issparse(other):
+            return Applied.sparse(other, self, max(self.ndim - 2, 0))
+        return wrap(other) @ self
+
+    def __getitem__(self, key: Any) -> "Expression":
+        try:
+            return Taken(self, _positions(self.shape)[key], f"[{_key_text(key)}]")
+        except IndexError as error:
+            raise BadIndex(f"Cannot index {self!r} of shape {self.shape}: {error}") from None
+
+    def reshape(self, *shape: Any) -> "Expression":
+        """The same entries in C order, in another shape."""
+        try:
+            return Reshaped(self, np.broadcast_to(False, (self.size,)).reshape(*shape).shape)
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"Cannot reshape {self!r} of shape {self.shape}: {error}") from None
+
+    def ravel(self) -> "Expression":
+        """The same entries in C order, flat."""
+        return self.reshape(-1)
+
+    def transpose(self, *axes: Any) -> "Expression":
+        """The axes permuted, as by ``numpy.transpose``."""
+        return Taken(self, _positions(self.shape).transpose(*axes), ".transpose(…)" if axes else ".T")
+
+    def broadcast_to(self, shape: int | Sequence[int]) -> "Expression":
+        """The entries repeated to fill ``shape``. Expressions never grow unless asked to."""
+        try:
+            return Taken(self, np.broadcast_to(_positions(self.shape), shape), ".broadcast_to(…)")
+        except ValueError:
+            raise ModelError(f"Cannot broadcast {self!r} of shape {self.shape} to {shape}.") from None
+
+    @property
+    def T(self) -> "Expression":
+        return self if self.ndim < 2 else self.transpose()
+
+    @property
+    def real(self) -> "Expression":
+        return Entrywise("real", self)
+
+    @property
+    def imag(self) -> "Expression":
+        return Entrywise("imag", self)
+
+    def conj(self) -> "Expression":
+        """The complex conjugate."""
+        return Entrywise("conj", self)
+
+    def __repr__(self) -> str:
+        return self._text({})
+
+    def _text(self, names: Names, depth: int = 6) -> str:
+        return self._write(names, depth - 1) if depth > 0 or not self._children else "…"
+
+    def _write(self, names: Names, depth: int) -> str:
+        raise NotImplementedError
+
+    def _bracketed(self, names: Names, depth: int) -> str:
+        text = self._text(names, depth)
+        return f"({text})" if " " in text and not isinstance(self, Variable | Taken) else text
+
+    def _penalise(self, penalty: Any, axis: int | None, weights: Any) -> Any:
+        from mmops.modelling.terms import Term
+
+        return Term.declare(penalty, self, axis, weights)
+
+
+class BadIndex(ModelError, IndexError):
+    """Also an ``IndexError``, which is what ends ``for row in expression``."""
+
+
+class Variable(Expression):
+    """An unknown array. It is a symbol: solving never writes to it.
+
+    Parameters
+    ----------
+    shape
+        An integer or a tuple of them.
+    name
+        Used in plans, messages and saved results.
+    dtype
+        float32, float64, complex64 or complex128.
+    init
+        The start. Without it the start is zero moved into the constraints or, for a factor in a
+        product of unknowns, a seeded random point.
+
+    Examples
+    --------
+    >>> import mmops as mm
+    >>> mm.Variable((2, 3), name="image").shape
+    (2, 3)
+    """
+
+    _created = itertools.count()
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        *,
+        name: str | None = None,
+        dtype: DTypeLike = float,
+        init: ArrayLike | None = None,
+    ) -> None:
+        try:
+            lengths = tuple(map(operator.index, shape if np.iterable(shape) else (shape,)))  # type: ignore[arg-type]
+            self.dtype = np.dtype(dtype).newbyteorder("=")
+        except TypeError as error:
+            raise ModelError(f"A variable needs an integer shape and a NumPy dtype: {error}") from None
+        if any(length < 1 for length in lengths):
+            raise ModelError(f"A variable needs at least one entry along each axis, but its shape is {lengths}.")
+        if self.dtype not in DTYPES:
+            raise ModelError(f"A variable's dtype is float32, float64, complex64 or complex128, not {self.dtype}.")
+        super().__init__(lengths)
+        self._varies = True
+        self.name = None if name is None else str(name)
+        # The identity survives pickling, so a result from another process still answers to this variable.
+        self._identity, self._order = uuid.uuid4().int, next(self._created)
+        self.init = None if init is None else self._flat(init, "init", self.dtype).reshape(lengths)
+
+    def _flat(self, value: Any, role: str, dtype: DTypeLike) -> Array:
+        """A flat copy of ``value`` as a value of this variable."""
+        what = f"The {role} of variable {self!r}"
+        array = as_finite(value, what)
+        if is_complex(array.dtype) and not is_complex(self.dtype):
+            if array.imag.any():
+                raise ModelError(f"{what} is complex, but the variable is real; declare it with dtype=complex.")
+            array = array.real
+        fitted = array.reshape(fit_shape(array.shape, self.shape, what))
+        return np.broadcast_to(fitted, self.shape).astype(dtype, order="C").reshape(-1)
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Variable) and other._identity == self._identity
+
+    def _write(self, names: Names, depth: int) -> str:
+        return names.get(self) or self.name or "x"
+
+
+class Parameter(Expression, Setting):
+    """A weight or data array whose ``value`` can be reassigned between solves.
+
+    Examples
+    --------
+    >>> import mmops as mm
+    >>> x, weight = mm.Variable(1), mm.Parameter(1.0, name="weight")
+    >>> problem = mm.Problem(mm.least_squares(x - 4) + weight * mm.least_squares(x))
+    >>> weight.value = 3.0
+    >>> problem.solve()[x].round(6)
+    array([1.])
+    """
+
+    def __init__(self, value: ArrayLike, *, name: str | None = None) -> None:
+        self.name = "parameter" if name is None else str(name)
+        super().__init__(as_array(value, f"The value of {self.name}").shape)
+        self._value = value
+
+    @property
+    def value(self) -> Any:
+        return self._value
+
+    @value.setter
+    def value(self, value: ArrayLike) -> None:
+        shape = as_array(value, f"The value of {self.name}").shape
+        if shape != self.shape:
+            raise ModelError(f"{self.name} has shape {self.shape}, so it cannot take a value of shape {shape}.")
+        self._value = value
+
+    def _write(self, names: Names, depth: int) -> str:
+        return self.name
+
+
+class Constant(Expression):
+    """Data held by reference and read at each solve, as pylops holds its arrays."""
+
+    def __init__(self, value: Any) -> None:
+        array = as_array(value, "A constant in an expression")
+        super().__init__(array.shape)
+        self.value = value if hasattr(value, "__array__") else array
+
+    def _write(self, names: Names, depth: int) -> str:
+        return "data" if self.shape else f"{np.asarray(self.value).item():g}"
+
+
+class Sum(Expression):
+    """Signed parts, kept side by side so that a long sum is not a deep tree."""
+
+    def __init__(self, left: Expression, right: Expression, sign: int) -> None:
+        super().__init__(_meet(left, right, "add" if sign > 0 else "subtract"), (left, right))
+        parts, signs = Chain([left]), Chain([1])
+        if isinstance(left, Sum) and left.shape == self.shape:
+            parts, signs = left.parts, left.signs
+        self.parts: Chain[Expression] = parts.extended([right])
+        self.signs: Chain[int] = signs.extended([sign])
+        self._children = self.parts
+
+    def _write(self, names: Names, depth: int) -> str:
+        text = self.parts[0]._text(names, depth)
+        for sign, part in itertools.islice(zip(self.signs, self.parts, strict=True), 1, 4):
+            written = part._bracketed(names, depth) if isinstance(part, Sum) else part._text(names, depth)
+            text += f" {'+' if sign > 0 else '-'} {written}"
+        return text + (" + …" if len(self.parts) > 4 else "")
+
+
+class Applied(Expression):
+    """An operator on the flattened child, or a sparse matrix on the middle of its axes (before, n, after)."""
+
+    def __init__(self, linear: Any, child: Expression, shape: Shape, before: int = 1, after: int = 1) -> None:
+        super().__init__(shape, (child,))
+        self.operator, self.before, self.after = linear, before, after
+
+    @classmethod
+    def whole(cls, linear: Any, child: Expression) -> "Applied":
+        check_operand(linear, child)
+        return cls(linear, child, output_shape(linear))
+
+    @classmethod
+    def sparse(cls, matrix: Any, child: Expression, axis: int) -> "Applied":
+        if matrix.ndim != 2 or child.ndim == 0 or matrix.shape[1] != child.shape[axis]:
+            raise ModelError(f"A sparse matrix of shape {matrix.shape} does not fit {child!r} of shape {child.shape}.")
+        head, tail = child.shape[:axis], child.shape[axis + 1 :]
+        return cls(matrix, child, (*head, matrix.shape[0], *tail), math.prod(head), math.prod(tail))
+
+    def _write(self, names: Names, depth: int) -> str:
+        name = operator_name(self.operator) if is_operator(self.operator) else "sparse"
+        return f"{name} @ {self._children[0]._bracketed(names, depth)}"
+
+
+class Taken(Expression):
+    """Entries of the child, by their flat positions."""
+
+    def __init__(self, child: Expression, positions: Any, suffix: str) -> None:
+        super().__init__(np.shape(positions), (child,))
+        if self.size == 0:
+            raise ModelError(f"{child!r}{suffix} has no entries.")
+        self.positions, self.suffix = np.array(positions, order="C").reshape(-1), suffix
+
+    def _write(self, names: Names, depth: int) -> str:
+        return self._children[0]._bracketed(names, depth) + self.suffix
+
+
+class Reshaped(Expression):
+    def __init__(self, child: Expression, shape: Shape) -> None:
+        super().__init__(shape, (child,))
+
+    def _write(self, names: Names, depth: int) -> str:
+        return self._children[0]._text(names, depth)
+
+
+class Entrywise(Expression):
+    """The real part, imaginary part or conjugate of the child, or the reciprocal of a constant."""
+
+    def __init__(self, function: str, child: Expression) -> None:
+        super().__init__(child.shape, (child,))
+        self.function = function
+
+    def _write(self, names: Names, depth: int) -> str:
+        inner = self._children[0]._bracketed(names, depth)
+        return f"1/{inner}" if self.function == "reciprocal" else f"{inner}.{self.function}"
+
+
+class Product(Expression):
+    """A bilinear function of two expressions, either of which may be constant."""
+
+    def __init__(self, rule: Rule, left: Expression, right: Expression) -> None:
+        super().__init__(rule.shape, (left, right))
+        self.rule = rule
+        if left._varies and right._varies and (shared := set(variables_in([left])) & set(variables_in([right]))):
+            raise ModelError(
+                f"{self!r} multiplies {shared.pop()!r} by itself, so it is not affine in that variable and no "
+                "block majorant applies. Use mm.least_squares or mm.quadratic for a square, or give one factor "
+                "its own variable and tie the two with mm.least_squares(u - v)."
+            )
+
+    def _write(self, names: Names, depth: int) -> str:
+        return self.rule.template.format(*(child._bracketed(names, depth) for child in self._children))
+
+
+def wrap(value: Any) -> Expression:
+    return value if isinstance(value, Expression) else Constant(value)
+
+
+def check_operand(linear: Any, child: Expression) -> None:
+    if linear.shape[1] != child.size:
+        raise ModelError(
+            f"{operator_name(linear)} takes {linear.shape[1]} entries, but {child!r} has shape {child.shape}, "
+            f"which is {child.size}."
+        )
+
+
+def walk(roots: Sequence[Expression]) -> Iterator[Expression]:
+    """Yield each node once, children first, without recursion."""
+    seen: set[int] = set()
+    stack = [(root, False) for root in reversed(roots)]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            yield node
+        elif id(node) not in seen:
+            seen.add(id(node))
+            stack.append((node, True))
+            stack.extend((child, False) for child in reversed(node._children))
+
+
+def variables_in(roots: Sequence[Expression]) -> list[Variable]:
+    """The variables under ``roots``, in the order in which they were declared."""
+    found = dict.fromkeys(node for node in walk(roots) if isinstance(node, Variable))
+    return sorted(found, key=lambda variable: variable._order)
+
+
+def _is_foreign(value: Any) -> bool:
+    return hasattr(value, "_terms") or is_operator(value)
+
+
+def _meet(left: Expression, right: Expression, verb: str) -> Shape:
+    """The shape of an entrywise combination. Only a constant may be broadcast."""
+    if left.shape == right.shape:
+        return left.shape
+    if left.size == right.size and min(left.ndim, right.ndim) <= 1:
+        return max(left.shape, right.shape, key=len)
+    for wide, narrow in ((left, right), (right, left)):
+        lengths = zip(narrow.shape[::-1], wide.shape[::-1], strict=False)
+        if narrow.ndim <= wide.ndim and all(have in (1, want) for have, want in lengths):
+            if not narrow._varies or narrow.size == wide.size:
+                return wide.shape
+            raise ModelError(
+                f"Cannot {verb} {left!r} of shape {left.shape} and {right!r} of shape {right.shape}: that would "
+                f"enlarge {narrow!r}. If it is meant, write .broadcast_to({wide.shape})."
+            )
+    raise ModelError(f"Cannot {verb} {left!r} of shape {left.shape} and {right!r} of shape {right.shape}.")
+
+
+def _positions(shape: Shape) -> Array:
+    size = math.prod(shape)
+    # Thousands of terms may each index one variable, and must not each pay for its whole length.
+    return (_small_range(size) if size <= 200_000 else np.arange(size)).reshape(shape)
+
+
+_small_range = functools.lru_cache(maxsize=2)(np.arange)
+
+
+def _key_text(key: Any) -> str:
+    if isinstance(key, tuple):
+        return ",".join(map(_key_text, key))
+    if isinstance(key, slice):
+        ends = ":".join("" if end is None else str(end) for end in (key.start, key.stop))
+        return ends if key.step is None else f"{ends}:{key.step}"
+    return str(key) if isinstance(key, int | np.integer) else "…"

@@ -1,0 +1,159 @@
+"""Turn expression trees into forms, reading parameters and data at their present values."""
+
+import dataclasses
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mmops.arrays import Array, Shape, as_array, complex_dtype, describe_bad, flat_over, is_complex
+from mmops.errors import ModelError
+from mmops.modelling import expressions as nodes
+from mmops.modelling.expressions import Expression, Variable
+from mmops.modelling.forms import Bilinear, Form, Source
+from mmops.operators import build
+from mmops.operators.base import LinearMap
+from mmops.operators.checks import Checked, checked
+
+# Forms are applied by recursion. Only sums of several variables under an operator, and products, nest.
+MAX_NESTING = 100
+
+# Analysed operators, by the identity of the user's object, which each entry keeps alive.
+OperatorCache = dict[tuple[Any, ...], tuple[Any, Checked]]
+
+
+class Lowering:
+    """One reading of a model, at one precision. Each operator is analysed once, or taken from ``cache``."""
+
+    def __init__(self, precision: DTypeLike, compiled: bool, cache: OperatorCache) -> None:
+        self.precision, self.compiled, self.cache = np.dtype(precision), compiled, cache
+        self._maps: dict[tuple[Any, ...], LinearMap] = {}
+
+    def dtype(self, like: DTypeLike) -> np.dtype[Any]:
+        return complex_dtype(self.precision) if is_complex(like) else self.precision
+
+    def form(self, expression: Expression) -> Form:
+        forms: dict[int, Form] = {}
+        for node in nodes.walk([expression]):
+            forms[id(node)] = form = self._lower(node, [forms[id(child)] for child in node._children])
+            if form.depth > MAX_NESTING:
+                raise ModelError(
+                    f"Sums of several variables and products nest more than {MAX_NESTING} deep; "
+                    "combine the operators before applying them."
+                )
+        return forms[id(expression)]
+
+    def operator(self, operator: Any, dtype: np.dtype[Any], before: int = 1, after: int = 1) -> LinearMap:
+        key = (id(operator), dtype, self.compiled, before, after)
+        if key not in self._maps:
+            known = self.cache.get(key)
+            if known is None or not known[1].unchanged():
+                extra = {"before": before, "after": after} if before * after > 1 else {}
+                self.cache[key] = known = operator, checked(operator, dtype, self.compiled, **extra)
+            self._maps[key] = known[1].map
+        return self._maps[key]
+
+    def _lower(self, node: Expression, children: list[Form]) -> Form:
+        if isinstance(node, Variable):
+            dtype = self.dtype(node.dtype)
+            return Form(node.size, dtype, ((build.identity(node.size, dtype), node),))
+        if isinstance(node, nodes.Parameter | nodes.Constant):
+            return self._constant(as_array(node.value, "The data"), node)
+        if isinstance(node, nodes.Sum):
+            return self._sum(node, children)
+        if isinstance(node, nodes.Product):
+            return self._product(node, *children)
+        child = children[0]
+        if isinstance(node, nodes.Applied):
+            return _through(self.operator(node.operator, child.dtype, node.before, node.after), child)
+        if isinstance(node, nodes.Taken):
+            return _through(build.gather(node.positions, child.size, child.dtype), child, entrywise=True)
+        if isinstance(node, nodes.Entrywise):
+            if node.function == "reciprocal":
+                divisor = _finite(child.evaluate({}), node.shape, "A divisor")
+                if not divisor.all():
+                    raise ModelError(f"{node!r} divides by zero.")
+                return self._constant(1 / divisor, node)
+            part = {"real": build.real_part, "imag": build.imag_part, "conj": build.conjugate}[node.function]
+            return _through(part(child.size, child.dtype), child, entrywise=True)
+        return child
+
+    def _constant(self, array: Array, node: Expression) -> Form:
+        dtype = self.dtype(array.dtype)
+        with np.errstate(over="ignore"):
+            offset = flat_over(array, node.shape, "The data").astype(dtype, copy=False)
+        return Form(node.size, dtype, (), offset)
+
+    def _sum(self, node: nodes.Sum, children: list[Form]) -> Form:
+        dtype = np.result_type(*{child.dtype for child in children})
+        by_source: dict[Source, list[LinearMap]] = defaultdict(list)
+        offset: Array | None = None
+        for sign, part, child in zip(node.signs, node.parts, children, strict=True):
+            for linear, source in child.parts:
+                signed = linear if sign > 0 else build.scaled(linear, -1.0)
+                by_source[source].append(_widened(signed, dtype))
+            if child.offset is not None:
+                shift = child.offset
+                if shift.ndim and child.size != node.size:
+                    shift = flat_over(shift.reshape(part.shape), node.shape, "The data")
+                with np.errstate(invalid="ignore"):
+                    shift = shift if sign > 0 else -shift
+                    offset = np.asarray(shift if offset is None else offset + shift, dtype)
+        parts = tuple((build.add(maps), source) for source, maps in by_source.items())
+        return Form(node.size, dtype, parts, offset, max(child.depth for child in children))
+
+    def _product(self, node: nodes.Product, left: Form, right: Form) -> Form:
+        rule = node.rule.lowered(lambda operator: self.operator(operator, right.dtype))
+        shapes = node._children[0].shape, node._children[1].shape
+        if left.parts and right.parts:
+            dtype = self.dtype(complex) if rule.makes_complex else np.result_type(left.dtype, right.dtype)
+            part = build.identity(node.size, dtype), Bilinear(rule, left, right, shapes, self.compiled)
+            return Form(node.size, dtype, (part,), None, 1 + max(left.depth, right.depth))
+        entrywise = isinstance(rule, nodes.Elementwise)
+        if entrywise and not left.parts and not right.parts:
+            factors = [
+                flat_over(form.evaluate({}).reshape(shape), node.shape, "A factor")
+                for form, shape in zip((left, right), shapes, strict=True)
+            ]
+            return self._constant(np.asarray(factors[0] * factors[1]), node)
+        if left.parts:
+            held = _finite(_spread(right), shapes[1], "A constant factor")
+            return _through(rule.of_left(held, left.dtype, self.compiled), left, entrywise)
+        held = _finite(_spread(left), shapes[0], "A constant factor")
+        return _through(rule.of_right(held, right.dtype, self.compiled), right, entrywise)
+
+
+def _spread(constant: Form) -> Array:
+    """A constant's entries, without copying a large matrix."""
+    return constant.offset if constant.offset is not None and constant.offset.ndim else constant.evaluate({})
+
+
+def _finite(flat: Array, shape: Shape, what: str) -> Array:
+    array = flat.reshape(shape)
+    if not (finite := np.isfinite(array)).all():
+        raise ModelError(f"{what} {describe_bad(~finite)}.")
+    return array
+
+
+def _widened(linear: LinearMap, dtype: np.dtype[Any]) -> LinearMap:
+    if linear.output_dtype == dtype:
+        return linear
+    return build.compose(build.to_complex(linear.rows, linear.output_dtype), linear)
+
+
+def _through(linear: LinearMap, form: Form, entrywise: bool = False) -> Form:
+    """Apply a map to a form. Missing data may pass through an ``entrywise`` map, to meet its zero weight later."""
+    offset = None
+    if form.offset is not None:
+        shift = np.ascontiguousarray(np.broadcast_to(form.offset, form.size))
+        if not entrywise:
+            _finite(shift, shift.shape, "The data under an operator")
+        with np.errstate(invalid="ignore"):
+            offset = linear.forward(shift)
+    if len(form.parts) > 1 and not entrywise:
+        # Kept whole, so that A @ (x + z) applies A once.
+        inner = dataclasses.replace(form, offset=None)
+        return Form(linear.rows, linear.output_dtype, ((linear, inner),), offset, form.depth + 1)
+    parts = tuple((build.compose(linear, inner_map), source) for inner_map, source in form.parts)
+    return Form(linear.rows, linear.output_dtype, parts, offset, form.depth)

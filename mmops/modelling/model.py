@@ -1,0 +1,92 @@
+"""An objective in normal form: smooth terms, one exact prox per variable, and what is left."""
+
+import functools
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mmops.arrays import Array
+from mmops.kernels.team import Team
+from mmops.modelling.expressions import Variable
+from mmops.modelling.forms import Form
+from mmops.penalties.base import Layout, Penalty
+from mmops.penalties.derived import rounding_slack, settled_value
+from mmops.penalties.evaluators import ProxEvaluator, SmoothEvaluator
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothTerm:
+    label: str
+    form: Form
+    function: SmoothEvaluator
+    penalty: Penalty
+    layout: Layout
+
+
+@dataclass(frozen=True, eq=False)
+class CompositeTerm:
+    """A nonsmooth term with no exact prox in the variables."""
+
+    label: str
+    form: Form
+    function: ProxEvaluator
+    penalty: Penalty
+    layout: Layout
+
+    def value(self, t: Array) -> float:
+        return settled_value(self.function, t, self.slack(t) if self.function.constrains else 0.0)
+
+    def slack(self, t: Array) -> float:
+        """How far outside a constraint an operator's output may lie and still count as inside."""
+        return rounding_slack(t, self.form.offset)
+
+
+@dataclass(eq=False)
+class Model:
+    """Everything is bound to the values that parameters and data had when it was made."""
+
+    names: dict[Variable, str]
+    precision: np.dtype[Any]
+    compiled: bool
+    constant: float = 0.0
+    smooth: list[SmoothTerm] = field(default_factory=list)
+    separable: dict[Variable, ProxEvaluator] = field(default_factory=dict)
+    separable_labels: dict[Variable, list[str]] = field(default_factory=dict)
+    composite: list[CompositeTerm] = field(default_factory=list)
+    team: Team = field(default_factory=Team)
+
+    @property
+    def variables(self) -> list[Variable]:
+        return list(self.names)
+
+    @property
+    def terms(self) -> list[SmoothTerm | CompositeTerm]:
+        return [*self.smooth, *self.composite]
+
+    @property
+    def eps(self) -> float:
+        return float(np.finfo(self.precision).eps)
+
+    def dtype(self, variable: Variable) -> np.dtype[Any]:
+        return np.result_type(self.precision, np.complex64) if variable.dtype.kind == "c" else self.precision
+
+    @functools.cached_property
+    def terms_of(self) -> dict[Variable, list[SmoothTerm | CompositeTerm]]:
+        found: dict[Variable, list[SmoothTerm | CompositeTerm]] = {variable: [] for variable in self.names}
+        for term in self.terms:
+            for variable in term.form.variables:
+                found[variable].append(term)
+        return found
+
+    @functools.cached_property
+    def rivals(self) -> dict[Variable, set[Variable]]:
+        """For each variable in a product of unknowns, the variables that multiply it."""
+        found: dict[Variable, set[Variable]] = defaultdict(set)
+        for term in self.terms:
+            for product in term.form.products():
+                for own, other in ((product.left, product.right), (product.right, product.left)):
+                    for variable in own.variables:
+                        found[variable] |= other.variables
+        return dict(found)

@@ -1,0 +1,186 @@
+"""Bring an objective to normal form: merge terms, apply weights, check data and fuse proxes."""
+
+import contextlib
+import dataclasses
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mmops.arrays import Array, Shape, as_finite, current, describe_bad, flat_over, is_complex, real_dtype
+from mmops.errors import ModelError
+from mmops.evidence import Evidence
+from mmops.modelling.expressions import Names, Variable, variables_in
+from mmops.modelling.forms import Form
+from mmops.modelling.lowering import Lowering, OperatorCache
+from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
+from mmops.modelling.ranges import lower_bound
+from mmops.modelling.terms import Objective, Term, check_weight
+from mmops.operators import build
+from mmops.penalties.base import Layout
+from mmops.penalties.derived import Rotated
+from mmops.penalties.prox import ProxPenalty
+from mmops.penalties.prox.fusion import Placed, fuse
+
+MAX_TERMS = 200_000
+# Below this many entries in its largest array, a solve in NumPy ends before a compiler would have started.
+SMALLEST_COMPILED = 8192
+
+
+def name_variables(objective: Objective) -> dict[Variable, str]:
+    """Give each variable a distinct name, in the order of declaration."""
+    if len(objective._terms) > MAX_TERMS:
+        raise ModelError(f"An objective may have at most {MAX_TERMS:,} terms; stack like terms into one array.")
+    variables = variables_in([term.argument for term in objective._terms])
+    if not variables:
+        raise ModelError(f"The objective {objective!r} has no variable; declare the unknown with mm.Variable.")
+    given = {variable.name for variable in variables}
+    names, used, counts = {}, set(), defaultdict[str, int](lambda: 1)
+    for variable in variables:
+        name = stem = variable.name or "x"
+        while name in used or (name != variable.name and name in given):
+            counts[stem] += 1
+            name = f"{stem}{counts[stem]}"
+        names[variable] = name
+        used.add(name)
+    return names
+
+
+def normalise(objective: Objective, names: Names, cache: OperatorCache, compiled: bool | None = None) -> Model:
+    if compiled is None:
+        largest = max(*(term.argument.size for term in objective._terms), *(variable.size for variable in names))
+        compiled = largest >= SMALLEST_COMPILED
+    precision = np.result_type(*{real_dtype(variable.dtype) for variable in names})
+    model = Model(dict(names), precision, compiled, objective._constant)
+    lowering = Lowering(precision, compiled, cache)
+    placed: dict[Variable, list[Placed]] = defaultdict(list)
+    for term, weight, label in _merged(objective, names, lowering):
+        with _naming(label):
+            _add(model, placed, term, weight, label, lowering)
+    for variable, pieces in placed.items():
+        _fuse(model, variable, pieces)
+    model.composite = [term for term in model.composite if not _pass_through(model, term)]
+    for smooth in model.smooth:
+        if np.isfinite(smooth.function.traits.domain_floor):
+            smooth.function.floor = lower_bound(smooth.form, model.separable)
+    return model
+
+
+@contextlib.contextmanager
+def _naming(label: str) -> Iterator[None]:
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"{label}: {error}") from error.__cause__
+
+
+def _merged(objective: Objective, names: Names, lowering: Lowering) -> list[tuple[Term, float, str]]:
+    """Each distinct term once, with its whole weight as one number."""
+    merged: dict[tuple[Any, ...], tuple[Term, float, str]] = {}
+    for term in objective._terms:
+        label, weight = term.text(names), term.scale
+        for factor in term.factors:
+            with _naming(label):
+                value = Lowering(float, False, lowering.cache).form(factor).evaluate({}).item()
+            weight *= check_weight(value, label)
+        fields = [value if type(value) in (int, float) else (id(value),) for value in term.penalty._fields().values()]
+        key = (type(term.penalty), *fields, id(term.argument), term.axis, id(term.weights))
+        if key in merged:
+            weight, label = weight + merged[key][1], _sum_label(merged[key][2], label)
+        merged[key] = term, check_weight(weight, label), label
+    return list(merged.values())
+
+
+def _sum_label(first: str, second: str) -> str:
+    return first if first.endswith("…") else f"{first} + {second if len(first) < 80 else '…'}"
+
+
+def _add(
+    model: Model, placed: dict[Variable, list[Placed]], term: Term, weight: float, label: str, lowering: Lowering
+) -> None:
+    form, shape = lowering.form(term.argument), term.argument.shape
+    weights = None if term.weights is None else _entry_weights(current(term.weights), shape, term.axis, model.precision)
+    form = _without_missing(form, shape, term.axis, weights)
+    layout = Layout(shape, form.dtype, term.axis, weight, weights, model.compiled)
+    penalty: Any = term.penalty._resolved()
+    if not form.parts:
+        model.constant += penalty._bind(layout).value(form.evaluate({}))
+    elif not isinstance(penalty, ProxPenalty):
+        function = penalty._bind(layout)
+        if weight > 0:
+            model.smooth.append(SmoothTerm(label, form, function, penalty, layout))
+    elif (direct := _direct(form)) is not None:
+        variable, index, scale = direct
+        shift = 0.0 if form.offset is None else form.offset if form.offset.ndim else form.offset.item()
+        placed[variable].append(Placed(penalty, layout, index, scale, shift, label))
+    else:
+        composite = CompositeTerm(label, form, penalty._bind(layout), penalty, layout)
+        if weight > 0 or composite.function.constrains:
+            model.composite.append(composite)
+
+
+def _entry_weights(given: Any, shape: Shape, axis: int | None, precision: np.dtype[Any]) -> Array:
+    weights = as_finite(given, "weights")
+    if is_complex(weights.dtype) or (weights < 0).any():
+        raise ModelError("weights must be real, and none may be negative.")
+    if axis is not None:
+        if weights.ndim == len(shape) and weights.shape[axis] == 1:
+            weights = weights.squeeze(axis)
+        shape = shape[:axis] + shape[axis + 1 :]
+    flat = flat_over(weights, shape, "weights" if axis is None else "weights, with one entry for each group,")
+    return np.ascontiguousarray(np.broadcast_to(flat, int(np.prod(shape))), precision)
+
+
+def _without_missing(form: Form, shape: Shape, axis: int | None, weights: Array | None) -> Form:
+    """Refuse data that is not finite, except where its weight is zero."""
+    if form.offset is None or np.isfinite(form.offset).all():
+        return form
+    offset = np.broadcast_to(form.offset, form.size).reshape(shape)
+    missing = bad = ~np.isfinite(offset)
+    if weights is not None:
+        bad = missing & (weights.reshape([1 if k == axis else n for k, n in enumerate(shape)]) > 0)
+    if bad.any():
+        raise ModelError(f"the data {describe_bad(bad)}. For missing data, pass weights= with zeros there.")
+    return dataclasses.replace(form, offset=np.where(missing, 0, offset).ravel())
+
+
+def _direct(form: Form) -> tuple[Variable, Array | None, Any] | None:
+    """The variable, index and scale if the form is ``scale * x[index] + shift``."""
+    linear, source = form.parts[0]
+    if len(form.parts) > 1 or not isinstance(source, Variable) or linear.input_dtype != form.dtype:
+        return None
+    chosen = linear.selection()
+    return None if chosen is None else (source, chosen.index, chosen.scale)
+
+
+def _fuse(model: Model, variable: Variable, pieces: list[Placed]) -> None:
+    dtype = model.dtype(variable)
+    fused, left = fuse(pieces, variable.size, dtype, model.compiled)
+    if len(left) < len(pieces):
+        model.separable[variable] = fused
+        apart = {id(piece) for piece in left}
+        model.separable_labels[variable] = [piece.label for piece in pieces if id(piece) not in apart]
+    for piece in left:
+        take = build.identity(variable.size, dtype)
+        if piece.index is not None:
+            take = build.gather(piece.index, variable.size, dtype)
+        linear = build.compose(build.diagonal(piece.scale, take.rows, dtype), take)
+        offset = np.asarray(piece.shift, dtype) if np.any(piece.shift) else None
+        form = Form(take.rows, dtype, ((linear, variable),), offset)
+        model.composite.append(
+            CompositeTerm(piece.label, form, piece.penalty._bind(piece.layout), piece.penalty, piece.layout)
+        )
+
+
+def _pass_through(model: Model, term: CompositeTerm) -> bool:
+    """Make the term its variable's prox if its operator has orthogonal rows of one length."""
+    linear, source = term.form.parts[0]
+    if len(term.form.parts) > 1 or not isinstance(source, Variable) or source in model.separable:
+        return False
+    scale = linear.cogram_scale()
+    if scale is None or scale.value <= 0 or scale.evidence == Evidence.ESTIMATED:
+        return False
+    model.separable[source] = Rotated(term.function, linear, term.form.offset, scale.value)
+    model.separable_labels[source] = [term.label]
+    return True

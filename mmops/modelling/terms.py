@@ -1,0 +1,128 @@
+"""Terms, and the objectives that they add up to."""
+
+import dataclasses
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mmops.arrays import as_array, current
+from mmops.errors import ModelError
+from mmops.modelling.chain import Chain
+from mmops.modelling.expressions import Entrywise, Expression, Names, Parameter
+from mmops.penalties.base import Penalty
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """``scale`` times the ``factors`` (scalar expressions in parameters) times a penalty of an expression."""
+
+    penalty: Penalty
+    argument: Expression
+    axis: int | None
+    weights: Any
+    scale: float = 1.0
+    factors: tuple[Expression, ...] = ()
+
+    @staticmethod
+    def declare(penalty: Penalty, argument: Expression, axis: int | None, weights: Any) -> "Objective":
+        label = f"{penalty.registered_name}({argument!r})"
+        if axis is not None:
+            if not isinstance(axis, numbers.Integral) or not -argument.ndim <= axis < argument.ndim:
+                raise ModelError(f"{label}: axis={axis!r} is not an axis of an expression of shape {argument.shape}.")
+            axis = int(axis) % argument.ndim
+        try:
+            penalty._resolved()
+        except ModelError as error:
+            raise ModelError(f"{label}: {error}") from None
+        return Objective(Chain([Term(penalty, argument, axis, weights)]))
+
+    def text(self, names: Names) -> str:
+        arguments = [self.argument._text(names)]
+        for name, value in self.penalty._fields().items():
+            if isinstance(value, Parameter):
+                arguments.append(f"{name}={value.name}")
+            elif isinstance(value, numbers.Real) and not isinstance(value, bool):
+                arguments.append(f"{name}={float(value):g}")
+        arguments += [f"axis={self.axis}"] * (self.axis is not None) + ["weights=…"] * (self.weights is not None)
+        front = [f"{self.scale:g}"] * (self.scale != 1) + [factor._bracketed(names, 3) for factor in self.factors]
+        return " * ".join([*front, f"{self.penalty.registered_name}({', '.join(arguments)})"])
+
+
+class Objective:
+    """A sum of terms. Objectives add up, and scale by a nonnegative number or `Parameter`.
+
+    Examples
+    --------
+    >>> import mmops as mm
+    >>> x = mm.Variable(3, name="x")
+    >>> mm.least_squares(x - 1) + 0.5 * mm.huber(x, delta=2)
+    least_squares(x - 1) + 0.5 * huber(x, delta=2)
+    """
+
+    __array_ufunc__ = None
+
+    def __init__(self, terms: Chain[Term], constant: float = 0.0) -> None:
+        self._terms, self._constant = terms, constant
+
+    def __add__(self, other: Any) -> "Objective":
+        if isinstance(other, Objective):
+            return Objective(self._terms.extended(other._terms), self._constant + other._constant)
+        if isinstance(other, numbers.Real) and math.isfinite(other):
+            return Objective(self._terms, self._constant + float(other))
+        raise ModelError(f"Only terms and finite numbers add to {self!r}; put {other!r} under a penalty first.")
+
+    __radd__ = __add__
+
+    def __mul__(self, weight: Any) -> "Objective":
+        if isinstance(weight, Objective) or (isinstance(weight, Expression) and weight._varies):
+            raise ModelError(f"{self!r} scales only by a number or a Parameter, not by {weight!r}.")
+        if not isinstance(weight, Expression):
+            scale = self._number(weight)
+            terms = [dataclasses.replace(term, scale=term.scale * scale) for term in self._terms]
+            return Objective(Chain(terms), self._constant * scale)
+        if isinstance(weight, Parameter):
+            self._number(current(weight))
+        if weight.size != 1 or self._constant:
+            raise ModelError(f"The weight {weight!r} must be a single number, and may scale terms only.")
+        return Objective(Chain([dataclasses.replace(term, factors=(*term.factors, weight)) for term in self._terms]))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Objective":
+        if isinstance(divisor, Expression):
+            return self * Entrywise("reciprocal", divisor)
+        if self._number(divisor) == 0:
+            raise ModelError(f"{self!r} is divided by zero.")
+        return self * (1 / self._number(divisor))
+
+    def __neg__(self) -> "Objective":
+        return self * -1
+
+    def __sub__(self, other: Any) -> "Objective":
+        return self + -other
+
+    def __rsub__(self, other: Any) -> "Objective":
+        return -self + other
+
+    def __repr__(self) -> str:
+        texts = [term.text({}) for term, _ in zip(self._terms, range(8), strict=False)]
+        return " + ".join(texts + ["…"] * (len(self._terms) > 8) + [f"{self._constant:g}"] * (self._constant != 0))
+
+    def _number(self, weight: Any) -> float:
+        if type(weight) in (int, float) and 0 <= weight < math.inf:
+            return float(weight)
+        array = as_array(weight, f"The weight of {self!r}")
+        if array.size != 1:
+            raise ModelError(f"The weight of {self!r} must be a single number; pass an array as weights=.")
+        return check_weight(array.item(), repr(self))
+
+
+def check_weight(weight: complex, label: str) -> float:
+    if isinstance(weight, complex) or not np.isfinite(weight):
+        raise ModelError(f"The weight of {label} is {weight}; it must be real and finite.")
+    if weight < 0:
+        raise ModelError(f"The weight of {label} is negative ({weight:g}); terms can only be added, not subtracted.")
+    return float(weight)

@@ -1,0 +1,130 @@
+"""The frozen record of what the planner derived, and how it prints."""
+
+import html
+import re
+import textwrap
+from dataclasses import dataclass, field
+
+from mmops.planning.options import Options
+
+WIDTH = 110
+
+
+@dataclass(frozen=True)
+class BlockPlan:
+    """One block of a `Plan`.
+
+    Attributes
+    ----------
+    variables
+        The names of the variables that it holds, whole or in part.
+    size
+        Its number of entries.
+    update
+        ``"exact"``, ``"subspace"``, ``"nested"``, ``"prox"``, ``"inexact prox"`` or ``"coordinate"``.
+    description
+        The update in words.
+    curvatures
+        For each term, its label and where its curvature comes from.
+    rejected
+        The alternatives, each with the reason against it.
+    """
+
+    variables: tuple[str, ...]
+    size: int
+    update: str
+    description: str
+    curvatures: tuple[tuple[str, str], ...]
+    rejected: tuple[str, ...]
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """How a problem will be solved, and what that guarantees. Print it, or pass it to `Problem.solve`.
+
+    Attributes
+    ----------
+    scheme
+        ``"3mg"``, ``"b2ms"``, ``"vmfb"``, ``"bc-vmfb"``, ``"nam"`` or ``"direct"``.
+    formula
+        The objective in words.
+    blocks
+        A `BlockPlan` for each block.
+    schedule
+        The order of the blocks and the joint steps, in words.
+    compiled
+        Whether the solve runs compiled loops or plain NumPy.
+    convex
+        Whether the objective is known to be convex.
+    guarantee, assumptions
+        What the run converges to, and each assumption behind that with its standing.
+    warnings
+        What may make the answer less useful than it looks.
+
+    Examples
+    --------
+    >>> import mmops as mm
+    >>> plan = mm.Problem(mm.huber(mm.Variable(3) - 1, delta=1)).plan()
+    >>> plan.scheme, plan.convex, plan.blocks[0].update
+    ('3mg', True, 'subspace')
+    """
+
+    scheme: str
+    formula: str
+    blocks: tuple[BlockPlan, ...]
+    schedule: str
+    compiled: bool
+    convex: bool
+    guarantee: str
+    assumptions: tuple[tuple[str, str], ...]
+    warnings: tuple[str, ...]
+    _variables: str
+    _latex: str
+    _options: Options = field(compare=False)
+    _problem: int = field(compare=False)
+
+    def __str__(self) -> str:
+        lines = []
+        for heading, text in self._rows():
+            first = f"{heading:<12}"
+            lines += textwrap.wrap(text, WIDTH, initial_indent=first, subsequent_indent=" " * 14) or [first]
+        return "\n".join(lines)
+
+    __repr__ = __str__
+
+    def _repr_latex_(self) -> str:
+        return f"$$\\text{{minimise}}\\quad {self._latex}$$"
+
+    def _repr_html_(self) -> str:
+        cell = '<td style="text-align:left">'
+        rows = "".join(
+            f"<tr>{cell}<b>{html.escape(heading.strip())}</b></td>{cell}{html.escape(text)}</td></tr>"
+            for heading, text in self._rows()
+        )
+        # The classes keep MathJax from reading a name as a formula.
+        table = f'<table class="tex2jax_ignore mathjax_ignore">{rows}</table>'
+        return f"<div><p>{html.escape(self._repr_latex_())}</p>{table}</div>"
+
+    def _rows(self) -> list[tuple[str, str]]:
+        path = "compiled loops" if self.compiled else "NumPy"
+        rows = [("Minimise", self.formula), ("Over", self._variables), ("Scheme", f"{self.scheme}, on {path}")]
+        for number, block in enumerate(self.blocks[:6]):
+            rows.append((f"Block {number}", f"{_some(block.variables)} ({block.size:,} entries): {block.description}"))
+            rows += [("  curvature", f"{label}: {origin}") for label, origin in block.curvatures]
+            rows += [("  rejected", reason) for reason in block.rejected]
+        if len(self.blocks) > 6:
+            rows.append(("", f"… and {len(self.blocks) - 6:,} more blocks"))
+        if self.schedule:
+            rows.append(("Schedule", self.schedule))
+        rows.append(("Guarantee", self.guarantee))
+        rows += [("  given", f"{claim}: {standing}") for claim, standing in self.assumptions]
+        return rows + [("Warning", warning) for warning in self.warnings]
+
+
+def latex_text(text: str) -> str:
+    """Users' words as LaTeX text. Characters that could end the text or start a command are left out."""
+    return "\\texttt{" + re.sub(r"[\\{}$%&#^~_\s]", " ", text) + "}"
+
+
+def _some(names: tuple[str, ...]) -> str:
+    return ", ".join(names[:8]) + (", …" if len(names) > 8 else "")

@@ -1,0 +1,92 @@
+"""The starting point: given or chosen, and moved into the objective's domain."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mmops.arrays import Array, as_real
+from mmops.errors import ModelError
+from mmops.majorants.point import Point
+from mmops.modelling.expressions import Variable
+from mmops.modelling.model import Model
+
+
+def starting_point(model: Model, init: Mapping[Variable, Any], seed: int) -> Point:
+    values: dict[Variable, Array] = {}
+    unset = []
+    for variable in model.variables:
+        dtype = model.dtype(variable)
+        if variable in init:
+            values[variable] = variable._flat(init[variable], "init", dtype)
+        elif variable.init is not None:
+            values[variable] = variable._flat(variable.init, "init", dtype)
+        else:
+            values[variable] = np.zeros(variable.size, dtype)
+            unset.append(variable)
+    _draw_factors(model, values, unset, seed)
+    _project(model, values)
+    point = Point(model, values)
+    _enter_domains(point)
+    return point
+
+
+def _project(model: Model, values: dict[Variable, Array]) -> None:
+    for variable, function in model.separable.items():
+        function.project(values[variable])
+
+
+def _draw_factors(model: Model, values: dict[Variable, Array], unset: list[Variable], seed: int) -> None:
+    """Give a random start to the factors that zero would leave at a saddle, sized to match the data."""
+    if not model.rivals:
+        return
+    at_risk = {
+        variable
+        for term in model.terms
+        for product in term.form.products()
+        for factor in (product.left, product.right)
+        if not factor.read(values).any()
+        for variable in factor.variables
+    }
+    drawn = [variable for variable in unset if variable in at_risk]
+    random = np.random.default_rng(seed)
+    for variable in drawn:
+        entries = as_real(values[variable])
+        entries[:] = random.standard_normal(entries.size)
+        function = model.separable.get(variable)
+        if function is not None and variable.dtype.kind == "f":
+            entries[:] = np.where(np.asarray(function.lower) >= 0, np.abs(entries), entries)
+    waiting = set(drawn)
+    for term in model.terms:
+        own = waiting & term.form.variables
+        if own and term.form.offset is not None and any(term.form.products()):
+            reached = np.linalg.norm(term.form.evaluate(values) - term.form.offset)
+            wanted = np.linalg.norm(np.broadcast_to(term.form.offset, term.form.size))
+            if reached > 0 and wanted > 0:
+                degree = max(len(own) // sum(1 for _, source in term.form.parts if not isinstance(source, Variable)), 1)
+                for variable in own:
+                    values[variable] *= (wanted / reached) ** (1 / degree)
+                waiting -= own
+
+
+def _enter_domains(point: Point) -> None:
+    """Where a likelihood is infinite at the start, lift its variables by the constant that suits it best."""
+    model = point.model
+    bounded = [state for state in point.states.values() if np.isfinite(state.function.traits.domain_floor)]
+    outside = [state.term for state in bounded if not math.isfinite(state.value)]
+    if not outside:
+        return
+    start = {variable: point.values[variable].copy() for term in outside for variable in term.form.variables}
+
+    def value_at(exponent: int) -> float:
+        point.assign({variable: value + 10.0**exponent for variable, value in start.items()})
+        _project(model, point.values)
+        total = sum(state.value for state in bounded)
+        return total if math.isfinite(total) else math.inf
+
+    if value_at(min(range(-12, 13, 2), key=value_at)) == math.inf:
+        raise ModelError(
+            f"{point.faulty_terms()} is infinite at the start and at every point tried. A positive count needs a "
+            "positive mean: add a background, or pass an init inside the domain."
+        )

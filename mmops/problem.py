@@ -1,0 +1,222 @@
+"""The facade: declare an objective, then value, plan or solve it."""
+
+import math
+import numbers
+import time
+import uuid
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mmops.errors import ConvergenceWarning, ModelError
+from mmops.majorants.point import Breakdown, Point
+from mmops.modelling.expressions import Variable
+from mmops.modelling.lowering import OperatorCache
+from mmops.modelling.normalising import name_variables, normalise
+from mmops.modelling.terms import Objective
+from mmops.operators.opaque import OperatorFailure
+from mmops.planning.admission import admit
+from mmops.planning.explanation import explain
+from mmops.planning.options import Options, is_count
+from mmops.planning.plan import Plan
+from mmops.planning.planner import Design, design
+from mmops.planning.start import starting_point
+from mmops.solving.driver import Driver, Limits
+from mmops.solving.progress import Progress
+from mmops.solving.result import Result, State, Status
+
+DEFAULT_TOL = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-5}
+DEFAULT_MAX_ITER = 10_000
+
+
+class Problem:
+    """An objective to minimise over all the variables in it.
+
+    Parameters, data arrays and operators are read afresh by each call, so changing them in between is safe.
+
+    Examples
+    --------
+    >>> import mmops as mm
+    >>> x = mm.Variable(3)
+    >>> problem = mm.Problem(mm.least_squares(x - [3.0, 0.5, -2.0]) + mm.l1(x))
+    >>> problem.solve()[x].round(6)
+    array([ 2.,  0., -1.])
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        if not isinstance(objective, Objective):
+            raise ModelError(
+                f"A problem needs a sum of terms in at least one variable, such as mm.least_squares(A @ x - y), "
+                f"not {objective!r}."
+            )
+        self._objective, self._names = objective, name_variables(objective)
+        self._identity = uuid.uuid4().int
+        self._operators: OperatorCache = {}
+
+    @property
+    def objective(self) -> Objective:
+        return self._objective
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        """The variables, in the order in which they were declared."""
+        return tuple(self._names)
+
+    def value(self, point: Mapping[Variable, Any] | Result) -> float:
+        """The objective at a value for each variable; infinite outside the constraints."""
+        given = self._values_in(point)
+        if missing := [name for variable, name in self._names.items() if variable not in given]:
+            raise ModelError(f"No value is given for {', '.join(missing)}.")
+        model = normalise(self._objective, self._names, self._operators)
+        values = {variable: variable._flat(given[variable], "value", model.dtype(variable)) for variable in self._names}
+        with np.errstate(all="ignore"):
+            return float(Point(model, values).value)
+
+    def plan(self, scheme: str | None = None, blocks: Sequence[Any] | None = None, **options: Any) -> Plan:
+        """Derive how to solve the problem, without solving it. Each keyword overrides one derived choice.
+
+        Parameters
+        ----------
+        scheme
+            ``"3mg"``, ``"b2ms"``, ``"vmfb"``, ``"bc-vmfb"``, ``"nam"`` or ``"direct"``.
+        blocks
+            A list of blocks. Each is a variable, a slice such as ``x[:10]``, or a list of those. They may overlap.
+        block_size : int
+            Cut each variable into blocks of this many entries.
+        updates : list
+            For each block ``"exact"``, ``"subspace"``, ``"nested"``, ``"prox"``, ``"coordinate"`` or None.
+        order : str or list
+            ``"cyclic"``, ``"reshuffled"``, or the block numbers of one sweep, each at least once.
+        repeats : list
+            For each block, the steps that it takes on a visit.
+        accelerate : bool
+            False gives the published iteration, step for step.
+        subspace : str
+            ``"gradient"``, ``"memory"``, ``"iterate"``, ``"quasi-newton"`` or ``"full"``.
+        memory, inner_steps : int
+            The past steps in the subspace, and the MM steps taken within it.
+        preconditioner : str
+            ``"none"``, ``"diagonal"``, ``"circulant"`` or ``"dense"``.
+        metric : str
+            For prox steps: ``"variable"`` (a diagonal majorant), ``"palm"`` or ``"bc-fb"``.
+        relaxation : float
+            The γ of a plain prox step: below 1, or below 2 for convex terms.
+        inner_method : str
+            For nested blocks: ``"ag"``, ``"v-ag"`` or ``"cg"``.
+        inner_iterations, doubling : int
+            Sweep k runs up to ``inner_iterations + 2 ** (k // doubling) - 1`` of them; ``doubling=0`` stops the growth.
+        compiled : bool
+            Force compiled loops, or NumPy.
+        """
+        return self._prepare(Options.given({"scheme": scheme, "blocks": blocks, **options}), {}, 0)[1]
+
+    def solve(
+        self,
+        plan: Plan | None = None,
+        *,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        max_time: float | None = None,
+        init: Mapping[Variable, Any] | Result | None = None,
+        callback: Callable[[State], Any] | None = None,
+        progress: bool | None = None,
+        seed: int = 0,
+        **options: Any,
+    ) -> Result:
+        """Minimise the objective.
+
+        Parameters
+        ----------
+        plan
+            A plan from `plan`, whose keywords may be given here instead. If the data have changed since, its
+            overrides are kept and the rest is derived again.
+        tol
+            The bound on a dimensionless stationarity measure: 1e-6 by default, or 1e-5 in single precision.
+        max_iter, max_time
+            Budgets in iterations and seconds. With neither, the run warns if it has not converged in 10,000.
+        init
+            Starting values by variable, or an earlier result.
+        callback
+            Called with a `State` after each iteration. A true return stops the run.
+        progress
+            Whether to show a bar. By default one appears on long runs at a terminal or in a notebook.
+        seed
+            For random starts and reshuffled orders.
+
+        Raises
+        ------
+        ModelError
+            The model or an option is refused, before any iteration.
+        SolveError
+            The run went wrong. Its ``result`` holds the last good point.
+        """
+        began = time.perf_counter()
+        _check_settings(tol, max_iter, max_time, callback, seed)
+        chosen = self._options_of(plan, options)
+        ready, derived = self._prepare(chosen, {} if init is None else self._values_in(init), seed)
+        limits = Limits(
+            tol=DEFAULT_TOL[ready.sweep.point.model.precision] if tol is None else float(tol),
+            max_iter=(DEFAULT_MAX_ITER if max_time is None else 2**62) if max_iter is None else int(max_iter),
+            max_time=math.inf if max_time is None else float(max_time),
+        )
+        driver = Driver(ready.sweep, plan if plan is not None and plan == derived else derived, limits, began)
+        result = driver.run(callback, Progress(progress, derived.scheme, limits.tol))
+        unasked = result.status is Status.MAX_ITER and max_iter is None
+        if unasked or (result.status is Status.STALLED and limits.tol > 0):
+            reached = f"stationarity {result.history.stationarity[-1]:.1e} after {result.iterations} iterations"
+            warnings.warn(f"mmops did not converge ({reached}). {result.message}", ConvergenceWarning, stacklevel=2)
+        return result
+
+    def __repr__(self) -> str:
+        return f"Problem({self._objective!r})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The cache goes by objects' identities, which mean nothing in another process.
+        return {**vars(self), "_operators": {}}
+
+    def _prepare(self, options: Options, init: Mapping[Variable, Any], seed: int) -> tuple[Design, Plan]:
+        try:
+            with np.errstate(all="ignore"):
+                model = normalise(self._objective, self._names, self._operators, options.compiled)
+                admit(model)
+                point = starting_point(model, init, seed)
+                ready = design(point, options, seed)
+                return ready, explain(self._objective, point, ready, options, self._identity)
+        except (Breakdown, OperatorFailure) as failure:
+            raise ModelError(f"The objective fails at its starting point. {failure}") from failure
+
+    def _options_of(self, plan: Plan | None, keywords: dict[str, Any]) -> Options:
+        if plan is None:
+            return Options.given(keywords)
+        if not isinstance(plan, Plan) or plan._problem != self._identity:
+            raise ModelError("The plan must come from this problem's plan(); to name a scheme, pass scheme=.")
+        if keywords:
+            raise ModelError(f"Give either a plan or {', '.join(keywords)}, not both.")
+        return plan._options
+
+    def _values_in(self, point: Mapping[Variable, Any] | Result) -> Mapping[Variable, Any]:
+        if isinstance(point, Result):
+            shared = {variable: point._values[variable] for variable in self._names if variable in point._values}
+            if not shared:
+                raise ModelError("That result shares no variable with this problem; pass a dict such as {x: array}.")
+            return shared
+        if not isinstance(point, Mapping):
+            raise ModelError(f"A point is a dict such as {{x: array}} or a result, not a {type(point).__name__}.")
+        for key in point:
+            if key not in self._names:
+                raise ModelError(f"{key!r} is not a variable of this problem.")
+        return point
+
+
+def _check_settings(tol: Any, max_iter: Any, max_time: Any, callback: Any, seed: Any) -> None:
+    for name, value in (("tol", tol), ("max_time", max_time), ("max_iter", max_iter)):
+        if value is not None and not (isinstance(value, numbers.Real) and float(value) >= 0):
+            raise ModelError(f"{name} must be a number that is not negative, not {value!r}.")
+    if max_iter is not None and not float(max_iter).is_integer():
+        raise ModelError(f"max_iter must be a whole number, not {max_iter!r}.")
+    if callback is not None and not callable(callback):
+        raise ModelError(f"callback must be a function of one argument, not {callback!r}.")
+    if not is_count(seed, 0):
+        raise ModelError(f"seed must be an integer that is not negative, not {seed!r}.")

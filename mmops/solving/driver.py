@@ -1,0 +1,192 @@
+"""The one loop: step, record, and decide whether to stop."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mmops.errors import ModelError, SolveError
+from mmops.majorants.point import Breakdown
+from mmops.modelling.lowering import OperatorCache
+from mmops.planning.guarantees import bounded_below
+from mmops.planning.plan import Plan
+from mmops.schemes.sweep import Sweep
+from mmops.solving.progress import Progress
+from mmops.solving.result import History, Result, State, Status
+from mmops.solving.stopping import Gauge
+
+# Iterations between recomputing the terms' arguments, which the steps only update.
+REFRESH_PERIOD = 100
+# Iterations with no new lowest value or stationarity, after which a run has stalled.
+PATIENCE = 200
+
+
+@dataclass(frozen=True)
+class Limits:
+    tol: float
+    max_iter: int
+    max_time: float
+
+
+class Driver:
+    """Runs one solve. Times count from ``began``."""
+
+    def __init__(self, sweep: Sweep, plan: Plan, limits: Limits, began: float) -> None:
+        self.sweep, self.point, self.plan, self.limits, self.began = sweep, sweep.point, plan, limits, began
+        self.point.deadline = began + limits.max_time
+        self.gauge = Gauge(sweep)
+        # (value, stationarity, seconds) for the start and each iteration.
+        self.records: list[tuple[float, float, float]] = []
+        self._best, self._improved_at = (math.inf, math.inf), 0
+        self._certify_from, self._certify_wait, self._fresh_at = 0, 1, 0
+        self._may_be_unbounded = not bounded_below(self.point.model)
+        self._first_scale = 0.0
+
+    @property
+    def iteration(self) -> int:
+        return max(len(self.records) - 1, 0)
+
+    def run(self, callback: Callable[[State], Any] | None, progress: Progress) -> Result:
+        cache: OperatorCache = {}
+        try:
+            status = self._guarded(self._begin)
+            while status is None:
+                status = self._guarded(self._iterate)
+                progress.update(self.iteration, *self.records[-1][:2])
+                if callback is not None:
+                    state = State(self.iteration, *self.records[-1], self.point.values, cache)
+                    stop, state._values = callback(state), None
+                    status = Status.STOPPED if stop and status is not Status.CONVERGED else status
+            self._guarded(self._final_value)
+        except KeyboardInterrupt:
+            status = Status.INTERRUPTED
+            self._recover()
+        finally:
+            progress.close()
+        return self.result(status)
+
+    def result(self, status: Status, message: str | None = None) -> Result:
+        point = self.point
+        message = message or status.message
+        if point.doubted:
+            message += f" {', '.join(sorted(point.doubted))} rose above its majorant, so its steps were shortened."
+        if status is Status.CONVERGED and not self.plan.convex:
+            message += " The objective is not known to be convex, so this critical point need not be the best one."
+        history = History(*np.array(self.records or [(math.nan,) * 3]).T.copy())
+        checks = {kind: (count, point.backed_off[kind]) for kind, count in point.tried.items()}
+        return Result(
+            float(history.value[-1]), status, message, self.iteration, history, self.plan,
+            point.values, point.model.names, checks,
+        )  # fmt: skip
+
+    def _guarded(self, action: Callable[[], Status | None]) -> Status | None:
+        try:
+            # Trial steps may overflow; whatever is kept has been checked.
+            with np.errstate(all="ignore"):
+                return action()
+        except Exception as error:
+            if isinstance(error, ModelError) and not self.records:
+                raise
+            cause = str(error) if isinstance(error, Breakdown | ModelError) else f"{type(error).__name__}: {error}"
+            message = f"The run broke down after {self.iteration} iterations. {cause}"
+            raise SolveError(message, self.result(Status.STALLED, message)) from error
+
+    def _begin(self) -> Status | None:
+        self.sweep.enter()
+        if not math.isfinite(self.point.value):
+            raise ModelError(
+                f"{self.point.faulty_terms() or 'The objective'} is not finite at the start. Pass an init inside its "
+                "domain, or rescale data that overflows."
+            )
+        self._record(self.point.value, 1.0)
+        self.gauge.renew(0)
+        self._first_scale = abs(self.point.value) + self.gauge.unknowns
+        # With tol=0 only the first step's own estimate is wanted, which costs nothing.
+        if self.limits.tol > 0 or self.limits.max_iter == 0:
+            self._revise(self.gauge.measure(self.sweep.residual()))
+            if self.records[0][1] <= self.limits.tol:
+                return Status.CONVERGED
+        return self._out_of_budget()
+
+    def _iterate(self) -> Status | None:
+        point, gauge, iteration = self.point, self.gauge, self.iteration + 1
+        if iteration - self._fresh_at > REFRESH_PERIOD:
+            self._refresh()
+        kept = {v: value.copy() for v, value in point.values.items()} if self._may_be_unbounded else None
+        residual = self.sweep.step()
+        self._first_scale += residual * (iteration == 1)
+        if kept is not None and not point.value > -self._first_scale / point.model.eps**0.75:
+            point.assign(kept)
+            falling = [term.label for term in point.model.smooth if not _is_true(term.function.traits.nonnegative)]
+            raise Breakdown(f"The objective appears to be unbounded below through {', '.join(falling[:5])}.")
+        if not math.isfinite(point.value):
+            raise Breakdown(f"{point.faulty_terms()} is no longer finite.")
+        at_origin = False
+        if gauge.is_stale(iteration):
+            gauge.renew(iteration)
+            at_origin = gauge.try_origin()
+        measure = gauge.measure(residual)
+        if iteration == 1 and self.limits.tol == 0:
+            self._revise(measure)
+        self._record(point.value, measure)
+        promising = measure <= self.limits.tol and iteration >= self._certify_from
+        if (promising or at_origin or self.sweep.exact) and self._certified():
+            return Status.CONVERGED
+        if self._has_stalled():
+            return Status.CONVERGED if self._certified() else Status.STALLED
+        return self._out_of_budget()
+
+    def _certified(self) -> bool:
+        """Measure the point from scratch, since the steps' estimates lag and their arguments drift."""
+        self._refresh()
+        self.gauge.renew(self.iteration)
+        measure = self.gauge.measure(self.sweep.residual())
+        self._revise(measure)
+        self._certify_from = self.iteration + self._certify_wait
+        self._certify_wait = min(2 * self._certify_wait, 32)
+        return measure <= self.limits.tol
+
+    def _has_stalled(self) -> bool:
+        value, measure, _ = self.records[-1]
+        lowest, least = self._best
+        if value < lowest - 4 * self.point.model.eps * abs(value) or measure < 0.9 * least:
+            self._best, self._improved_at = (min(value, lowest), min(measure, least)), self.iteration
+        return self.iteration - self._improved_at > max(PATIENCE, self._improved_at // 4)
+
+    def _out_of_budget(self) -> Status | None:
+        if self.iteration >= self.limits.max_iter:
+            return Status.MAX_ITER
+        return Status.MAX_TIME if self.point.out_of_time() else None
+
+    def _refresh(self) -> None:
+        self.point.refresh()
+        self._fresh_at = self.iteration
+
+    def _final_value(self) -> None:
+        if self._fresh_at != self.iteration:
+            self._refresh()
+            self._revise(self.records[-1][1])
+
+    def _recover(self) -> None:
+        """An interrupt may land between a step and its record, so value the point that is really there."""
+        try:
+            self._refresh()
+            if self.records:
+                self._revise(self.records[-1][1])
+        except (Exception, KeyboardInterrupt):
+            return
+
+    def _record(self, value: float, measure: float) -> None:
+        self.records.append((value, measure, time.perf_counter() - self.began))
+
+    def _revise(self, measure: float) -> None:
+        last = self.records[-1]
+        value = self.point.value if self._fresh_at == self.iteration and self.iteration else last[0]
+        self.records[-1] = (value, measure, last[2])
+
+
+def _is_true(fact: Any) -> bool:
+    return fact is not None and bool(fact.value)
