@@ -1,5 +1,6 @@
 """Lower an operator, and make sure that it is linear, has the adjoint it claims, and is what its fast form says."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +10,11 @@ from numpy.typing import DTypeLike
 
 from mmops.arrays import Array, as_real, is_complex, real_dtype
 from mmops.errors import ModelError
-from mmops.operators import leaves
+from mmops.operators import build, leaves
 from mmops.operators.asserted import Asserted
 from mmops.operators.base import LinearMap, epsilon
 from mmops.operators.fingerprints import checksum, fingerprint
-from mmops.operators.internals import Child, kind_of
+from mmops.operators.internals import Child, kind_of, miniature
 from mmops.operators.interop import is_operator, operator_name
 from mmops.operators.kronecker import along
 from mmops.operators.opaque import Opaque, OperatorFailure, call
@@ -25,6 +26,7 @@ _DOUBLE_TOLERANCE = 1e-9
 _SINGLE_TOLERANCE = 4e-6
 # An operator whose results stray from linearity by more than this share is not merely rounding.
 _LARGEST_NOISE = 1e-4
+_LARGE_GRID = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,18 +80,15 @@ class _Auditor(Walker):
         # A stored matrix is its own definition, and an operator labelled integer truncates what it is given.
         if kind_of(operator) in ("MatrixMult", "MatrixLinearOperator") or np.dtype(operator.dtype).kind in "biu":
             return True
-        # Real operators may drop the imaginary part of their input, so they are compared on real input.
-        plain = leaves.is_real(operator) and getattr(operator, "clinear", True)
-        x = probe(fast.columns, real_dtype(fast.input_dtype) if plain else fast.input_dtype)
-        found = fast.forward(x.astype(fast.input_dtype, copy=False))
-        try:
-            expected = call(operator, flipped, x)
-        except OperatorFailure:
-            return False
-        found = found.astype(np.result_type(found, expected), copy=False)
-        size = _largest(found)
-        found -= expected
-        return _largest(found) <= 1e-5 * size
+        # What a stencil means does not depend on its grid, and pylops takes long over a large one.
+        if fast.columns > _LARGE_GRID:
+            with contextlib.suppress(AttributeError, TypeError, ValueError):
+                small = miniature(operator)
+                dtype = fast.output_dtype if flipped else fast.input_dtype
+                twin = None if small is None else leaves.read_leaf(small, dtype, False)
+                if twin and _agrees(small, flipped, build.adjoint(twin) if flipped else twin):
+                    return True
+        return _agrees(operator, flipped, fast)
 
     def examine_opaque(self, linear: Opaque, probe: Array, image: Array) -> None:
         self.responses.append((linear, checksum(image)))
@@ -99,6 +98,21 @@ class _Auditor(Walker):
         if refuted := _refute(linear, 1000 * self.rounding + 1e-9):
             name = operator_name(getattr(operator, "Op", operator))
             raise ModelError(f"{name} was declared {refuted}. Correct the fact or leave it out.")
+
+
+def _agrees(operator: Any, flipped: bool, fast: LinearMap) -> bool:
+    # Real operators may drop the imaginary part of their input, so they are compared on real input.
+    plain = leaves.is_real(operator) and getattr(operator, "clinear", True)
+    x = probe(fast.columns, real_dtype(fast.input_dtype) if plain else fast.input_dtype)
+    found = fast.forward(x.astype(fast.input_dtype, copy=False))
+    try:
+        expected = call(operator, flipped, x)
+    except OperatorFailure:
+        return False
+    found = found.astype(np.result_type(found, expected), copy=False)
+    size = _largest(found)
+    found -= expected
+    return _largest(found) <= 1e-5 * size
 
 
 def _largest(values: Array) -> float:

@@ -3,6 +3,9 @@
 Classes are matched exactly, since a subclass may override anything. Whatever is not matched is opaque.
 """
 
+import copy
+import math
+from types import MethodType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +43,7 @@ _WRAPPERS = frozenset(
         "Smoothing1D",
     }
 )
+CONVOLUTIONS = ("ConvolveND", "Convolve2D", "Smoothing2D", "SmoothingND", "ShortConvolve1D")
 _FFT_NORMS = {"ORTHO": "ortho", "NONE": "none", "ONE_OVER_N": "1/n"}
 
 
@@ -78,6 +82,24 @@ def is_overridden(operator: Any) -> bool:
 
 def fft_norm(operator: Any) -> str:
     return _FFT_NORMS[operator.norm.name]
+
+
+def miniature(operator: Any) -> Any:
+    """A copy of a stencil on a grid just large enough to show both its edges and its middle, or ``None``."""
+    kind = kind_of(operator)
+    if kind not in (*CONVOLUTIONS, "FirstDerivative", "SecondDerivative", "Gradient"):
+        return None
+    widths = operator.h.shape if kind in CONVOLUTIONS else (5,) * len(operator.dims)
+    small = copy.copy(operator)
+    for name, value in vars(operator).items():
+        if isinstance(value, MethodType) and value.__self__ is operator:
+            setattr(small, name, MethodType(value.__func__, small))
+    small._dims = small._dimsd = tuple(min(n, width + 4) for n, width in zip(operator.dims, widths, strict=True))
+    if kind == "Gradient":
+        small.Op = type(operator.Op)([miniature(part) for part in operator.Op.ops], dtype=operator.Op.dtype)
+        small._dimsd = (len(small.dims), *small.dims)
+    small._shape = (math.prod(small.dimsd), math.prod(small.dims))
+    return small
 
 
 def too_large() -> ModelError:

@@ -228,7 +228,7 @@ def _gradient(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
     )
 
 
-@_reads("ConvolveND", "Convolve2D", "Smoothing2D", "SmoothingND", "ShortConvolve1D")
+@_reads(*internals.CONVOLUTIONS)
 def _convolution(operator: Any, dtype: DType, compiled: bool) -> LinearMap | None:
     shape, kernel = _dims(operator), as_finite(operator.h, "The convolution's filter")
     one_per_trace = internals.kind_of(operator) == "ShortConvolve1D" and kernel.size != kernel.shape[operator.axis]

@@ -96,7 +96,7 @@ def opaque(operator: Any, flipped: bool, dtype: np.dtype[Any]) -> tuple[Opaque, 
             except OperatorFailure:
                 pass  # A transform of real signals is labelled by its output, and may refuse complex input.
         return made(real, respond(x, real))
-    if is_complex(label) or not getattr(operator, "clinear", True):
+    if is_complex(label):
         return made(whole, respond(x, whole))
     first = respond(x.real, real).copy()
     if is_complex(first.dtype) or _mixes_parts(operator, flipped, x.real.astype(real), first):
@@ -105,11 +105,17 @@ def opaque(operator: Any, flipped: bool, dtype: np.dtype[Any]) -> tuple[Opaque, 
 
 
 def _mixes_parts(operator: Any, flipped: bool, x: Array, image: Array) -> bool:
-    """Whether an operator labelled real conjugates its input or reads its imaginary part as real."""
+    """Whether an operator labelled real means to treat an imaginary input otherwise than a real one.
+
+    ``clinear`` alone cannot tell: pylops's sliding windows deny it, yet are plain real operators.
+    """
     try:
-        with warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning):
+        with warnings.catch_warnings(action="error", category=np.exceptions.ComplexWarning):
             turned = call(operator, flipped, 1j * x)
     except OperatorFailure:
         return False
-    size, stray = np.abs(image).max(initial=0), np.abs(turned.real).max(initial=0)
-    return bool(stray > 1e-4 * size or np.abs(turned + 1j * image).max(initial=0) < 1e-4 * size)
+    rounding = 1e-4 * np.abs(image).max(initial=0)
+    if not getattr(operator, "clinear", True):
+        return bool(np.abs(turned - 1j * image).max(initial=0) > rounding)
+    conjugates = np.abs(turned + 1j * image).max(initial=0) < rounding
+    return bool(conjugates or np.abs(turned.real).max(initial=0) > rounding)
