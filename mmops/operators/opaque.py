@@ -115,7 +115,9 @@ def _mixes_parts(operator: Any, flipped: bool, x: Array, image: Array) -> bool:
     except OperatorFailure:
         return False
     rounding = 1e-4 * np.abs(image).max(initial=0)
+    if np.abs(turned.real).max(initial=0) > rounding:
+        # If that was meant, the adjoint gives imaginary parts back. Otherwise the input was only mishandled.
+        return bool(call(operator, not flipped, probe(image.size, x.dtype, 1)).imag.any())
     if not getattr(operator, "clinear", True):
         return bool(np.abs(turned - 1j * image).max(initial=0) > rounding)
-    conjugates = np.abs(turned + 1j * image).max(initial=0) < rounding
-    return bool(conjugates or np.abs(turned.real).max(initial=0) > rounding)
+    return bool(np.abs(turned + 1j * image).max(initial=0) < rounding)

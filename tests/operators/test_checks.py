@@ -163,6 +163,11 @@ def test_real_part_labelled_real_is_not_applied_in_parts():
     np.testing.assert_array_equal(checked(operator, complex, False).map.forward(X), X.real)
 
 
+def test_operator_that_lays_the_parts_side_by_side_is_not_applied_in_parts():
+    operator = custom(lambda x: np.concatenate([x.real, x.imag]), lambda y: y[:4] + 1j * y[4:], 8, 4)
+    np.testing.assert_array_equal(checked(operator, complex, False).map.forward(X), operator.matvec(X))
+
+
 def test_wrong_adjoint_of_pylops_is_refused_where_it_is_the_forward():
     with pytest.raises(ModelError, match="dot test"):
         checked(sp.FFT2D((3, 4), norm="none", engine="scipy").H, complex, False)

@@ -77,6 +77,7 @@ OPAQUE = {
     "long filter": lambda: sp.Convolve1D(3, M[0], offset=1),
     "filter per trace": lambda: sp.Convolve1D((3, 5), M[:, :3], offset=1),
     "sliding": lambda: sp.Sliding1D(pylops.MatrixMult(M.T), 9, 8, 4, 2),
+    "chirp radon": lambda: sp.ChirpRadon2D(TIMES, OFFSETS, 0.5),
     "integration": lambda: pylops.CausalIntegration(5),
     "patches": lambda: sp.Patch2D(pylops.Identity(4), (4, 4), (3, 3), (2, 2), (1, 1), (2, 2)),
 }
