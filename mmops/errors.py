@@ -34,6 +34,10 @@ class SolveError(RuntimeError):
         self.result = result
 
 
+class Breakdown(Exception):
+    """Internal: a run cannot go on. The message names the term, and the driver makes it a `SolveError`."""
+
+
 class ConvergenceWarning(UserWarning):
     """A run ended short of its tolerance, and the caller had set no budget of their own.
 

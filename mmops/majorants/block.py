@@ -2,15 +2,16 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mmops.arrays import Array, is_complex
-from mmops.errors import ModelError
+from mmops.errors import Breakdown, ModelError
 from mmops.kernels.fused import dot
-from mmops.majorants.point import Breakdown, Point, TermState
+from mmops.majorants.point import Point, TermState
 from mmops.modelling.expressions import Variable
 from mmops.modelling.forms import Form
 from mmops.modelling.model import CompositeTerm, SmoothTerm
@@ -141,18 +142,20 @@ class Block:
     def pull_back(self, gradients: Sequence[Array], out: Array) -> None:
         """``out = Σ Aᴴ gradient`` over the terms: the one adjoint of an iteration."""
         for k, gradient in enumerate(gradients):
-            try:
-                self.maps[k].apply_adjoint(gradient, out, k > 0)
-            except OperatorFailure as failure:
-                raise Breakdown(f"{self.terms[k].term.label}: {failure}") from failure
+            self._apply(k, self.maps[k].apply_adjoint, gradient, out, k > 0)
 
     def push_forward(self, direction: Array, images: Sequence[Array]) -> None:
         """Store each term's image of ``direction``: the one forward application of an iteration."""
         for k, image in enumerate(images):
-            try:
-                self.maps[k].apply(direction, image, False)
-            except OperatorFailure as failure:
-                raise Breakdown(f"{self.terms[k].term.label}: {failure}") from failure
+            self._apply(k, self.maps[k].apply, direction, image, False)
+
+    def _apply(self, k: int, apply: Callable[[Array, Array, bool], None], vector: Array, out: Array, add: bool) -> None:
+        label, began = self.terms[k].term.label, time.perf_counter()
+        try:
+            apply(vector, out, add)
+        except OperatorFailure as failure:
+            raise Breakdown(f"{label}: {failure}") from failure
+        self.point.seconds[label, "operator"] += time.perf_counter() - began
 
     def new_images(self) -> list[Array]:
         return [np.zeros(linear.rows, linear.output_dtype) for linear in self.maps]

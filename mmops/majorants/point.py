@@ -2,27 +2,27 @@
 
 import math
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from mmops.arrays import Array
+from mmops.errors import Breakdown
+from mmops.majorants.timing import Seconds, Timed
 from mmops.modelling.expressions import Variable
 from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
 from mmops.operators.opaque import OperatorFailure
-
-
-class Breakdown(Exception):
-    """A run cannot go on. The message names the term; the driver adds the last good point."""
+from mmops.penalties.evaluators import SmoothEvaluator
 
 
 class TermState:
     """A smooth term at the current point. What is stale is recomputed when it is next read."""
 
-    def __init__(self, term: SmoothTerm, values: dict[Variable, Array]) -> None:
-        self.term, self.function, self._values = term, term.function, values
+    def __init__(self, term: SmoothTerm, values: dict[Variable, Array], seconds: Seconds) -> None:
+        self.term, self._values = term, values
+        self.function: SmoothEvaluator = Timed(term.function, seconds, term.label)
         self._argument: Array | None = None
         self._buffer: Array | None = None
         self.forget()
@@ -86,7 +86,6 @@ class Point:
 
     def __init__(self, model: Model, values: dict[Variable, Array]) -> None:
         self.model, self.values = model, values
-        self.states = {term: TermState(term, values) for term in model.smooth}
         self.composite_values: dict[CompositeTerm, float] = {}
         self._separable_value: float | None = None
         # A counter of changes, and its reading when each variable last changed.
@@ -97,6 +96,9 @@ class Point:
         # How often each kind of checked step was tried, and how often it backed off.
         self.tried: Counter[str] = Counter()
         self.backed_off: Counter[str] = Counter()
+        # Time spent, by term label and by "operator" or "penalty".
+        self.seconds: Seconds = defaultdict(float)
+        self.states = {term: TermState(term, values, self.seconds) for term in model.smooth}
         # Labels of terms that rose above their own majorant.
         self.doubted: set[str] = set()
         # What several blocks' updates compute once between them.

@@ -225,7 +225,7 @@ class Variable(Expression):
         init: ArrayLike | None = None,
     ) -> None:
         try:
-            lengths = tuple(map(operator.index, shape if np.iterable(shape) else (shape,)))  # type: ignore[arg-type]
+            lengths = tuple(map(operator.index, shape if np.iterable(shape) else (shape,)))
             self.dtype = np.dtype(dtype).newbyteorder("=")
         except TypeError as error:
             raise ModelError(f"A variable needs an integer shape and a NumPy dtype: {error}") from None

@@ -44,7 +44,7 @@ def _image_bound(linear: LinearMap, lower: Array | float, upper: Array | float) 
         return None
     if (chosen := linear.selection()) is not None:
         index = slice(None) if chosen.index is None else chosen.index
-        scale = np.real(chosen.scale)
+        scale: Array = np.asarray(chosen.scale).real
         bound: Array = scale * np.where(scale > 0, low[index], np.where(scale < 0, high[index], 0))
         return bound if np.isfinite(bound).all() else None
     if not np.isfinite(low).all():

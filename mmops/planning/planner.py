@@ -43,7 +43,11 @@ def design(point: Point, options: Options, seed: int) -> Design:
     blocks = [Block(point, group) for group in pieces]
     overlapping = _overlaps(pieces)
     wanted = options.per_block("updates", len(blocks))
-    choices = [_choose(block, options, kind, overlapping) for block, kind in zip(blocks, wanted, strict=True)]
+    holders = Counter(variable for block in blocks for variable in block.variables)
+    choices = [
+        _choose(block, options, kind, overlapping, any(holders[variable] > 1 for variable in block.variables))
+        for block, kind in zip(blocks, wanted, strict=True)
+    ]
     if options.scheme in (None, "nam") and any(choice.kind == "exact" for choice in choices):
         choices = [c if kind else _nest(c, options) for c, kind in zip(choices, wanted, strict=True)]
 
@@ -83,7 +87,7 @@ def _coupled(blocks: Sequence[Block]) -> bool:
     return any(count > 1 for count in sharing.values())
 
 
-def _choose(block: Block, options: Options, kind: str | None, overlapping: bool) -> Choice:
+def _choose(block: Block, options: Options, kind: str | None, overlapping: bool, shared: bool) -> Choice:
     """The first row of the table of updates that fits the block, or the one that the user asked for."""
     model = block.point.model
     asked = f"updates=[…{kind!r}…]" if kind else f"scheme={options.scheme!r}"
@@ -107,7 +111,7 @@ def _choose(block: Block, options: Options, kind: str | None, overlapping: bool)
             return coordinate
         rejected += [f"coordinate sweeps: {coordinate}"] if nonsmooth else []
     if nonsmooth or kind == "prox" or options.scheme == "bc-vmfb" or (kind is None and options.metric):
-        return prox_choice(block, options, rejected)
+        return prox_choice(block, options, rejected, shared)
     if kind == "nested":
         return _required(nested_choice(block, options, rejected), asked)
     if kind == "exact":

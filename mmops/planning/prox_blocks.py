@@ -10,6 +10,7 @@ from mmops.majorants.block import Block, Piece
 from mmops.planning.choice import Choice
 from mmops.planning.options import Options
 from mmops.schemes.forward_backward import ForwardBackward, ProxOnly, ProxSettings
+from mmops.schemes.free_entries import FreeEntrySteps
 from mmops.schemes.inertial import InertialForwardBackward
 
 _METRICS = {
@@ -19,7 +20,8 @@ _METRICS = {
 }
 
 
-def prox_choice(block: Block, options: Options, rejected: list[str]) -> Choice:
+def prox_choice(block: Block, options: Options, rejected: list[str], split: bool = False) -> Choice:
+    """``split`` says that other blocks hold entries of the same variables."""
     of = f" of {block.prox.describe()}" if block.prox else ""
     if not block.terms:
         return Choice("prox", ProxOnly(block), f"minimiser{of}", block.step_cost)
@@ -29,9 +31,17 @@ def prox_choice(block: Block, options: Options, rejected: list[str]) -> Choice:
     if not options.accelerate:
         description += f", relaxed by γ = {settings.relaxation:g}"
         return Choice("prox", ForwardBackward(block, settings), description, cost, True, tuple(rejected))
-    checked = ("a step with a scaled-down metric or with inertia gives sufficient decrease, or a plain step is taken",)
-    update = InertialForwardBackward(block, settings)
-    return Choice("prox", update, f"{description}, scaled adaptively; inertia", cost, True, tuple(rejected), checked)
+    checked = ("an accelerated step gives sufficient decrease, or a plain step is taken",)
+    description += ", scaled adaptively; inertia"
+    alone = all(state.term.form.variables <= block.variables for state in block.terms) and not split
+    if alone and (block.prox is None or block.prox.face(block.x) is not None):
+        # Each pair costs four passes over the block, which a costly operator hides.
+        memory = int(min(max(cost / (2 * block.size), 3), 10))
+        update: ForwardBackward = FreeEntrySteps(block, settings, memory)
+        description += "; subspace steps on the free entries once they settle"
+    else:
+        update = InertialForwardBackward(block, settings)
+    return Choice("prox", update, description, cost, True, tuple(rejected), checked)
 
 
 def prox_settings(block: Block, options: Options) -> tuple[str, ProxSettings]:

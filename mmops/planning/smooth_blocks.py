@@ -11,8 +11,8 @@ from mmops.majorants.diagonal import hessian_diagonal
 from mmops.majorants.preconditioners import EDGE_FLOOR, Kind
 from mmops.planning.choice import Choice
 from mmops.planning.options import Options
-from mmops.schemes.nested import NestedSettings, NestedUpdate
-from mmops.schemes.subspace import SubspaceSettings, SubspaceUpdate
+from mmops.schemes.nested import InnerMethod, NestedSettings, NestedUpdate
+from mmops.schemes.subspace import Subspace, SubspaceSettings, SubspaceUpdate
 
 # A second inner step pays once a whole step costs this many passes over the terms that are not quadratic.
 INNER_RATIO = 6
@@ -78,7 +78,7 @@ def nested_choice(block: Block, options: Options, rejected: list[str]) -> Choice
     modulus = strong_convexity(block)
     if modulus <= 0:
         return "the block is not shown to be strongly convex; a least_squares term on the variable itself would do it"
-    method = options.inner_method or ("cg" if options.accelerate else "ag")
+    method: InnerMethod = options.inner_method or ("cg" if options.accelerate else "ag")
     settings = NestedSettings(
         method=method,
         count=options.inner_iterations or 10,
@@ -116,8 +116,8 @@ def _is_diagonal(block: Block, k: int) -> bool:
 
 
 def _subspace_settings(block: Block, options: Options, overlapping: bool, rejected: list[str]) -> SubspaceSettings:
-    subspace = options.subspace or "memory"
-    kind = "dense" if subspace == "full" else options.preconditioner
+    subspace: Subspace = options.subspace or "memory"
+    kind: Kind | None = "dense" if subspace == "full" else options.preconditioner
     if kind == "dense" and real_size(block) > MAX_DENSE_SIZE:
         raise ModelError(
             f"A dense step is limited to {MAX_DENSE_SIZE} real unknowns and this block has {real_size(block):,}; "

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmops.arrays import Array, Weights, as_real
+from mmops.errors import Breakdown
 from mmops.kernels.fused import Pass, add_scaled
 from mmops.majorants import diagonal
 from mmops.majorants.block import Block
-from mmops.majorants.point import Breakdown
 from mmops.schemes.update import Update
 
 # A step is kept if the objective falls by this share of ½‖x⁺ − x‖² in the metric used.
@@ -106,6 +106,12 @@ class ForwardBackward(Update):
         """Replace ``v`` by its prox, and return the nonsmooth value there."""
         return self.block.prox.prox(v, step, v) if self.block.prox else 0.0
 
+    def forward_backward(self, y: Array, gradient: Array, step: Weights) -> float:
+        """Put the step from ``y`` in ``z``, and return the nonsmooth value there."""
+        steps = diagonal.per_coordinate(step, self.block)
+        _FORWARD(self.block.compiled, as_real(self.z), as_real(y), as_real(gradient), steps)
+        return self.backward(self.z, step)
+
     def nonsmooth_value(self) -> float:
         return self.block.team.total(self.block.prox_value())
 
@@ -113,8 +119,7 @@ class ForwardBackward(Update):
         """Put the forward-backward step from ``y`` in ``z``, with its difference from x and that one's images."""
         block = self.block
         steps = diagonal.per_coordinate(step, block)
-        _FORWARD(block.compiled, as_real(self.z), as_real(y), as_real(gradient), steps)
-        nonsmooth = self.backward(self.z, step)
+        nonsmooth = self.forward_backward(y, gradient, step)
         sums = _DIFFERENCE(block.compiled, *map(as_real, (self.move, self.z, block.x, y, gradient)), steps)
         values = self.evaluate() if evaluate and math.isfinite(sums[0]) else []
         moved, stepped, slope, agreement, nonsmooth, smooth = block.team.sum(np.array([*sums, nonsmooth, sum(values)]))
@@ -124,8 +129,11 @@ class ForwardBackward(Update):
 
     def evaluate(self) -> list[float]:
         """The smooth terms' values at x + ``move``."""
+        self.block.push_forward(self.move, self.move_images)
+        return self.values_at_move()
+
+    def values_at_move(self) -> list[float]:
         block, values = self.block, []
-        block.push_forward(self.move, self.move_images)
         for state, image, argument in zip(block.terms, self.move_images, self.arguments, strict=True):
             add_scaled(argument, state.argument, 1.0, image, block.compiled)
             state.settle(argument)

@@ -10,7 +10,7 @@ from mmops.majorants.block import Block
 from mmops.schemes.forward_backward import ForwardBackward, ProxSettings, Trial
 
 # The metric's scale falls by this factor a step, until it meets the curvature seen along the steps.
-SHRINK = 0.95
+SHRINK = 0.93
 # The metric of a block that is not quadratic is renewed at least this often.
 LONGEST_PERIOD = 20
 
@@ -39,15 +39,17 @@ class InertialForwardBackward(ForwardBackward):
         self.accept(trial)
         return residual
 
-    def prepare(self) -> None:
-        """Renew the metric when it is due, and drop inertia that a partner's move has made meaningless."""
+    def prepare(self) -> bool:
+        """Renew the metric when it is due. Returns whether the block is as this update left it."""
         block = self.block
         self.count += 1
-        if self._left_at != (block.renewals, self._own_change()):
+        undisturbed = self._left_at == (block.renewals, self._own_change())
+        if not undisturbed:
             self.momentum = 1.0
         if self._metric_for != block.renewals or (not block.quadratic and self.count >= self._renew_at):
             self.set_metric(self.settings.metric(block))
             self._renew_at = self.count + min(self.count, LONGEST_PERIOD)
+        return undisturbed
 
     def accept(self, trial: Trial) -> None:
         super().accept(trial)

@@ -13,10 +13,10 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from mmops.arrays import Array, as_real
+from mmops.errors import Breakdown
 from mmops.kernels.fused import Pass
 from mmops.majorants.block import Block
 from mmops.majorants.diagonal import LOCAL
-from mmops.majorants.point import Breakdown
 from mmops.majorants.preconditioners import Inverse, Kind, preconditioner
 from mmops.schemes.small import minimise_quadratic
 from mmops.schemes.update import Update
