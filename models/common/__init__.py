@@ -1,0 +1,1 @@
+"""What the models share: the command line, image files, blurs, figures and comparisons."""
