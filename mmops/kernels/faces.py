@@ -1,0 +1,58 @@
+"""Minimise a quadratic over a box by dropping each entry that meets a bound."""
+
+import math
+
+import numpy as np
+
+from mmops.arrays import Array
+from mmops.kernels.jit import kernel
+
+
+@kernel
+def descend_face(factor: Array, slope: Array, x: Array, lower: Array, upper: Array, most: int) -> None:
+    """Move ``x`` along Newton directions, fixing the entry that stops each one, for at most ``most`` of them.
+
+    The Hessian is RᵀR, with R the upper triangle of ``factor``. Both ``factor`` and ``slope`` are used up.
+    """
+    size = x.size
+    live, direction = np.arange(size), np.empty(size)
+    for _ in range(most):
+        for i in range(size):
+            direction[i] = -slope[i]
+        for i in range(size):
+            direction[i] /= factor[i, i]
+            pivot, row, rest = direction[i], factor[i, i + 1 : size], direction[i + 1 : size]
+            for k in range(row.size):
+                rest[k] -= pivot * row[k]
+        for i in range(size - 1, -1, -1):
+            total, row, rest = direction[i], factor[i, i + 1 : size], direction[i + 1 : size]
+            for k in range(row.size):
+                total -= row[k] * rest[k]
+            direction[i] = total / factor[i, i]
+
+        length, stop, wall = 1.0, -1, 0.0
+        for i in range(size):
+            bound = upper[live[i]] if direction[i] > 0 else lower[live[i]]
+            if direction[i] != 0 and (bound - x[live[i]]) / direction[i] < length:
+                length, stop, wall = (bound - x[live[i]]) / direction[i], i, bound
+        for i in range(size):
+            j = live[i]
+            x[j] = min(max(x[j] + length * direction[i], lower[j]), upper[j])
+            slope[i] *= 1 - length
+        if stop < 0:
+            return
+        x[live[stop]] = wall
+
+        # Delete that column of R, and rotate what then lies below the diagonal away.
+        size -= 1
+        for i in range(size + 1):
+            row = factor[i, max(stop, i - 1) : size + 1]
+            for k in range(row.size - 1):
+                row[k] = row[k + 1]
+        for i in range(stop, size):
+            live[i], slope[i] = live[i + 1], slope[i + 1]
+            row, rest = factor[i, i:size], factor[i + 1, i:size]
+            radius = math.sqrt(row[0] * row[0] + rest[0] * rest[0])
+            cosine, sine = row[0] / radius, rest[0] / radius
+            for k in range(row.size):
+                row[k], rest[k] = cosine * row[k] + sine * rest[k], cosine * rest[k] - sine * row[k]

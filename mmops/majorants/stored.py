@@ -1,0 +1,84 @@
+"""Recognise a block whose curvature is AᴴWA + D, with A a stored matrix and D diagonal."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mmops.arrays import Weights
+from mmops.majorants.block import Block
+from mmops.majorants.point import TermState
+from mmops.modelling.rules import MatrixProduct
+from mmops.operators.base import Explicit
+
+
+@dataclass(frozen=True)
+class StoredFit:
+    """Term ``number`` of the block lies behind a stored matrix. The others curve each entry on its own."""
+
+    block: Block
+    number: int
+
+    @property
+    def state(self) -> TermState:
+        return self.block.terms[self.number]
+
+    @property
+    def others(self) -> list[int]:
+        return [k for k in range(len(self.block.terms)) if k != self.number]
+
+    def stored(self) -> Explicit:
+        """A, where the block's partners are now."""
+        found = self.block.maps[self.number].explicit()
+        assert found is not None
+        return found
+
+    def weights(self, blend: float = 1.0) -> Weights:
+        """W."""
+        return _curvature(self.state, blend)
+
+    def ridge(self, blend: float = 1.0) -> Weights:
+        """D."""
+        total: Weights = 0.0
+        for k in self.others:
+            diagonal = self.block.maps[k].diagonal_gram(_curvature(self.block.terms[k], blend))
+            assert diagonal is not None
+            total = total + diagonal
+        return total
+
+
+def stored_fit(block: Block) -> tuple[StoredFit, Explicit] | str:
+    """The block's structure and its matrix, or the reason that it has another."""
+    for state in block.terms:
+        hessian = state.function.hessian()
+        if (hessian and hessian[1] is not None) or math.isfinite(state.function.traits.domain_floor):
+            return f"{state.term.label} has a bounded domain or a curvature that is not diagonal"
+    for number in sorted(range(len(block.terms)), key=lambda k: -block.maps[k].cost):
+        if (stored := block.maps[number].explicit()) is not None:
+            break
+    else:
+        return "the operator's columns are not stored"
+    fit = StoredFit(block, number)
+    form = fit.state.term.form
+    moving = [product for product in form.products() if not product.variables.isdisjoint(block.variables)]
+    # Any other product may be a stored matrix at one point only, such as a constant start.
+    if len(moving) > 1 or not all(isinstance(product.rule, MatrixProduct) for product in moving):
+        return "the operator's columns are not stored"
+    for k in fit.others:
+        state, linear = block.terms[k], block.maps[k]
+        varying = not state.function.traits.quadratic and linear.selection() is None
+        if varying or state.term.form.partners(block.variables) or linear.diagonal_gram(_curvature(state, 1)) is None:
+            return f"{state.term.label} couples the entries through a second operator"
+    return fit, stored
+
+
+def lifted(diagonal: Weights) -> Weights:
+    """Give entries with no curvature so little that their prox step is as good as infinite."""
+    top = float(np.max(diagonal))
+    return np.where(np.greater(diagonal, 0), diagonal, 1e-24 * top if top > 0 else 1e-24)
+
+
+def _curvature(state: TermState, blend: float) -> Weights:
+    # A constant Hessian is known without forming the term's argument.
+    hessian = state.function.hessian()
+    return hessian[0] if hessian else state.function.curvature(state.argument, blend)

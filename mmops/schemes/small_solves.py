@@ -1,0 +1,61 @@
+"""Linear solves on the small problems of a `GramModel`."""
+
+import numpy as np
+
+from mmops.arrays import Array
+from mmops.majorants.gram import GramModel
+
+
+def damping(size: int, eps: float) -> float:
+    """Eigenvalues below this, of a matrix with a unit diagonal, are lost in its rounding or the gradient's."""
+    return max(8 * size * float(np.finfo(float).eps), eps**1.5)
+
+
+def pseudo_inverse(hessian: Array, eps: float) -> Array:
+    scales = _unit_scales(hessian)
+    values, vectors = np.linalg.eigh(hessian * scales * scales[:, None])
+    vectors *= scales[:, None]
+    inverse: Array = (vectors / np.where(values > damping(len(values), eps), values, np.inf)) @ vectors.conj().T
+    return inverse
+
+
+def damped_solve(hessians: Array, sides: Array, eps: float) -> Array:
+    """Solve a stack of semidefinite systems, which is used up. The damping is a proximal term, so steps descend."""
+    scales = _unit_scales(hessians)
+    hessians *= scales[:, :, None]
+    hessians *= scales[:, None, :]
+    np.einsum("nii->ni", hessians)[...] = 1 + 100 * damping(sides.shape[1], eps)
+    solution: Array = scales * np.linalg.solve(hessians, (scales * sides)[..., None])[..., 0]
+    return solution
+
+
+def descend_faces(model: GramModel, x: Array) -> None:
+    """Move the rows ``x`` by Newton steps on their free entries, fixing each entry that meets a kink or a bound."""
+    prox, eps = model.block.prox, model.point.model.eps
+    face = prox.face(model.flat(x)) if prox else None
+    if prox is None or face is None or np.any(face.curvature):
+        return
+    free, lower, upper, slope = (
+        model.rows(np.broadcast_to(part, x.size)) for part in (face.free, face.lower, face.upper, face.gradient)
+    )
+    # Without curvature the function lies on or below its tangent within a face, so these steps descend.
+    slope, free = slope + model.gradient(x), free.copy()
+    for chunk in model.chunks():
+        rows = np.arange(model.count)[chunk]
+        while rows.size:
+            hessians, moving, here = model.hessians(rows), free[rows], x[rows]
+            hessians *= moving[:, :, None] & moving[:, None, :]
+            direction = damped_solve(hessians, -slope[rows], eps)
+            walls = np.where(direction > 0, upper[rows], lower[rows])
+            reach = np.divide(walls - here, direction, out=np.full(here.shape, np.inf), where=direction != 0)
+            length = reach.min(axis=1, keepdims=True).clip(max=1)
+            stopped = reach <= length
+            x[rows] = np.where(stopped, walls, (here + length * direction).clip(lower[rows], upper[rows]))
+            slope[rows] *= 1 - length
+            free[rows] = moving & ~stopped
+            rows = rows[stopped.any(axis=1)]
+
+
+def _unit_scales(hessians: Array) -> Array:
+    diagonal = np.diagonal(hessians, 0, -2, -1).real
+    return 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
