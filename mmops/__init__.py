@@ -50,7 +50,10 @@ from mmops.penalties.smooth import (
 )
 from mmops.planning.plan import Plan
 from mmops.problem import Problem
+from mmops.solving.path import Path
+from mmops.solving.report import Report
 from mmops.solving.result import Result, Status
+from mmops.solving.saving import load
 
 __version__ = "0.1.0"
 
@@ -61,9 +64,11 @@ __all__ = [
     "Objective",
     "OperatorFacts",
     "Parameter",
+    "Path",
     "Plan",
     "Problem",
     "ProxPenalty",
+    "Report",
     "Result",
     "SmoothPenalty",
     "SolveError",
@@ -87,6 +92,7 @@ __all__ = [
     "l2_ball",
     "l21",
     "least_squares",
+    "load",
     "log_cosh",
     "log_sum",
     "logistic",

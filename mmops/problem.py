@@ -1,18 +1,20 @@
 """The facade: declare an objective, then value, plan or solve it."""
 
+import functools
 import math
 import numbers
+import os
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from mmops.errors import ConvergenceWarning, ModelError
 from mmops.majorants.point import Breakdown, Point
-from mmops.modelling.expressions import Variable
+from mmops.modelling.expressions import Parameter, Variable
 from mmops.modelling.lowering import OperatorCache
 from mmops.modelling.normalising import name_variables, normalise
 from mmops.modelling.terms import Objective
@@ -23,12 +25,18 @@ from mmops.planning.options import Options, is_count
 from mmops.planning.plan import Plan
 from mmops.planning.planner import Design, design
 from mmops.planning.start import starting_point
+from mmops.solving.checkpoints import Checkpoints
 from mmops.solving.driver import Driver, Limits
+from mmops.solving.path import Path
 from mmops.solving.progress import Progress
 from mmops.solving.result import Result, State, Status
+from mmops.solving.saving import matched
+from mmops.solving.settings import Settings, parameters_in, snapshot
+from mmops.solving.tracing import Tracer, lower_start
 
 DEFAULT_TOL = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-5}
 DEFAULT_MAX_ITER = 10_000
+DEFAULT_CHECKPOINT_INTERVAL = 60.0
 
 
 class Problem:
@@ -52,6 +60,7 @@ class Problem:
                 f"not {objective!r}."
             )
         self._objective, self._names = objective, name_variables(objective)
+        self._parameters = parameters_in(objective._terms)
         self._identity = uuid.uuid4().int
         self._operators: OperatorCache = {}
 
@@ -110,7 +119,7 @@ class Problem:
         compiled : bool
             Force compiled loops, or NumPy.
         """
-        return self._prepare(Options.given({"scheme": scheme, "blocks": blocks, **options}), {}, 0)[1]
+        return self._prepare(Options.given({"scheme": scheme, "blocks": blocks, **options}), {}, 0, self._operators)[1]
 
     def solve(
         self,
@@ -123,6 +132,8 @@ class Problem:
         callback: Callable[[State], Any] | None = None,
         progress: bool | None = None,
         seed: int = 0,
+        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_interval: float = DEFAULT_CHECKPOINT_INTERVAL,
         **options: Any,
     ) -> Result:
         """Minimise the objective.
@@ -137,13 +148,16 @@ class Problem:
         max_iter, max_time
             Budgets in iterations and seconds. With neither, the run warns if it has not converged in 10,000.
         init
-            Starting values by variable, or an earlier result.
+            Starting values by variable, or an earlier result. One from `load` is matched by the variables' names.
         callback
             Called with a `State` after each iteration. A true return stops the run.
         progress
             Whether to show a bar. By default one appears on long runs at a terminal or in a notebook.
         seed
             For random starts and reshuffled orders.
+        checkpoint, checkpoint_interval
+            A file to which the run is saved after its first iteration, then at this interval in seconds, and
+            at its end. If a save fails, the run warns and goes on.
 
         Raises
         ------
@@ -152,21 +166,74 @@ class Problem:
         SolveError
             The run went wrong. Its ``result`` holds the last good point.
         """
+        return self._solve(
+            self._operators, snapshot(self._parameters), init, None, 3, plan,
+            tol=tol, max_iter=max_iter, max_time=max_time, callback=callback, progress=progress, seed=seed,
+            checkpoint=checkpoint, checkpoint_interval=checkpoint_interval, **options,
+        )  # fmt: skip
+
+    def path(self, parameter: Parameter, values: Iterable[Any], **keywords: Any) -> Path:
+        """Solve for each value of a parameter, in the order given, each solve starting from those before it.
+
+        The parameter keeps its own value afterwards. Operators are read once, and must not change meanwhile.
+
+        Parameters
+        ----------
+        parameter
+            A weight, a penalty's field or a data array of this problem.
+        values
+            The values for it to take. For a weight, going from large to small is usually quickest.
+        **keywords
+            As for `solve`. Budgets apply to each solve, and ``init`` to the first.
+
+        Returns
+        -------
+        Path
+            A sequence of results. After a keyboard interrupt it holds those reached so far.
+        """
+        init = keywords.pop("init", None)
+        solve = functools.partial(self._solve, **keywords)
+        tracer = Tracer(self._objective, self._names, self._parameters, parameter, self._operators, solve)
+        return Path(tracer, *tracer.follow(values, init))
+
+    def _solve(
+        self,
+        operators: OperatorCache,
+        settings: Settings,
+        init: Mapping[Variable, Any] | Result | None,
+        guess: Mapping[Variable, Any] | None,
+        stacklevel: int,
+        /,
+        plan: Plan | None = None,
+        *,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        max_time: float | None = None,
+        callback: Callable[[State], Any] | None = None,
+        progress: bool | None = None,
+        seed: int = 0,
+        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_interval: float = DEFAULT_CHECKPOINT_INTERVAL,
+        **options: Any,
+    ) -> Result:
+        """One solve. It starts from ``guess`` if the objective is lower there than at ``init``."""
         began = time.perf_counter()
         _check_settings(tol, max_iter, max_time, callback, seed)
         chosen = self._options_of(plan, options)
-        ready, derived = self._prepare(chosen, {} if init is None else self._values_in(init), seed)
+        checkpoints = None if checkpoint is None else Checkpoints(checkpoint, checkpoint_interval)
+        ready, derived = self._prepare(chosen, {} if init is None else self._values_in(init), seed, operators, guess)
         limits = Limits(
             tol=DEFAULT_TOL[ready.sweep.point.model.precision] if tol is None else float(tol),
             max_iter=(DEFAULT_MAX_ITER if max_time is None else 2**62) if max_iter is None else int(max_iter),
             max_time=math.inf if max_time is None else float(max_time),
         )
-        driver = Driver(ready.sweep, plan if plan is not None and plan == derived else derived, limits, began)
+        used = plan if plan is not None and plan == derived else derived
+        driver = Driver(ready.sweep, used, limits, began, settings, checkpoints)
         result = driver.run(callback, Progress(progress, derived.scheme, limits.tol))
         unasked = result.status is Status.MAX_ITER and max_iter is None
         if unasked or (result.status is Status.STALLED and limits.tol > 0):
             reached = f"stationarity {result.history.stationarity[-1]:.1e} after {result.iterations} iterations"
-            warnings.warn(f"mmops did not converge ({reached}). {result.message}", ConvergenceWarning, stacklevel=2)
+            warnings.warn(f"mmops did not converge ({reached}). {result.message}", ConvergenceWarning, stacklevel)
         return result
 
     def __repr__(self) -> str:
@@ -176,12 +243,20 @@ class Problem:
         # The cache goes by objects' identities, which mean nothing in another process.
         return {**vars(self), "_operators": {}}
 
-    def _prepare(self, options: Options, init: Mapping[Variable, Any], seed: int) -> tuple[Design, Plan]:
+    def _prepare(
+        self,
+        options: Options,
+        init: Mapping[Variable, Any],
+        seed: int,
+        operators: OperatorCache,
+        guess: Mapping[Variable, Any] | None = None,
+    ) -> tuple[Design, Plan]:
         try:
             with np.errstate(all="ignore"):
-                model = normalise(self._objective, self._names, self._operators, options.compiled)
+                model = normalise(self._objective, self._names, operators, options.compiled)
                 admit(model)
                 point = starting_point(model, init, seed)
+                point = point if guess is None else lower_start(point, guess)
                 ready = design(point, options, seed)
                 return ready, explain(self._objective, point, ready, options, self._identity)
         except (Breakdown, OperatorFailure) as failure:
@@ -198,6 +273,8 @@ class Problem:
 
     def _values_in(self, point: Mapping[Variable, Any] | Result) -> Mapping[Variable, Any]:
         if isinstance(point, Result):
+            if point._loaded:
+                return matched(point, self._names)
             shared = {variable: point._values[variable] for variable in self._names if variable in point._values}
             if not shared:
                 raise ModelError("That result shares no variable with this problem; pass a dict such as {x: array}.")

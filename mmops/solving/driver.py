@@ -1,5 +1,6 @@
 """The one loop: step, record, and decide whether to stop."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable
@@ -14,14 +15,19 @@ from mmops.modelling.lowering import OperatorCache
 from mmops.planning.guarantees import bounded_below
 from mmops.planning.plan import Plan
 from mmops.schemes.sweep import Sweep
+from mmops.solving.accounts import Accounts, term_values
+from mmops.solving.checkpoints import Checkpoints
 from mmops.solving.progress import Progress
 from mmops.solving.result import History, Result, State, Status
+from mmops.solving.settings import Settings
 from mmops.solving.stopping import Gauge
 
 # Iterations between recomputing the terms' arguments, which the steps only update.
 REFRESH_PERIOD = 100
 # Iterations with no new lowest value or stationarity, after which a run has stalled.
 PATIENCE = 200
+
+_UNFINISHED = "This is a checkpoint of a run that had not ended; go on with solve(init=result)."
 
 
 @dataclass(frozen=True)
@@ -34,8 +40,17 @@ class Limits:
 class Driver:
     """Runs one solve. Times count from ``began``."""
 
-    def __init__(self, sweep: Sweep, plan: Plan, limits: Limits, began: float) -> None:
+    def __init__(
+        self,
+        sweep: Sweep,
+        plan: Plan,
+        limits: Limits,
+        began: float,
+        settings: Settings,
+        checkpoints: Checkpoints | None,
+    ) -> None:
         self.sweep, self.point, self.plan, self.limits, self.began = sweep, sweep.point, plan, limits, began
+        self.settings, self.checkpoints, self.accounts = settings, checkpoints, Accounts(self.point, began)
         self.point.deadline = began + limits.max_time
         self.gauge = Gauge(sweep)
         # (value, stationarity, seconds) for the start and each iteration.
@@ -56,16 +71,26 @@ class Driver:
             while status is None:
                 status = self._guarded(self._iterate)
                 progress.update(self.iteration, *self.records[-1][:2])
+                if status is None and self.checkpoints is not None and self.checkpoints.is_due():
+                    self._guarded(lambda: self._save(Status.INTERRUPTED, _UNFINISHED))
                 if callback is not None:
                     state = State(self.iteration, *self.records[-1], self.point.values, cache)
-                    stop, state._values = callback(state), None
+                    with self.accounts.timing("callback"):
+                        stop, state._values = callback(state), None
                     status = Status.STOPPED if stop and status is not Status.CONVERGED else status
             self._guarded(self._final_value)
         except KeyboardInterrupt:
             status = Status.INTERRUPTED
             self._recover()
+        except SolveError as error:
+            if self.checkpoints is not None and error.result is not None and error.result.plan is self.plan:
+                # A warning that has been made an error must not hide this one.
+                with contextlib.suppress(RuntimeWarning):
+                    self.checkpoints.write(error.result)
+            raise
         finally:
             progress.close()
+        self._guarded(lambda: self._save(status))
         return self.result(status)
 
     def result(self, status: Status, message: str | None = None) -> Result:
@@ -75,12 +100,20 @@ class Driver:
             message += f" {', '.join(sorted(point.doubted))} rose above its majorant, so its steps were shortened."
         if status is Status.CONVERGED and not self.plan.convex:
             message += " The objective is not known to be convex, so this critical point need not be the best one."
+        if self.checkpoints is not None and self.checkpoints.failure:
+            message += f" {self.checkpoints.failure}"
         history = History(*np.array(self.records or [(math.nan,) * 3]).T.copy())
         checks = {kind: (count, point.backed_off[kind]) for kind, count in point.tried.items()}
         return Result(
             float(history.value[-1]), status, message, self.iteration, history, self.plan,
             point.values, point.model.names, checks,
+            term_values(point), self.accounts.seconds(), self.limits.tol, self.settings,
         )  # fmt: skip
+
+    def _save(self, status: Status, message: str | None = None) -> None:
+        if self.checkpoints is not None:
+            with self.accounts.timing("checkpoints"):
+                self.checkpoints.write(self.result(status, message))
 
     def _guarded(self, action: Callable[[], Status | None]) -> Status | None:
         try:

@@ -28,3 +28,25 @@ def plot_history(values: Array, stationarity: Array, title: str, axes: Any) -> A
     right.plot(np.where(stationarity > 0, stationarity, np.nan))
     right.set(xlabel="iteration", ylabel="stationarity", yscale="log" if (stationarity > 0).any() else "linear")
     return left.figure
+
+
+def plot_path(
+    curve: tuple[Array, Array], labels: tuple[str, str], values: Array, name: str, marks: dict[str, int], axes: Any
+) -> Any:
+    if axes is None:
+        _, axes = pyplot().subplots(figsize=(5, 4), layout="constrained")
+    order = np.argsort(values)
+    axes.plot(curve[0][order], curve[1][order], ".-")
+    for (mark, k), marker in zip(marks.items(), "os", strict=False):
+        label = _plain(f"{mark}: {name} = {values[k]:.3g}")
+        axes.plot(curve[0][k], curve[1][k], marker, fillstyle="none", markersize=11, label=label)
+    scales = ["log" if (side > 0).any() and side.min() >= 0 else "linear" for side in curve]
+    axes.set(xlabel=_plain(labels[0]), ylabel=labels[1], xscale=scales[0], yscale=scales[1])
+    if marks:
+        axes.legend()
+    return axes.figure
+
+
+def _plain(text: str) -> str:
+    """Keep matplotlib from reading a user's name as a formula."""
+    return text.replace("$", r"\$")

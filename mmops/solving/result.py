@@ -1,17 +1,22 @@
 """What a solve returns."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mmops.arrays import Array, real_dtype
 from mmops.errors import ModelError
 from mmops.modelling.expressions import Expression, Variable, variables_in
-from mmops.modelling.lowering import Lowering, OperatorCache
+from mmops.modelling.lowering import OperatorCache
 from mmops.planning.plan import Plan
+from mmops.solving.settings import PinnedLowering, Settings
+
+if TYPE_CHECKING:
+    from mmops.solving.report import Report
 
 
 class Status(StrEnum):
@@ -70,9 +75,23 @@ class History:
     time: Array
 
 
+@dataclass(frozen=True, repr=False)
+class SavedPlan:
+    """What a file keeps of a `Plan`: its ``scheme``, and the text that it prints as."""
+
+    scheme: str
+    _text: str
+
+    def __repr__(self) -> str:
+        return self._text
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The point that a solve reached. ``result[e]`` evaluates any variable or expression there.
+
+    A variable may also be given by name. The problem's parameters count at the values that they had in
+    this solve, so ``result[weight]`` tells which weight was used.
 
     Attributes
     ----------
@@ -85,7 +104,7 @@ class Result:
     history
         See `History`.
     plan
-        The `Plan` that ran.
+        The `Plan` that ran. A loaded result keeps only its ``scheme`` and its text.
 
     Examples
     --------
@@ -101,18 +120,33 @@ class Result:
     message: str
     iterations: int
     history: History
-    plan: Plan
+    plan: Plan | SavedPlan
     _values: dict[Variable, Array]
     _names: dict[Variable, str]
     # For each kind of checked step, how often it was tried and how often it backed off.
     _checks: dict[str, tuple[int, int]] = field(default_factory=dict)
+    # Each term's label and value.
+    _terms: tuple[tuple[str, float], ...] = ()
+    # By (term label, activity). What belongs to no term has an empty label.
+    _seconds: dict[tuple[str, str], float] = field(default_factory=dict)
+    _tol: float = 0.0
+    _settings: Settings = field(default_factory=dict)
 
     @property
     def converged(self) -> bool:
         return self.status is Status.CONVERGED
 
-    def __getitem__(self, expression: Expression) -> Array:
-        return evaluate(expression, self._values, {})
+    @property
+    def _loaded(self) -> bool:
+        return isinstance(self.plan, SavedPlan)
+
+    def __getitem__(self, expression: Expression | str) -> Array:
+        if isinstance(expression, str):
+            expression = self._named(expression)
+        values = self._values
+        if self._loaded and isinstance(expression, Expression):
+            values = {v: self._fitted(self._counterpart(v), v) for v in variables_in([expression])}
+        return evaluate(expression, values, {}, self._settings)
 
     def __repr__(self) -> str:
         return (
@@ -127,6 +161,50 @@ class Result:
         from mmops.solving.plots import plot_history
 
         return plot_history(self.history.value, self.history.stationarity, f"{self.plan.scheme}: {self.status}", axes)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to exactly ``path``, for `load`. If that fails, a file already there stays whole."""
+        from mmops.solving.saving import save
+
+        save(self, path)
+
+    def report(self, tol: float | None = None) -> "Report":
+        """How the run converged, what makes up its value and where its time went. See `Report`.
+
+        ``tol`` is the tolerance for which to estimate the iterations still needed: by default the run's own
+        if it was not met, and otherwise a hundredth of it.
+        """
+        from mmops.solving.report import report_on
+
+        return report_on(self, tol)
+
+    def _named(self, name: str) -> Variable:
+        for variable, known in self._names.items():
+            if known == name:
+                return variable
+        raise ModelError(f"The result has no variable named {name!r}; its names are {list(self._names.values())}.")
+
+    def _counterpart(self, variable: Variable) -> Variable:
+        """The saved variable that stands for this one: itself, or else the one declared with its name."""
+        same = [saved for saved in self._names if saved == variable]
+        same = same or [saved for saved in self._names if saved.name == variable.name]
+        if len(same) > 1:
+            raise ModelError(
+                f"The saved variables {[self._names[saved] for saved in same]} were declared under one name or "
+                f"none, so {variable!r} could be any of them. Index the result with one of those names."
+            )
+        if not same and variable.name is None:
+            raise ModelError(f"A loaded result goes by name; give the variable one of {list(self._names.values())}.")
+        return same[0] if same else self._named(str(variable.name))
+
+    def _fitted(self, saved: Variable, variable: Variable) -> Array:
+        """A saved variable's value, as one of ``variable``."""
+        if saved.shape != variable.shape:
+            raise ModelError(
+                f"{self._names[saved]!r} was saved with shape {saved.shape}, but here it has shape {variable.shape}. "
+                "Declare it with the saved shape, or reshape the saved array yourself."
+            )
+        return variable._flat(self._values[saved], "saved value", variable.dtype)
 
 
 class State:
@@ -154,19 +232,23 @@ class State:
     def __getitem__(self, expression: Expression) -> Array:
         if self._values is None:
             raise RuntimeError("The run has moved on from this state; read state[x] inside the callback and keep that.")
-        return evaluate(expression, self._values, self._cache)
+        return evaluate(expression, self._values, self._cache, {})
 
 
-def evaluate(expression: Expression, values: Mapping[Variable, Array], cache: OperatorCache) -> Array:
+def evaluate(
+    expression: Expression, values: Mapping[Variable, Array], cache: OperatorCache, settings: Settings
+) -> Array:
     """A new array holding an expression's value, in its shape."""
     if not isinstance(expression, Expression):
-        raise TypeError(f"Index a result with a variable or an expression, not with {expression!r}.")
+        raise TypeError(f"Index a result with a variable, its name or an expression, not with {expression!r}.")
     variables = variables_in([expression])
     for variable in variables:
         if variable not in values:
             raise ModelError(f"The variable {variable!r} is not part of the problem that was solved.")
     if isinstance(expression, Variable):
         return values[expression].astype(expression.dtype).reshape(expression.shape)
-    lowering = Lowering(np.result_type(*{real_dtype(v.dtype) for v in variables} or {np.float64}), False, cache)
+    lowering = PinnedLowering(
+        np.result_type(*{real_dtype(v.dtype) for v in variables} or {np.float64}), cache, settings
+    )
     typed = {variable: values[variable].astype(lowering.dtype(variable.dtype), copy=False) for variable in variables}
     return lowering.form(expression).evaluate(typed).reshape(expression.shape)
