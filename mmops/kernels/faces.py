@@ -9,14 +9,14 @@ from mmops.kernels.jit import kernel
 
 
 @kernel
-def descend_face(factor: Array, slope: Array, x: Array, lower: Array, upper: Array, most: int) -> None:
-    """Move ``x`` along Newton directions, fixing the entry that stops each one, for at most ``most`` of them.
+def descend_face(factor: Array, slope: Array, x: Array, lower: Array, upper: Array) -> None:
+    """Move ``x`` along Newton directions, fixing the entry that stops each one, until none does.
 
     The Hessian is RᵀR, with R the upper triangle of ``factor``. Both ``factor`` and ``slope`` are used up.
     """
     size = x.size
     live, direction = np.arange(size), np.empty(size)
-    for _ in range(most):
+    while size:
         for i in range(size):
             direction[i] = -slope[i]
         for i in range(size):

@@ -124,6 +124,25 @@ def multiply_moduli(
 
 
 @kernel
+def weighted_squares(
+    start: int, stop: int, pointers: Array, indices: Array, data: Array, weights: Array, out: Array
+) -> bool:
+    """Store each line's weighted sum of squares. Returns whether a line repeats an index, which spoils its sum."""
+    last_seen, repeats = np.zeros(weights.size, np.uint32), False
+    for line in range(start, stop):
+        total, stamp = 0.0, np.uint32(line + 1)
+        for k in range(np.uintp(pointers[line]), np.uintp(pointers[line + 1])):
+            _prefetch(data, k)
+            _prefetch(indices, k)
+            index, value = indices[k], np.float64(data[k])
+            total += weights[index] * value * value
+            repeats |= last_seen[index] == stamp
+            last_seen[index] = stamp
+        out[line] = total
+    return repeats
+
+
+@kernel
 def count_parts(start: int, stop: int, pointers: Array, parts: Array, counts: Array) -> None:
     """Count the nonzero real and imaginary parts of each line; ``parts`` is the data viewed as reals."""
     one, two = np.uintp(1), np.uintp(2)

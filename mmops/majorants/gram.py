@@ -12,7 +12,7 @@ from mmops.modelling.forms import Form, Source
 from mmops.operators.base import Explicit
 
 # The Gram identity gives the fit's value only while its summands are at most this many times larger.
-MOST_CANCELLATION = 4000.0
+MOST_CANCELLATION = {np.dtype(np.float64): 1e5, np.dtype(np.float32): 4e3}
 
 
 class GramModel:
@@ -105,7 +105,9 @@ class GramModel:
         cross, square = inner(self._cross, x), inner(precise, self.curved(precise)) / 2
         value, size = self._at_zero + cross + square, abs(self._at_zero) + abs(cross) + square
         # Where rounding could pass for a rise, leave the value to be found from the misfit itself.
-        trusted = size <= MOST_CANCELLATION * abs(value) and 4 * self.point.model.eps * size <= gain
+        # A block with no partners takes too few steps for that to matter to its speed.
+        precision, rounding = self.point.model.precision, (2 * self.point.model.eps + 1e-14) * size
+        trusted = bool(block.partners) and size <= MOST_CANCELLATION[precision] * abs(value) and rounding <= gain
         block.x[...] = self.flat(x)
         for state in block.terms:
             state.forget(value if trusted and state is self.fit.state else None)

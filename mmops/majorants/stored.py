@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from mmops.arrays import Weights
-from mmops.majorants.block import Block
+from mmops.majorants.block import Block, Piece
 from mmops.majorants.point import TermState
 from mmops.modelling.rules import MatrixProduct
+from mmops.operators import build
 from mmops.operators.base import Explicit
 
 
@@ -29,7 +32,7 @@ class StoredFit:
 
     def stored(self) -> Explicit:
         """A, where the block's partners are now."""
-        found = self.block.maps[self.number].explicit()
+        found = _explicit(self.block, self.number)
         assert found is not None
         return found
 
@@ -54,7 +57,7 @@ def stored_fit(block: Block) -> tuple[StoredFit, Explicit] | str:
         if (hessian and hessian[1] is not None) or math.isfinite(state.function.traits.domain_floor):
             return f"{state.term.label} has a bounded domain or a curvature that is not diagonal"
     for number in sorted(range(len(block.terms)), key=lambda k: -block.maps[k].cost):
-        if (stored := block.maps[number].explicit()) is not None:
+        if (stored := _explicit(block, number)) is not None:
             break
     else:
         return "the operator's columns are not stored"
@@ -76,6 +79,36 @@ def lifted(diagonal: Weights) -> Weights:
     """Give entries with no curvature so little that their prox step is as good as infinite."""
     top = float(np.max(diagonal))
     return np.where(np.greater(diagonal, 0), diagonal, 1e-24 * top if top > 0 else 1e-24)
+
+
+def _explicit(block: Block, number: int) -> Explicit | None:
+    """The term's stored matrix. Those of several variables, such as an intercept's, are laid side by side."""
+    if len(block.pieces) == 1:
+        return block.maps[number].explicit()
+    if block.maps[number].selection() is not None:
+        return None
+    parts = [_columns_of(block, number, piece) for piece in block.pieces]
+    if any(part is None for part in parts):
+        return None
+    stored = sum(part.size for part in parts)
+    if 2 * stored >= block.size * block.maps[number].rows:
+        return Explicit(np.hstack([part.toarray() if scipy.sparse.issparse(part) else part for part in parts]))
+    return Explicit(scipy.sparse.hstack([scipy.sparse.csc_array(part) for part in parts], "csc"))
+
+
+def _columns_of(block: Block, number: int, piece: Piece) -> Any:
+    form = block.terms[number].term.form
+    linear = form.jacobian(frozenset({piece.variable}), lambda linear, _: linear, block.point.values)
+    if linear is None:
+        return scipy.sparse.csc_array((form.size, piece.size), dtype=form.dtype)
+    linear = linear if piece.index is None else build.on_columns(linear, piece.index)
+    if (stored := linear.explicit()) is not None:
+        return stored.matrix if stored.before * stored.after == 1 else None
+    if (chosen := linear.selection()) is not None:
+        rows = np.arange(linear.rows)
+        places = rows, rows if chosen.index is None else chosen.index
+        return scipy.sparse.csc_array((np.full(rows.size, chosen.scale, form.dtype), places), (rows.size, piece.size))
+    return linear.forward(np.ones(1, linear.input_dtype))[:, None] if piece.size == 1 else None
 
 
 def _curvature(state: TermState, blend: float) -> Weights:

@@ -73,6 +73,16 @@ class Compressed:
         self._run(sparse.multiply_moduli, scattering, np.ascontiguousarray(x, float), out, scattering, power == 2)
         return out
 
+    def line_energies(self, weights: Array) -> Array | None:
+        """Each real line's weighted sum of squares in double precision, or None if a line has duplicates."""
+        out = np.zeros(self.pointers.size - 1)
+
+        def part(start: int, stop: int) -> bool:
+            arrays = (self.pointers, self.indices, self.data, weights, out)
+            return bool(sparse.weighted_squares(*self._lines(start, stop), *arrays))
+
+        return None if any(spread(part, self.data.size, 2 * self.cost)) else out
+
     def interleaved(self) -> "Compressed | None":
         """The real matrix with the rows Re A[0], Im A[0], Re A[1], ..., unless that takes more memory."""
         parts, lines = as_real(self.data), self.pointers.size - 1

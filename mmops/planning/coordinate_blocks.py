@@ -44,6 +44,8 @@ def gram_exact_choice(block: Block) -> Choice | str:
         return "the block is not smooth"
     if not block.quadratic:
         return "the block is not quadratic"
+    if not block.is_whole:
+        return "the block is not one whole variable"
     if isinstance(found := _stored(block), str):
         return found
     fit, stored = found

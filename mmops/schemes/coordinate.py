@@ -17,8 +17,8 @@ from mmops.schemes.scalar_prox import promise
 from mmops.schemes.update import Update
 from mmops.schemes.working_set import WorkingSet
 
-# A round takes in at least this many of the entries that want to move.
-FEWEST_NEW = 100
+# A round takes in at least this many of the entries that want to move, and at least this share of all.
+FEWEST_NEW, FIRST_SHARE = 100, 0.02
 # A round's sweeps end at this share of the residual: that of the entries left out, plus a little of the rest.
 SHARE_OUTSIDE, SHARE_INSIDE = 0.03, 1e-3
 MOST_SWEEPS = 300
@@ -44,6 +44,7 @@ class CoordinateSweeps(Update):
         self.blend = self.least_blend
         # Nanoseconds of sweeping since the last Newton step, and the sweeps of the last round.
         self._spent, self._sweeps = 0.0, 0
+        self._reluctance = 1.0
 
     def step(self) -> float:
         block = self.block
@@ -61,6 +62,9 @@ class CoordinateSweeps(Update):
             if self._accepts(problem):
                 self.blend = max(self.blend / 3, self.least_blend)
                 return residual
+            if block.quadratic:  # The model is exact, so rounding has misled a Newton step.
+                self._reluctance *= 4
+                return residual
             self.blend = min(10 * self.blend, 1.0)
         raise Breakdown(
             f"No step, however short, lowers the objective. Run mm.testing.check_penalty on the penalty in "
@@ -69,6 +73,15 @@ class CoordinateSweeps(Update):
 
     def residual(self) -> float:
         return promise(self.block, self.block.gradient(), self._curvature(self.least_blend)[2])[1]
+
+    def extent(self) -> tuple[float, float]:
+        if not self.block.quadratic:
+            return super().extent()
+        weights, _, diagonal = self._curvature(1.0)
+        offset = self.fit.state.term.form.offset
+        data = 0.0 if offset is None else np.mean(weights * np.square(offset, dtype=float)) * self._matrix.shape[0]
+        unknowns = np.einsum("i,i", diagonal, np.square(self.block.x, dtype=float))
+        return float(unknowns), float(data) + 2 * abs(self.block.smooth_value())
 
     @property
     def columns(self) -> WorkingSet:
@@ -92,7 +105,7 @@ class CoordinateSweeps(Update):
         face = prox.face(self.block.x) if prox else None
         wanted = np.ones(squares.size, bool) if face is None else face.free.copy()
         waiting = np.flatnonzero((squares > 0) & ~wanted)
-        room = max(FEWEST_NEW, int(np.count_nonzero(wanted)))
+        room = max(FEWEST_NEW, int(FIRST_SHARE * wanted.size), int(np.count_nonzero(wanted)))
         wanted[waiting if waiting.size <= room else waiting[np.argpartition(squares[waiting], -room)[-room:]]] = True
         return wanted
 
@@ -109,7 +122,7 @@ class CoordinateSweeps(Update):
             self._spent += done * problem.sweep_cost
             if not progress > target:
                 break
-            if self._spent > problem.newton_cost:
+            if self._spent > self._reluctance * problem.newton_cost:
                 problem.newton()
                 self._spent = 0.0
             else:
@@ -131,10 +144,7 @@ class CoordinateSweeps(Update):
         values = [state.function.value(t) for state, t in zip(block.terms, arguments, strict=True)]
         before, after = block.prox_value(), block.prox.value(x) if block.prox else 0.0
         rise = (sum(values) - block.smooth_value()) + (after - before)
-        if block.quadratic:
-            if not np.isfinite(rise):
-                raise block.blame()
-        elif not self.point.record("local curvature", rise <= 0 or block.within_rounding(rise, before)):
+        if not self.point.record("round of sweeps", rise <= 0 or block.within_rounding(rise, before)):
             return False
         for state, argument, value in zip(block.terms, arguments, values, strict=True):
             state.exchange(argument, value)

@@ -86,7 +86,11 @@ class Rebalancing:
             return {}
         for variable, factor in self._factors(best).items():
             self.point.values[variable] *= factor
+        unchanged = {state: state.value for term, state in self.point.states.items() if term not in self.penalised}
         self.point.invalidate(self.pair)
+        for state, value in unchanged.items():
+            if not state.term.form.variables.isdisjoint(self.pair):
+                state.forget(value)
         return self._factors(best)
 
     def _factors(self, log: float) -> dict[Variable, float]:

@@ -98,12 +98,12 @@ class Restricted:
             return
         gram, move = self.columns.gram(), x - self.start
         slope = (self.slope + tilt + gram @ move + self.ridge * move)[free]
-        hessian = gram[free][:, free]
-        np.fill_diagonal(hessian, (self.diagonal + bend)[free] * (1 + damping(free.size, 0.0)))
+        hessian, diagonal = gram[free][:, free], np.maximum(gram.diagonal() + self.ridge, self.diagonal) + bend
+        np.fill_diagonal(hessian, diagonal[free] * (1 + damping(free.size, block.point.model.eps)))
         factor, failed = scipy.linalg.lapack.dpotrf(hessian.T, lower=True, overwrite_a=True)
         if not failed:
             moved = x[free]
-            descend_face(factor.T, slope, moved, lower[free], upper[free], free.size + 1)
+            descend_face(factor.T, slope, moved, lower[free], upper[free])
             x[free] = moved
             self._try(x, "Newton step on the free entries")
 

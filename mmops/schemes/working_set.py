@@ -18,9 +18,6 @@ class WorkingSet:
     def __init__(self, matrix: Any) -> None:
         self.sparse = scipy.sparse.issparse(matrix)
         self.source = matrix.tocsc().T if self.sparse else matrix.T
-        if self.sparse and not self.source.has_canonical_format:
-            self.source = self.source.copy()
-            self.source.sum_duplicates()
         self.index = np.zeros(0, np.intp)
         self.unweighted: Any = np.zeros((0, matrix.shape[0]))
         self.lines: Any = self.unweighted
@@ -33,7 +30,10 @@ class WorkingSet:
         """The diagonal of AᵀWA, for all columns."""
         source, uniform = self.source, np.ndim(weights) == 0
         if self.sparse:
-            return Compressed.of(source).moduli_product(np.full(source.shape[1], weights, float), False, 2)
+            while (found := Compressed.of(self.source).line_energies(np.full(source.shape[1], weights, float))) is None:
+                self.source = source.copy()
+                self.source.sum_duplicates()
+            return found
         if uniform:
             return np.asarray(weights * np.einsum("ji,ji->j", source, source, dtype=float))
         return np.asarray(np.einsum("ji,ji,i->j", source, source, weights, dtype=float))
