@@ -11,7 +11,7 @@ from mmops.arrays import Array, as_real
 from mmops.kernels.jit import from_source
 from mmops.kernels.threads import spread
 
-_NANOSECONDS_PER_OPERAND = 0.12
+_NANOSECONDS_PER_OPERAND = 0.2
 
 
 class Pass:

@@ -51,7 +51,15 @@ def from_source(source: str, *helpers: ModuleType) -> Kernel:
     namespace: dict[str, Any] = {name: value for module in helpers for name, value in vars(module).items()}
     namespace.update(np=np, math=math, __name__=__name__)
     exec(source, namespace)
-    loop = namespace["loop"]
+    return _renamed(namespace["loop"], key)
+
+
+def specialised(closure: Callable[..., Any], description: str) -> Kernel:
+    """Compile one of a family of closures, which ``description`` must tell apart."""
+    return _renamed(closure, cache.digest(_module_digest(closure.__module__), description))
+
+
+def _renamed(loop: Callable[..., Any], key: str) -> Kernel:
     # Machine code is linked by name, so two cached loops must never share one.
     loop.__name__ = loop.__qualname__ = f"loop_{key}"
     return _compile(loop, key, exact=False)

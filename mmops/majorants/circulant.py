@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from mmops.arrays import Array, is_complex, real_dtype
-from mmops.kernels.threads import share_count
+from mmops.kernels.threads import scipy_workers
 from mmops.majorants.block import Block
 from mmops.operators.base import Spectrum
 
@@ -45,7 +45,7 @@ class CirculantInverse:
         if not self.complex:
             gains = gains.take(range(gains.shape[self.axes[-1]] // 2 + 1), self.axes[-1])
         self.gains = gains.astype(real_dtype(block.dtype))
-        self.workers = share_count(transform_cost(block.size) / 4)
+        self.workers = scipy_workers(transform_cost(block.size) / 4)
 
     def __call__(self, gradient: Array) -> Array:
         forward, inverse = (scipy.fft.fftn, scipy.fft.ifftn) if self.complex else (scipy.fft.rfftn, scipy.fft.irfftn)

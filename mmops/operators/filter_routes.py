@@ -10,7 +10,7 @@ import scipy.fft
 
 from mmops.arrays import Array, Shape, as_real, complex_dtype, is_complex, real_dtype
 from mmops.kernels.filters import filter_rows
-from mmops.kernels.threads import share_count, spread
+from mmops.kernels.threads import Each, ranges, run_parts, scipy_workers
 from mmops.operators.numerics import aligned_empty, rounding, store
 
 # The entries of a row that are filtered at a time, so that the scratch lines stay in the first cache.
@@ -92,7 +92,7 @@ class ByTransform:
     def run(self, x: Array, out: Array, add: bool) -> None:
         shape, axes = self.filter.shape, self.filter.axes
         there, back = (scipy.fft.rfftn, scipy.fft.irfftn) if self.real else (scipy.fft.fftn, scipy.fft.ifftn)
-        lengths, workers = [self.grid[axis] for axis in axes], share_count(self.cost / 4)
+        lengths, workers = [self.grid[axis] for axis in axes], scipy_workers(self.cost / 4)
         spectrum = there(x.reshape(shape), lengths, axes, workers=workers)
         spectrum *= self._response
         store(back(spectrum, lengths, axes, overwrite_x=True, workers=workers)[tuple(map(slice, shape))], out, add)
@@ -205,12 +205,11 @@ class ByRows:
         items = math.prod(filter.shape[:axis]) * -(-self.length // segment)
         return items, -(-row_weights.size // 16) * 16 + (len(along) + spare) * pitch, (*layout, *weights)
 
-    def _run_part(self, start: int, stop: int, x: Array, out: Array, add: bool) -> None:
-        _, scratch, tables = self._tables
-        filter_rows(start, stop, x, out, add, *tables, aligned_empty(scratch, x.dtype))
-
     def run(self, x: Array, out: Array, add: bool) -> None:
-        spread(self._run_part, self._tables[0], self.cost, as_real(x), as_real(out), add)
+        count, size, tables = self._tables
+        starts, stops = ranges(count, self.cost)
+        scratch = Each(aligned_empty(size, real_dtype(x.dtype)) for _ in starts)
+        run_parts(filter_rows, starts, stops, as_real(x), as_real(out), add, *tables, scratch)
 
 
 class InTurn:

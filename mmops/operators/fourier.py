@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 from mmops.arrays import Array, Shape, Weights, complex_dtype, is_complex
 from mmops.errors import ModelError
 from mmops.evidence import Fact
-from mmops.kernels.threads import share_count
+from mmops.kernels.threads import scipy_workers
 from mmops.operators.base import FourierLayout, LinearMap
 from mmops.operators.filter_routes import transform_cost
 from mmops.operators.numerics import store
@@ -90,7 +90,7 @@ class Fourier(LinearMap):
             roomy = np.empty((*x.shape[:-1], x.shape[-1] + 64 // x.itemsize), x.dtype)[..., : x.shape[-1]]
             roomy[...] = x
             x = roomy
-        return function(x, self.lengths, self.axes, scaling, overwrite_x=crowded, workers=share_count(self._cost / 2))
+        return function(x, self.lengths, self.axes, scaling, overwrite_x=crowded, workers=scipy_workers(self._cost / 2))
 
     def apply(self, x: Array, out: Array, add: bool) -> None:
         x = x.reshape(self.shape)
@@ -143,11 +143,11 @@ class Cosine(LinearMap):
         self._cost = 1.3 * transform_cost(self.shape, self.axes, not is_complex(input_dtype))
 
     def apply(self, x: Array, out: Array, add: bool) -> None:
-        workers = share_count(self._cost / 2)
+        workers = scipy_workers(self._cost / 2)
         store(scipy.fft.dctn(x.reshape(self.shape), self.kind, None, self.axes, "ortho", workers=workers), out, add)
 
     def apply_adjoint(self, y: Array, out: Array, add: bool) -> None:
-        workers = share_count(self._cost / 2)
+        workers = scipy_workers(self._cost / 2)
         store(scipy.fft.idctn(y.reshape(self.shape), self.kind, None, self.axes, "ortho", workers=workers), out, add)
 
     def describe(self) -> str:

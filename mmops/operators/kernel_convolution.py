@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike
 from mmops.arrays import Array, Shape, Weights, is_complex, real_dtype
 from mmops.evidence import Fact
 from mmops.kernels.filters import combine_windows, correlate_windows
-from mmops.kernels.threads import share_count, spread
+from mmops.kernels.threads import scipy_workers, spread
 from mmops.operators.base import LinearMap, Spectrum
 from mmops.operators.convolution import check_convolution
 from mmops.operators.filter_routes import SEGMENT, TAP_COST, transform_cost
@@ -79,11 +79,11 @@ class KernelConvolution(LinearMap):
 
     def _transform(self, array: Array) -> Array:
         transform = scipy.fft.rfftn if self.real else scipy.fft.fftn
-        return transform(array, [self.grid[a] for a in self.axes], self.axes, workers=share_count(self._cost / 4))
+        return transform(array, [self.grid[a] for a in self.axes], self.axes, workers=scipy_workers(self._cost / 4))
 
     def _invert(self, spectrum: Array) -> Array:
         transform = scipy.fft.irfftn if self.real else scipy.fft.ifftn
-        return transform(spectrum, [self.grid[a] for a in self.axes], self.axes, workers=share_count(self._cost / 4))
+        return transform(spectrum, [self.grid[a] for a in self.axes], self.axes, workers=scipy_workers(self._cost / 4))
 
     @cached_property
     def _transformed(self) -> Array:

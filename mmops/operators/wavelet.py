@@ -12,7 +12,7 @@ from mmops.arrays import Array, Shape, Weights, as_real, is_complex, real_dtype
 from mmops.errors import ModelError
 from mmops.evidence import Fact
 from mmops.kernels.filters import filter_bank
-from mmops.kernels.threads import spread
+from mmops.kernels.threads import Each, ranges, run_parts
 from mmops.operators.base import LinearMap
 from mmops.operators.filter_routes import TAP_COST
 from mmops.operators.numerics import aligned_empty, rounding, store
@@ -90,7 +90,7 @@ class Wavelet(LinearMap):
         elif self.compiled:
             source, target = as_real(x), as_real(out)
             for count, cost, scratch, tables in self._analysis:
-                spread(_filter_strips, count, cost, source, target, tables, scratch)
+                _filter_strips(count, cost, source, target, tables, scratch)
                 source = target
         else:
             import pywt
@@ -108,7 +108,7 @@ class Wavelet(LinearMap):
         if self.compiled:
             target = as_real(out)
             for count, cost, scratch, tables in self._synthesis:
-                spread(_filter_strips, count, cost, target, target, tables, scratch)
+                _filter_strips(count, cost, target, target, tables, scratch)
         else:
             import pywt
 
@@ -165,5 +165,6 @@ class Wavelet(LinearMap):
         return float(np.mean(weights))
 
 
-def _filter_strips(start: int, stop: int, x: Array, out: Array, tables: tuple[Any, ...], scratch: int) -> None:
-    filter_bank(start, stop, x, out, *tables, aligned_empty(scratch, x.dtype))
+def _filter_strips(count: int, cost: float, x: Array, out: Array, tables: tuple[Any, ...], scratch: int) -> None:
+    starts, stops = ranges(count, cost)
+    run_parts(filter_bank, starts, stops, x, out, *tables, Each(aligned_empty(scratch, x.dtype) for _ in starts))
