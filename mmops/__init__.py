@@ -4,6 +4,7 @@ The public interface is ``__all__``. The subpackages are internal and may change
 """
 
 from mmops import testing
+from mmops.convergence.contraction import Rates, rates
 from mmops.errors import ConvergenceWarning, ModelError, SolveError
 from mmops.modelling.expressions import Expression, Parameter, Variable
 from mmops.modelling.functions import apply, combine, convolve, total_variation
@@ -54,6 +55,7 @@ from mmops.solving.path import Path
 from mmops.solving.report import Report
 from mmops.solving.result import Result, Status
 from mmops.solving.saving import load
+from mmops.stream import Stream
 
 __version__ = "0.1.0"
 
@@ -68,11 +70,13 @@ __all__ = [
     "Plan",
     "Problem",
     "ProxPenalty",
+    "Rates",
     "Report",
     "Result",
     "SmoothPenalty",
     "SolveError",
     "Status",
+    "Stream",
     "Variable",
     "apply",
     "assume",
@@ -103,6 +107,7 @@ __all__ = [
     "poisson",
     "power",
     "quadratic",
+    "rates",
     "register",
     "register_operator",
     "registered",

@@ -1,10 +1,8 @@
 """The results along a parameter's values, and two ways to choose a weight among them."""
 
 import functools
-import math
-import numbers
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, overload
 
 import numpy as np
@@ -14,6 +12,7 @@ from mmops.errors import ConvergenceWarning, ModelError
 from mmops.modelling.expressions import Expression
 from mmops.solving.plots import plot_path
 from mmops.solving.result import Result, Status
+from mmops.solving.settings import is_positive
 from mmops.solving.tracing import Tracer
 from mmops.solving.tradeoff import Tradeoff, corner_of
 
@@ -84,7 +83,7 @@ class Path(Sequence[Result]):
         refine
             Solve between the two nearest values until the match is within 0.1%. False picks the nearer of them.
         """
-        if not (isinstance(noise, numbers.Real) and 0 < noise < math.inf):
+        if not (is_positive(noise)):
             raise ModelError(f"noise is a standard deviation, so it must be a positive number, not {noise!r}.")
         if residual is not None and not isinstance(residual, Expression):
             raise ModelError(f"residual must be an expression such as A @ x - y, not a {type(residual).__name__}.")
@@ -146,7 +145,7 @@ class Path(Sequence[Result]):
             raise ModelError(f"This needs a path over a real number, and {self._tracer.parameter.name} is not one.")
         return self.values.ravel()
 
-    def _refined(self, ends: list["_Trial"], measured: Any) -> Result:
+    def _refined(self, ends: list["_Trial"], measured: Callable[[float, Result], "_Trial"]) -> Result:
         """False position between two trials of opposite sign, kept away from the ends so that both move."""
         tracer = self._tracer
         for _ in range(MOST_REFINEMENTS):

@@ -2,13 +2,13 @@
 
 import html
 import math
-import numbers
 from collections import Counter
 from dataclasses import dataclass
 
 from mmops.errors import ModelError
 from mmops.solving.regimes import iterations_to, regime_of
 from mmops.solving.result import Result
+from mmops.solving.settings import is_positive
 
 # Past this many rows a section is cut short.
 SHOWN = 12
@@ -121,7 +121,7 @@ def report_on(result: Result, tol: float | None) -> Report:
     reached = float(result.history.stationarity[-1])
     if tol is None:
         tol = result._tol if 0 < result._tol < reached else (result._tol or (reached if reached > 0 else 1e-6)) / 100
-    elif not (isinstance(tol, numbers.Real) and tol > 0):
+    elif not (is_positive(tol)):
         raise ModelError(f"tol must be a positive number, not {tol!r}.")
     regime = regime_of(result.history, result.converged and result.plan.scheme == "direct")
     power = regime.rate if regime.kind == "power law" else None

@@ -248,7 +248,7 @@ def evaluate(
     if isinstance(expression, Variable):
         return values[expression].astype(expression.dtype).reshape(expression.shape)
     lowering = PinnedLowering(
-        np.result_type(*{real_dtype(v.dtype) for v in variables} or {np.float64}), cache, settings
+        np.result_type(*{real_dtype(v.dtype) for v in variables} or {np.dtype(float)}), cache, settings
     )
     typed = {variable: values[variable].astype(lowering.dtype(variable.dtype), copy=False) for variable in variables}
     return lowering.form(expression).evaluate(typed).reshape(expression.shape)

@@ -1,6 +1,8 @@
 """The values that parameters had in one solve, and reading expressions at those values."""
 
 import contextlib
+import math
+import numbers
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeAlias
 
@@ -14,6 +16,11 @@ from mmops.modelling.lowering import Lowering, OperatorCache
 from mmops.modelling.terms import Term
 
 Settings: TypeAlias = Mapping[Parameter, Array]
+
+
+def is_positive(value: Any) -> bool:
+    """Whether this is one real number, above zero and finite."""
+    return isinstance(value, numbers.Real) and 0 < float(value) < math.inf
 
 
 def parameters_in(terms: Iterable[Term]) -> list[Parameter]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mmops.arrays import Array, as_array, flat_over
+from mmops.arrays import Array, as_array, flat_over, real_dtype
 from mmops.errors import ModelError
 from mmops.majorants.point import Point
 from mmops.modelling.chain import Chain
@@ -35,11 +35,11 @@ class Tradeoff:
         """Refuse to go on if the objective is no longer the one that gave this result."""
         terms = [*self.scaled, *self.unscaled]
         now = self._total(terms, result) + self.tracer.objective._constant
-        eps = max(float(np.finfo(variable.dtype).eps) for variable in self.tracer.names)
+        eps = max(float(np.finfo(real_dtype(variable.dtype)).eps) for variable in self.tracer.names)
         scale = max(abs(result.value), sum(abs(value) for _, value in result._terms))
         # A value near zero is all rounding, which goes by the size of the data and not by its own.
         slack = eps**0.5 * scale + eps * abs(self._total(terms, result, 1 + eps**0.25) - now)
-        if abs(now - result.value) > slack and math.isfinite(result.value):
+        if abs(now - result.value) > slack and math.isfinite(now - result.value):
             raise ModelError("The problem's data or operators have changed since this path was solved; solve it again.")
 
     def curve(self, results: Sequence[Result]) -> tuple[Array, Array]:
@@ -90,7 +90,7 @@ class Tradeoff:
 
     def _total(self, terms: Sequence[Term], result: Result, scale: float = 1.0) -> float:
         with assigned(result._settings), np.errstate(all="ignore"):
-            model = normalise(Objective(Chain(terms)), self.tracer.names, self.tracer.operators, False)
+            model = normalise(Objective(Chain(list(terms))), self.tracer.names, self.tracer.operators, False)
             point = Point(model, {variable: scale * value for variable, value in result._values.items()})
             return point.value if scale == 1 else sum(state.value for state in point.states.values())
 

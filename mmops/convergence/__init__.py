@@ -1,0 +1,1 @@
+"""The convergence rates of MM subspace steps, computed along runs."""

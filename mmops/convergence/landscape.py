@@ -1,0 +1,105 @@
+"""A smooth convex objective as a function of one real vector, with its exact Hessian and its majorant."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mmops.arrays import Array, as_real, is_complex
+from mmops.convergence.matrices import Product, Symmetric
+from mmops.majorants.block import Block, Piece
+from mmops.majorants.point import Point, TermState
+from mmops.operators.base import LinearMap
+from mmops.penalties.smooth.separable import TINY_SQUARE, SeparableEvaluator
+
+# The relative step at which a central difference's truncation and rounding balance.
+DIFFERENCE_STEP = 1e-6
+
+
+class Landscape:
+    """Everything is read at the point last given to `move`."""
+
+    def __init__(self, point: Point) -> None:
+        self.point = point
+        self.block = Block(point, [Piece(variable) for variable in point.values])
+        # Beside a complex variable, a real one has imaginary parts in the block that are no unknowns.
+        wide = is_complex(self.block.dtype)
+        self.live = np.concatenate([np.tile([True, is_complex(v.dtype)][: 1 + wide], v.size) for v in point.values])
+        self.size = int(self.live.sum())
+
+    def position(self) -> Array:
+        return np.asarray(as_real(self.block.x)[self.live])
+
+    def move(self, position: Array) -> None:
+        as_real(self.block.x)[self.live] = position
+        self.block.commit()
+        self.point.invalidate(self.point.values)
+
+    def value(self) -> float:
+        return self.block.smooth_value()
+
+    def magnitude(self) -> float:
+        """The size of the numbers that were added up to give the value."""
+        return sum(abs(state.value) for state in self.block.terms)
+
+    def gradient(self) -> Array:
+        return np.asarray(as_real(self.block.gradient())[self.live])
+
+    def majorant(self) -> Symmetric:
+        return self._assembled([_majorant(state) for state in self.block.terms])
+
+    def hessian(self) -> Symmetric:
+        return self._assembled([_hessian(state) for state in self.block.terms])
+
+    def quadratic_part(self) -> Symmetric:
+        """The Hessian of the quadratic terms alone: the paper's R."""
+        terms = self.block.terms
+        return self._assembled([_majorant(s) if s.function.traits.quadratic else np.zeros_like for s in terms])
+
+    def _assembled(self, middles: Sequence[Product]) -> Symmetric:
+        block, images = self.block, self.block.new_images()
+        direction, out = np.zeros_like(block.x), np.zeros_like(block.x)
+
+        def product(vector: Array) -> Array:
+            as_real(direction)[self.live] = vector
+            block.push_forward(direction, images)
+            block.pull_back([middle(image) for middle, image in zip(middles, images, strict=True)], out)
+            return np.asarray(as_real(out)[self.live])
+
+        return Symmetric(product, self.size)
+
+
+def _majorant(state: TermState) -> Product:
+    weight, middle = state.function.hessian() or (None, None)
+    if isinstance(middle, LinearMap):
+        return lambda image: weight * middle.forward(image)
+    curvature = state.function.curvature(state.argument, 1.0)
+    return lambda image: curvature * image
+
+
+def _hessian(state: TermState) -> Product:
+    """A convex penalty's Hessian, of which `curvature` with no blend gives all only for real entries."""
+    function, t = state.term.function, state.argument.copy()
+    if function.traits.quadratic:
+        return _majorant(state)
+    if not isinstance(function, SeparableEvaluator):
+        return lambda image: _differenced(state, t, image)
+    radii = function._argument(t)
+    along, across = function._eigenvalues(radii, 0.0)
+    diagonal = function._over_entries(across)
+    if along is across:
+        return lambda image: diagonal * image
+    extra = np.where(radii**2 > TINY_SQUARE, (along - across) / radii**2, 0.0)
+    return lambda image: (
+        diagonal * image + t * function._over_entries(extra * function._over_groups((image * t.conj()).real))
+    )
+
+
+def _differenced(state: TermState, t: Array, image: Array) -> Array:
+    """For a penalty with no formula, the gradient's central difference along the image."""
+    ahead, behind = np.zeros_like(t), np.zeros_like(t)
+    if not image.any():
+        return ahead
+    step = DIFFERENCE_STEP * (np.abs(t).max() or 1.0) / np.abs(image).max()
+    state.function.gradient(t + step * image, ahead)
+    state.function.gradient(t - step * image, behind)
+    return np.asarray((ahead - behind) / (2 * step))
