@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mmops.arrays import Array
 from mmops.kernels.team import Team
+from mmops.modelling.composite import CompositeTerm as CompositeTerm
 from mmops.modelling.expressions import Variable
 from mmops.modelling.forms import Form
 from mmops.penalties.base import Layout, Penalty
-from mmops.penalties.derived import rounding_slack, settled_value
 from mmops.penalties.evaluators import ProxEvaluator, SmoothEvaluator
 
 
@@ -23,24 +22,6 @@ class SmoothTerm:
     function: SmoothEvaluator
     penalty: Penalty
     layout: Layout
-
-
-@dataclass(frozen=True, eq=False)
-class CompositeTerm:
-    """A nonsmooth term with no exact prox in the variables."""
-
-    label: str
-    form: Form
-    function: ProxEvaluator
-    penalty: Penalty
-    layout: Layout
-
-    def value(self, t: Array) -> float:
-        return settled_value(self.function, t, self.slack(t) if self.function.constrains else 0.0)
-
-    def slack(self, t: Array) -> float:
-        """How far outside a constraint an operator's output may lie and still count as inside."""
-        return rounding_slack(t, self.form.offset)
 
 
 @dataclass(eq=False)

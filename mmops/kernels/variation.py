@@ -1,0 +1,101 @@
+"""One accelerated dual step for total variation on a grid, in a single pass over memory.
+
+The grid is walked row by row. The primal point z = clip(v − step · Dᴴw) is formed just far enough ahead for
+the differences of the current row, and that row of the dual variables is then updated in place.
+
+The dual arrays hold one band for each axis, after ``lead`` zeros. A band is zero in the last place along its
+axis, and so is the tail of the band before it, so the adjoint needs no case for the edges.
+"""
+
+import functools
+from typing import NamedTuple
+
+from mmops.kernels.jit import Kernel, from_source
+
+
+class Variant(NamedTuple):
+    """``arrays`` names which of step, lower and upper have an entry for each point. The dual step goes with step."""
+
+    ndim: int
+    isotropic: bool
+    is_complex: bool
+    boxed: bool
+    arrays: tuple[str, ...]
+
+
+_ARGUMENTS = "z, v, u, w, shape, gains, radius, step, sigma, lower, upper, inertia"
+
+
+@functools.cache
+def ascent(variant: Variant) -> Kernel:
+    """Step from the dual point ``w`` to ``u``, and extrapolate ``w``. Returns ⟨w − u⁺, u⁺ − u⟩, the restart test."""
+    axes = range(variant.ndim)
+    body = [f"old{a} = w{a}[i]" for a in axes]
+    body += [f"p{a} = old{a} + {_entry(variant, 'sigma')} * d{a}" for a in axes]
+    for group in _groups(variant):
+        body.append(f"shrink = radius / max(np.sqrt({_squares(variant, 'p', group)}), radius)")
+        body += [f"p{a} = p{a} * shrink" for a in group]
+    for a in axes:
+        body += [f"move{a} = p{a} - u{a}[i]", f"u{a}[i] = p{a}", f"w{a}[i] = p{a} + inertia * move{a}"]
+    body.append("first += " + " + ".join(_inner(variant, f"(old{a} - p{a})", f"move{a}") for a in axes))
+    return from_source(_source(variant, "w", body, "zero"))
+
+
+@functools.cache
+def reading(variant: Variant) -> Kernel:
+    """Put the primal point of ``u`` in ``z``. Returns its variation without the weight, and ⟨u, Dz⟩."""
+    norms = " + ".join(f"np.sqrt({_squares(variant, 'd', group)})" for group in _groups(variant))
+    pairing = " + ".join(_inner(variant, f"u{a}[i]", f"d{a}") for a in range(variant.ndim))
+    return from_source(_source(variant, "u", [f"first += {norms}", f"second += {pairing}"], "0.0"))
+
+
+def _source(variant: Variant, dual: str, body: list[str], zero: str) -> str:
+    axes, last = range(variant.ndim), variant.ndim - 1
+    lines = [f"def loop({_ARGUMENTS}):", "    size, width, zero = z.size, shape[-1], gains.dtype.type(0)"]
+    lines.append(f"    stride{last} = 1")
+    lines += [f"    stride{a} = stride{a + 1} * shape[{a + 1}]" for a in reversed(range(last))]
+    lines += [f"    gain{a} = gains[{a}]" for a in axes]
+    lines += ["    lead = stride0", f"    ahead = {'lead' if last else 0}", "    total0 = total1 = 0.0"]
+    lines.append("    for at in range(-ahead, size, width):")
+
+    primal = ["front = at + ahead", "z_ = z[front:]", "v_ = v[front:]"]
+    primal += [f"{name}_ = {name}[front:]" for name in variant.arrays]
+    for a in axes:
+        primal.append(f"here{a} = {dual}[lead + {a} * size + front:]")
+        primal.append(f"back{a} = {dual}[lead + {a} * size + front - stride{a}:]")
+    pull = " + ".join(f"gain{a} * (back{a}[i] - here{a}[i])" for a in axes)
+    value = f"v_[i] - {_entry(variant, 'step')} * ({pull})"
+    if variant.boxed:
+        value = f"min(max({value}, {_entry(variant, 'lower')}), {_entry(variant, 'upper')})"
+    primal += ["for i in range(width):", f"    z_[i] = {value}"]
+
+    row = ["z0 = z[at:]", f"next{last} = z[at + 1:]", f"first = second = {zero}"]
+    row += ["sigma_ = sigma[at:]"] * ("step" in variant.arrays)
+    for a in range(last):
+        # In the last place along an axis a row is its own neighbour, which makes the difference zero.
+        row.append(f"next{a} = z[at + (stride{a} if at // stride{a} % shape[{a}] < shape[{a}] - 1 else 0):]")
+    row += [f"{name}{a} = {name}[lead + {a} * size + at:]" for name in "uw" for a in axes]
+    differences = [f"d{a} = gain{a} * (next{a}[i] - z0[i])" for a in axes]
+    row += ["for i in range(width - 1):", *(f"    {line}" for line in differences + body)]
+    row += ["i = width - 1", *differences[:-1], f"d{last} = zero * z0[i]", *body, "total0 += first", "total1 += second"]
+
+    for condition, block in (("at + ahead < size", primal), ("at >= 0", row)):
+        lines += [f"        if {condition}:", *(f"            {line}" for line in block)]
+    return "\n".join([*lines, "    return total0, total1"])
+
+
+def _groups(variant: Variant) -> list[list[int]]:
+    axes = list(range(variant.ndim))
+    return [axes] if variant.isotropic else [[a] for a in axes]
+
+
+def _entry(variant: Variant, name: str) -> str:
+    return f"{name}_[i]" if ("step" if name == "sigma" else name) in variant.arrays else name
+
+
+def _inner(variant: Variant, a: str, b: str) -> str:
+    return f"{a}.real * {b}.real + {a}.imag * {b}.imag" if variant.is_complex else f"{a} * {b}"
+
+
+def _squares(variant: Variant, name: str, group: list[int]) -> str:
+    return " + ".join(_inner(variant, f"{name}{a}", f"{name}{a}") for a in group)

@@ -1,0 +1,50 @@
+"""A nonsmooth term with no exact prox in the variables, and what it means to satisfy such a constraint."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mmops.arrays import Array
+from mmops.modelling.forms import Form, Values
+from mmops.operators.probes import length, probe
+from mmops.penalties.base import Layout, Penalty
+from mmops.penalties.derived import settled_value
+from mmops.penalties.evaluators import ProxEvaluator
+
+# The relative distance from a constraint that counts as inside it, unless rounding is coarser.
+FEASIBLE = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class CompositeTerm:
+    label: str
+    form: Form
+    function: ProxEvaluator
+    penalty: Penalty
+    layout: Layout
+
+    def value_at(self, values: Values) -> float:
+        """The term's value. A constraint is forgiven its `slack`."""
+        t = self.form.evaluate(values)
+        value = self.value(t)
+        if value == math.inf and self.function.constrains:
+            return settled_value(self.function, t, self.slack(t, values))
+        return value
+
+    def value(self, t: Array) -> float:
+        return settled_value(self.function, t, self.slack(t) if self.function.constrains else 0.0)
+
+    def slack(self, t: Array, values: Values | None = None) -> float:
+        """How far outside a constraint an operator's output may lie and still count as inside."""
+        size = length(t)
+        if (offset := self.form.offset) is not None:
+            size += length(offset.reshape(-1)) * math.sqrt(t.size / offset.size)
+        if values is not None:
+            size += length(self.scrambled(values))
+        return max(FEASIBLE, 64 * float(np.finfo(t.dtype).eps)) * size
+
+    def scrambled(self, values: Values) -> Array:
+        """The argument with the variables' signs mixed up: it has the size of the summands, even where they cancel."""
+        signs = {v: np.sign(probe(v.size, values[v].real.dtype)) for v in self.form.variables}
+        return self.form.evaluate({v: values[v] * signs[v] for v in signs})

@@ -1,0 +1,211 @@
+"""Forward-backward steps whose prox is solved in the dual, only as far as each step needs."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from mmops.arrays import Array, Weights, as_real
+from mmops.errors import Breakdown
+from mmops.kernels.fused import Pass, add_scaled
+from mmops.majorants import diagonal
+from mmops.majorants.block import Block
+from mmops.schemes.dual_loops import DualLoop, Reading
+from mmops.schemes.forward_backward import ForwardBackward, ProxSettings, Trial
+
+# A prox is accurate enough once its duality gap is below this share of the decrease that the dual still allows.
+SHARE = 0.7
+# The dual steps in the first round of a prox, at least, and in all its rounds, at most.
+FEWEST_STEPS, MOST_STEPS = 2, 1000
+# A first round takes this share of the steps that the last prox needed.
+DECAY = 0.8
+# The metric's scale falls by this factor a step, until it meets the curvature seen along the steps.
+SHRINK, LEAST_SCALE = 0.95, 1e-12
+# The metric of a block that is not quadratic is renewed at least this often.
+LONGEST_PERIOD = 20
+
+_FORWARD = Pass("out y gradient step", "out = y - step * gradient")
+
+
+class CompositeStep(ForwardBackward):
+    """The bookkeeping of a block whose nonsmooth value includes terms behind operators."""
+
+    def nonsmooth_value(self) -> float:
+        block = self.block
+        return block.team.total(block.prox_value() + sum(map(self.point.composite_value, block.composite)))
+
+    def move_to(self, trial: Trial, separable: float, values: list[float]) -> None:
+        super().accept(dataclasses.replace(trial, nonsmooth=separable))
+        self.point.composite_values.update(zip(self.block.composite, values, strict=True))
+
+    def metric_is_stale(self) -> bool:
+        return self._metric_for != self.block.renewals or not self.block.quadratic
+
+    def stamp(self) -> tuple[int, int]:
+        """Changes whenever the block or a partner moves."""
+        return self.block.renewals, max(self.point.changed_at[variable] for variable in self.block.variables)
+
+
+class InexactForwardBackward(CompositeStep):
+    """The published step. The dual loop runs until the step passes the paper's test of decrease, with a small gap."""
+
+    def __init__(self, block: Block, settings: ProxSettings, loop: DualLoop) -> None:
+        super().__init__(block, settings)
+        self.loop, self.reading = loop, Reading(0.0, [], 0.0)
+        # The dual steps of the next round, and of all the rounds of the last prox.
+        self.count, self.spent = FEWEST_STEPS, 0
+        # Twice the gap of the last prox plus its squared step is about twice the decrease that is left.
+        self.estimate = 0.0
+        self._is_posed = False
+        # The paper's α, a little above ½.
+        self._least_curvature = 0.45 * settings.relaxation + 0.1
+
+    def step(self) -> float:
+        if self.metric_is_stale():
+            self.set_metric(self.settings.metric(self.block))
+        if trial := self.plain_step():
+            self.accept(trial)
+        return self.estimate
+
+    def residual(self) -> float:
+        """The squared step, plus a term that makes the measure the relative gap between the value and the dual's."""
+        block = self.block
+        if self.metric_is_stale():
+            self.set_metric(self.settings.metric(block))
+        self.solve(block.x, block.gradient(), block.smooth_value())
+        return self.estimate
+
+    def set_metric(self, metric: Weights) -> None:
+        super().set_metric(metric)
+        self.loop.prepare(1 / self.metric)
+
+    def forward_backward(self, y: Array, gradient: Array, step: Weights) -> float:
+        if not self._is_posed:
+            steps = diagonal.per_coordinate(step, self.block)
+            _FORWARD(self.block.compiled, as_real(self.loop.v), as_real(y), as_real(gradient), steps)
+        self.reading = self.loop.run(self.z, self.scale, self.count)
+        return self.reading.separable + sum(self.reading.values)
+
+    def solve(self, y: Array, gradient: Array, at_y: float) -> Trial | None:
+        """The step from ``y``, not yet evaluated; None if it promises no decrease, or if the dual needs longer."""
+        smooth, nonsmooth = self.block.smooth_value(), self.nonsmooth_value()
+        size, step = abs(smooth) + abs(nonsmooth), 1 / (self.scale * self.metric)
+        noise = 4 * self.point.model.eps * size
+        self.count, self.spent = max(int(DECAY * self.spent), FEWEST_STEPS), 0
+        while True:
+            self._is_posed = self.spent > 0
+            trial = self.propose(y, gradient, step, evaluate=False)
+            self.spent += self.count
+            gap = self.block.team.total(self.reading.gap)
+            gain = smooth - at_y + nonsmooth - trial.nonsmooth - trial.slope - trial.stepped / 2
+            promised = gain + gap
+            self.estimate = trial.stepped + (2 * max(promised - noise, gap - noise, 0.0) ** 2 / size if size else 0.0)
+            if promised < -noise:
+                return None
+            if gap <= noise or (gap <= SHARE * promised and self.suffices(trial, gain)):
+                return trial
+            if self.spent >= MOST_STEPS or self.point.out_of_time():
+                return trial if gain > 0 and self.suffices(trial, gain) else None
+            self.count = max(self.spent // 2, FEWEST_STEPS)
+
+    def suffices(self, trial: Trial, gain: float) -> bool:
+        """R(z) + ⟨z − x, ∇F⟩ + α ‖z − x‖² ≤ R(x), in the metric before its relaxation."""
+        return gain >= (self._least_curvature - 0.5) * trial.stepped
+
+    def evaluated(self, trial: Trial) -> Trial:
+        values = self.evaluate()
+        return dataclasses.replace(trial, smooth_values=values, smooth=self.block.team.total(sum(values)))
+
+    def plain_step(self) -> Trial | None:
+        """A step from x that lowers the objective, or None if the dual loop has not found one yet."""
+        block = self.block
+        for _ in range(100):
+            if not (trial := self.solve(block.x, block.gradient(), block.smooth_value())):
+                return None
+            trial = self.evaluated(trial)
+            if self.point.record("prox step", self.descends(trial) and not self.overshoots(trial)):
+                return trial
+            if self.curvature_met(trial, block.smooth_value(), self.move_images) <= 1:
+                return None
+            self.scale *= 2
+        raise Breakdown(
+            "No step, however short, lowers the objective. Run mm.testing.check_penalty on the penalties in "
+            f"{block.terms[0].term.label} and {block.composite[0].label}: a prox or a gradient disagrees with its value."
+        )
+
+    def curvature_met(self, trial: Trial, at_y: float, images: list[Array]) -> float:
+        """The curvature along the step from y, as a multiple of the metric."""
+        if not math.isfinite(trial.smooth):
+            return 2.0
+        if trial.stepped == 0:
+            return 0.0
+        if self.is_tiny(trial):
+            return self.curvature_along(images, diagonal.LOCAL) / trial.stepped
+        return 2 * (trial.smooth - at_y - trial.slope) / trial.stepped
+
+    def accept(self, trial: Trial) -> None:
+        self.move_to(trial, self.reading.separable, self.reading.values)
+
+
+class InertialInexact(InexactForwardBackward):
+    """With inertia and a metric that follows the curvature met, each checked against the objective."""
+
+    def __init__(self, block: Block, settings: ProxSettings, loop: DualLoop) -> None:
+        super().__init__(block, settings, loop)
+        self.scale = 1.0
+        self.y, self.gradient = np.empty_like(block.x), np.empty_like(block.x)
+        self.last, self.last_images = np.zeros_like(block.x), block.new_images()
+        self.momentum = 1.0
+        self.steps, self._renew_at, self._left_at = 0, 1, (-1, -1)
+
+    def step(self) -> float:
+        block = self.block
+        self.steps += 1
+        if self._left_at != self.stamp():
+            self.momentum = 1.0
+        if self._metric_for != block.renewals or (not block.quadratic and self.steps >= self._renew_at):
+            self.set_metric(self.settings.metric(block))
+            self._renew_at = self.steps + min(self.steps, LONGEST_PERIOD)
+        following = (1 + math.sqrt(1 + 4 * self.momentum**2)) / 2
+        inertia, self.momentum = (self.momentum - 1) / following, following
+        trial = self._leap(inertia) if inertia > 0 else None
+        if trial is None and (trial := self.plain_step()):
+            self._rescale(trial, block.smooth_value(), 0.0)
+        if trial is None or trial.agreement < 0:
+            self.momentum = 1.0
+        if trial:
+            self.accept(trial)
+            self.last, self.move = self.move, self.last
+            self.last_images, self.move_images = self.move_images, self.last_images
+            self._left_at = self.stamp()
+        return self.estimate
+
+    def suffices(self, trial: Trial, gain: float) -> bool:
+        return True
+
+    def _leap(self, inertia: float) -> Trial | None:
+        block, at_y = self.block, 0.0
+        add_scaled(self.y, block.x, inertia, self.last, block.compiled)
+        for state, image, argument in zip(block.terms, self.last_images, self.arguments, strict=True):
+            add_scaled(argument, state.argument, inertia, image, block.compiled)
+            state.settle(argument)
+            at_y += state.function.gradient(argument, state.scratch())
+        at_y = block.team.total(at_y)
+        if math.isfinite(at_y):
+            block.pull_back([state.scratch() for state in block.terms], self.gradient)
+            if trial := self.solve(self.y, self.gradient, at_y):
+                trial = self.evaluated(trial)
+                self._rescale(trial, at_y, inertia)
+            if self.point.record("inertia", trial is not None and self.descends(trial)):
+                return trial
+        self.momentum = 1.0
+        return None
+
+    def _rescale(self, trial: Trial, at_y: float, inertia: float) -> None:
+        if trial.stepped == 0:
+            return
+        pairs = zip(self.move_images, self.last_images, strict=True)
+        images = [new - inertia * old for new, old in pairs] if self.is_tiny(trial) else []
+        seen = self.curvature_met(trial, at_y, images)
+        self.point.record("scaled metric", seen <= 1)
+        self.scale = max(self.scale * min(max(1.1 * seen, SHRINK), 4.0), LEAST_SCALE)

@@ -1,0 +1,216 @@
+"""Descent by restarted primal-dual iterations, for blocks whose prox is as hard as the whole problem.
+
+The iterations keep a sequence of their own. The block follows it only to points that are feasible and no worse.
+"""
+
+import math
+
+import numpy as np
+
+from mmops.arrays import Array
+from mmops.errors import ModelError
+from mmops.kernels.fused import add_scaled
+from mmops.majorants.block import Block
+from mmops.schemes.couplings import Coupling, blame, squared_distance, values_with
+from mmops.schemes.feasibility import Restoration
+from mmops.schemes.forward_backward import ProxSettings, Trial
+from mmops.schemes.inexact import CompositeStep
+from mmops.schemes.saddle import Pair, Probe, Saddle
+
+# Restart once the distance from a saddle point has fallen to the first share of what it was, or to the second
+# and is rising, or when the iterations since the last restart are the third share of all.
+AMPLE, ENOUGH, OVERDUE = 0.2, 0.8, 0.36
+# The iterations of one step, at least and at most; within those it takes about this many nanoseconds.
+FEWEST_STEPS, MOST_STEPS, STEP_NS = 16, 64, 2e7
+# The steps that the search for a first feasible point may take.
+ENTRY_STEPS = 50_000
+# An optimal value may be zero, so errors are judged against at least this share of a typical value.
+EXACT_FIT = 1e-4
+
+
+class PrimalDual(CompositeStep):
+    def __init__(self, block: Block, settings: ProxSettings) -> None:
+        super().__init__(block, settings)
+        self.couplings = [Coupling(block, term) for term in block.composite]
+        self.constraints = [term for term in block.composite if term.function.constrains]
+        self.cost = block.step_cost + sum(2 * c.linear.cost + 3 * c.function.cost for c in self.couplings)
+        convex = (state.function.traits.convex for state in block.terms)
+        self.is_convex = all(fact and fact.value for fact in convex)
+        self.total = self._restore_at = 0
+        self._distances = (math.inf, math.inf)
+        self._left_at = (-1, -1)
+
+    def enter(self) -> None:
+        block = self.block
+        self.restoration = Restoration(block, self.couplings) if self.constraints else None
+        if self.restoration:
+            inside = self.restoration.search(block.x, ENTRY_STEPS)
+            if inside is None:
+                raise self._infeasible()
+            if inside is not block.x:
+                self.point.assign(values_with(block, inside))
+                block.sync()
+        self.saddle = Saddle(block, self.couplings)
+        self._renew_curvature()
+        self._first_balance()
+        self.candidate, self._left_at = self.saddle.mean, self.stamp()
+        self._typical = self._typical_value()
+
+    def adopt(self, duals: list[Array]) -> None:
+        """Begin from the dual point that another method has reached."""
+        self.enter()
+        self._restart(Pair(self.block.x, duals))
+
+    def step(self) -> float:
+        saddle = self.saddle
+        self._follow()
+        count = min(FEWEST_STEPS + self.total // 16, max(min(MOST_STEPS, int(STEP_NS / self.cost)), FEWEST_STEPS))
+        probes = [saddle.probe(pair) for pair in (saddle.mean, saddle.latest)] if saddle.advance(count) else []
+        self.total += count
+        best = min(probes, key=lambda probe: probe.distance, default=None)
+        if best is None or best.distance == math.inf:
+            return self._retreat()
+        self.candidate = best.origin
+        self._publish(best)
+        residual, value = self._residual(best), self._value()
+        if not self.is_convex and residual < (best.floor - value) ** 2 / self._size() * (best.floor > value):
+            # The iterations are settling at a critical point that is worse than the one in hand.
+            return self._retreat()
+        first, last = self._distances
+        self._distances = first, best.distance
+        if (
+            best.distance <= AMPLE * first
+            or last < best.distance <= ENOUGH * first
+            or saddle.count >= OVERDUE * self.total
+        ):
+            saddle.rebalance(best.origin)
+            self._restart(best.origin)
+            self._typical = self._typical_value()
+        return residual
+
+    def residual(self) -> float:
+        """A probe bounds a convex objective from below wherever it is taken; otherwise it must be taken at x."""
+        self._follow()
+        origin = self.candidate if self.is_convex else Pair(self.block.x, self.candidate.duals)
+        probe = self.saddle.probe(origin)
+        if probe.distance == math.inf:
+            raise self.block.blame() if not np.isfinite(self.saddle.gradient).all() else blame(self.couplings)
+        return self._residual(probe)
+
+    def extent(self) -> tuple[float, float]:
+        unknowns, data = super().extent()
+        return max(unknowns, 2 * self._typical, 2 * abs(self.nonsmooth_value())), data
+
+    def _residual(self, probe: Probe) -> float:
+        """What the probe leaves open: the gap to its floor, and what its slope could gain over the size of x."""
+        block, saddle, eps = self.block, self.saddle, self.point.model.eps
+        stiffness, curvature = saddle.stiffness, saddle.scale * saddle.curvature
+        pairs = zip(probe.duals, saddle.softness, strict=True)
+        sums = [
+            squared_distance(probe.z, None, stiffness, block.compiled),
+            squared_distance(probe.slope, None, 1 / stiffness, block.compiled),
+            sum(squared_distance(dual, None, softness, block.compiled) for dual, softness in pairs),
+        ]
+        length, slope, force = (math.sqrt(total) for total in block.team.sum(np.array(sums)))
+        value, size = self._value(), self._size()
+        noise = 4 * eps * (size + length * force)
+        if size == 0:
+            return slope**2
+        gap = max(value - probe.floor - noise, 0.0)
+        if slope <= 4 * eps * (length + force):
+            return 2 * gap**2 / size
+        # At this distance the forces at work could have changed the whole value.
+        reach = max(length, abs(value) / (force + slope))
+        metric = curvature + stiffness * (size / 2 / reach**2 if reach else 1.0)
+        return 2 * gap**2 / size + block.team.total(squared_distance(probe.slope, None, 1 / metric, block.compiled))
+
+    def _publish(self, probe: Probe) -> None:
+        """Move the block to the probe's point, or to a feasible one near it, unless that is worse."""
+        block, z, arguments = self.block, probe.z, probe.arguments
+        if self.restoration:
+            # Searches take no more than about a third of the work.
+            budget = max(self.total, 100) if self.total >= self._restore_at else 1
+            inside = self.restoration.search(z, budget)
+            if budget > 1:
+                self._restore_at = self.total + 2 * self.restoration.spent
+            if inside is None:
+                return
+            if inside is not z:
+                z, arguments = inside, [coupling.argument(inside, coupling.new()) for coupling in self.couplings]
+        self.z[...] = z
+        add_scaled(self.move, z, -1.0, block.x, block.compiled)
+        smooth = self.evaluate()
+        separable = block.prox.value(z) if block.prox else 0.0
+        values = [coupling.value_near(t) for coupling, t in zip(self.couplings, arguments, strict=True)]
+        rise = block.team.total(sum(smooth) + separable + sum(values)) - self._value()
+        size = abs(block.smooth_value()) + abs(self.nonsmooth_value())
+        if self.point.record("primal-dual point", rise <= 4 * self.point.model.eps * size):
+            self.move_to(Trial(smooth, 0.0, separable, 0.0, 0.0, 0.0, 0.0), separable, values)
+            self._left_at = self.stamp()
+
+    def _follow(self) -> None:
+        """Start again from the block if something else has moved it, or a partner."""
+        if self._left_at != self.stamp():
+            if self.saddle.count:
+                self.saddle.rebalance(self.candidate)
+            self._restart(Pair(self.block.x, self.candidate.duals))
+            self._left_at = self.stamp()
+
+    def _retreat(self) -> float:
+        saddle = self.saddle
+        if not self.block.terms or saddle.scale > 1e30:
+            raise blame(self.couplings)
+        saddle.scale *= 4
+        self._restart(Pair(self.block.x, saddle.start.duals))
+        return self.residual()
+
+    def _restart(self, pair: Pair) -> None:
+        self._renew_curvature()
+        self.saddle.restart(pair)
+        self.candidate = self.saddle.start
+        self._distances = (self.saddle.probe(self.candidate).distance, math.inf)
+
+    def _renew_curvature(self) -> None:
+        if self.block.terms and self.metric_is_stale():
+            self.set_metric(self.settings.metric(self.block))
+            self.saddle.curvature = self.metric
+
+    def _value(self) -> float:
+        return self.block.smooth_value() + self.nonsmooth_value()
+
+    def _size(self) -> float:
+        return max(abs(self.block.smooth_value()) + abs(self.nonsmooth_value()), EXACT_FIT * self._typical)
+
+    def _typical_value(self) -> float:
+        """The terms' value where nothing cancels."""
+        values = self.point.values
+        return self.block.team.total(sum(abs(c.value_near(c.term.scrambled(values))) for c in self.couplings))
+
+    def _first_balance(self) -> None:
+        """Guess the size of x from the data, and take steps that change the value by its own size over it."""
+        block, saddle = self.block, self.saddle
+        value = abs(block.smooth_value()) + abs(self.nonsmooth_value()) or self._typical_value()
+        means = [float(np.mean(columns)) or 1.0 for columns in saddle.columns]
+        squares = [block.dot(block.x, block.x)]
+        for coupling, rows, mean in zip(self.couplings, saddle.rows, means, strict=True):
+            argument = coupling.argument(block.x, coupling.new())
+            squares.append(block.team.total(squared_distance(argument, None, 1 / rows, block.compiled)) / mean)
+        if block.terms:
+            squares.append(abs(block.smooth_value()) / float(np.mean(saddle.curvature)))
+        elif block.prox and not any(squares):
+            block.prox.prox(block.x, float(np.finfo(block.dtype).max) ** 0.5, self.z)
+            squares.append(block.dot(self.z, self.z))
+        saddle.balances = [(value / max(squares) if value and any(squares) else 1.0) / mean for mean in means]
+        saddle.set_steps()
+
+    def _infeasible(self) -> ModelError:
+        model = self.point.model
+        labels = [term.label for term in self.constraints]
+        for piece in self.block.pieces:
+            if piece.variable in model.separable and model.separable[piece.variable].constrains:
+                labels += model.separable_labels[piece.variable]
+        cause = "max_time ran out first" if self.point.out_of_time() else "the feasible set appears to be empty"
+        return ModelError(
+            f"No point was found that satisfies {' and '.join(labels[:8])}: {cause}. Loosen the constraints, pass "
+            "a feasible init, or penalise their violation with mm.distance_to_box or mm.least_squares."
+        )
