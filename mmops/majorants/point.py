@@ -120,7 +120,7 @@ class Point:
 
     def composite_value(self, term: CompositeTerm) -> float:
         if term not in self.composite_values:
-            self.composite_values[term] = term.value(term.form.evaluate(self.values))
+            self.composite_values[term] = term.value_at(self.values)
         return self.composite_values[term]
 
     def replace_separable_value(self, old: float, new: float) -> None:

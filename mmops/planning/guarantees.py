@@ -69,7 +69,7 @@ def _grows_with(model: Model, variable: Variable) -> Evidence | None:
     if variable in model.separable and model.separable[variable].coercive:
         return Evidence.PROVEN
     spectrum: Array = np.zeros(())
-    grid = None
+    grid, loose = None, np.ones(variable.size, bool)
     for term in model.terms_of[variable]:
         coercive = term.function.traits.coercive if isinstance(term, SmoothTerm) else Fact(term.function.coercive)
         linear, source = term.form.parts[0]
@@ -77,8 +77,16 @@ def _grows_with(model: Model, variable: Variable) -> Evidence | None:
             continue
         if (gain := linear.least_gain()) is not None:
             return min(gain.evidence, coercive.evidence)
+        if coercive.evidence == Evidence.PROVEN and (chosen := linear.selection()) is not None:
+            loose[slice(None) if chosen.index is None else chosen.index] &= np.asarray(chosen.scale) == 0
+            continue
         found = linear.gram_spectrum()
         if found is not None and found.values.size > 1 and grid in (None, found.shape) and found.values.max() > 0:
             grid, spectrum = found.shape, spectrum + found.values / found.values.max()
+    if not loose.all():
+        function = model.separable.get(variable)
+        rest = function.restrict(np.flatnonzero(loose)) if function and loose.any() else None
+        if not loose.any() or (rest is not None and rest.coercive):
+            return Evidence.PROVEN
     # Filters that between them pass every frequency leave no direction free, if their edges do no harm.
     return Evidence.ESTIMATED if spectrum.min() > 1e-12 else None

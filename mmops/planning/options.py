@@ -63,6 +63,8 @@ class Options:
                 raise ModelError(f"{name} must be an integer of at least {least}, not {value!r}.")
         if not all(isinstance(flag, bool | np.bool_) for flag in (self.accelerate, self.compiled or False)):
             raise ModelError("accelerate and compiled must be True or False.")
+        if self.subspace == "full" and (self.inner_steps or 1) > 1:
+            raise ModelError("In the full space an inner step is a whole iteration; leave inner_steps out.")
         if self.relaxation is not None and not (isinstance(self.relaxation, numbers.Real) and 0 < self.relaxation < 2):
             raise ModelError(f"relaxation must lie between 0 and 2, not {self.relaxation!r}.")
         for name in ("blocks", "updates", "repeats", "order"):

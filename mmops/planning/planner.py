@@ -13,7 +13,7 @@ from mmops.majorants.point import Point
 from mmops.modelling.model import SmoothTerm
 from mmops.planning.ambiguity import Ambiguity, ambiguities, is_felt
 from mmops.planning.choice import Choice
-from mmops.planning.coordinate_blocks import coordinate_choice
+from mmops.planning.coordinate_blocks import coordinate_choice, gram_exact_choice
 from mmops.planning.inexact_blocks import inexact_choice
 from mmops.planning.options import Options, is_count
 from mmops.planning.partition import Partition, partition, split
@@ -115,11 +115,11 @@ def _choose(block: Block, options: Options, kind: str | None, overlapping: bool,
     if kind == "nested":
         return _required(nested_choice(block, options, rejected), asked)
     if kind == "exact":
-        return _required(exact_choice(block, at_any_cost=True), asked)
+        return _required(_exact(block, at_any_cost=True), asked)
     tuned = (options.subspace, options.memory, options.preconditioner, options.inner_steps)
     if kind is None and not any(tuned):
         nests = options.inner_method is not None or options.inner_iterations is not None
-        exact = exact_choice(block, small_only=nests)
+        exact = exact_choice(block, small_only=True) if nests else _exact(block)
         if isinstance(exact, Choice):
             return exact
         rejected.append(f"exact solve: {exact}")
@@ -129,6 +129,11 @@ def _choose(block: Block, options: Options, kind: str | None, overlapping: bool,
             nested = nested_choice(block, options, rejected)
             return nested if isinstance(nested, Choice) else prox_choice(block, options, [f"nested steps: {nested}"])
     return subspace_choice(block, options, overlapping, rejected)
+
+
+def _exact(block: Block, at_any_cost: bool = False) -> Choice | str:
+    by_gram = gram_exact_choice(block)
+    return by_gram if isinstance(by_gram, Choice) else exact_choice(block, at_any_cost=at_any_cost)
 
 
 def _required(choice: Choice | str, asked: str) -> Choice:
