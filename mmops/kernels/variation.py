@@ -3,6 +3,9 @@
 The grid is walked row by row. The primal point z = clip(v − step · Dᴴw) is formed just far enough ahead for
 the differences of the current row, and that row of the dual variables is then updated in place.
 
+A call works on the slabs from ``start`` to ``stop`` of the first axis. The first slab of z in each such range is
+formed beforehand, by an ``opening`` call, so that threads never read a dual value that another is writing.
+
 The dual arrays hold one band for each axis, after ``lead`` zeros. A band is zero in the last place along its
 axis, and so is the tail of the band before it, so the adjoint needs no case for the edges.
 """
@@ -23,7 +26,7 @@ class Variant(NamedTuple):
     arrays: tuple[str, ...]
 
 
-_ARGUMENTS = "z, v, u, w, shape, gains, radius, step, sigma, lower, upper, inertia"
+_ARGUMENTS = "start, stop, opening, z, v, u, w, shape, gains, radius, step, sigma, lower, upper, inertia"
 
 
 @functools.cache
@@ -55,10 +58,11 @@ def _source(variant: Variant, dual: str, body: list[str], zero: str) -> str:
     lines.append(f"    stride{last} = 1")
     lines += [f"    stride{a} = stride{a + 1} * shape[{a + 1}]" for a in reversed(range(last))]
     lines += [f"    gain{a} = gains[{a}]" for a in axes]
-    lines += ["    lead = stride0", f"    ahead = {'lead' if last else 0}", "    total0 = total1 = 0.0"]
-    lines.append("    for at in range(-ahead, size, width):")
+    lines += ["    lead = stride0", f"    slab = {'lead' if last else 'size'}", "    total0 = total1 = 0.0"]
+    lines.append("    begin, end = ((start - 1) * slab, start * slab) if opening else (start * slab, stop * slab)")
+    lines.append("    for at in range(begin, end, width):")
 
-    primal = ["front = at + ahead", "z_ = z[front:]", "v_ = v[front:]"]
+    primal = ["front = at + slab", "z_ = z[front:]", "v_ = v[front:]"]
     primal += [f"{name}_ = {name}[front:]" for name in variant.arrays]
     for a in axes:
         primal.append(f"here{a} = {dual}[lead + {a} * size + front:]")
@@ -79,7 +83,7 @@ def _source(variant: Variant, dual: str, body: list[str], zero: str) -> str:
     row += ["for i in range(width - 1):", *(f"    {line}" for line in differences + body)]
     row += ["i = width - 1", *differences[:-1], f"d{last} = zero * z0[i]", *body, "total0 += first", "total1 += second"]
 
-    for condition, block in (("at + ahead < size", primal), ("at >= 0", row)):
+    for condition, block in (("opening or at + slab < end", primal), ("not opening", row)):
         lines += [f"        if {condition}:", *(f"            {line}" for line in block)]
     return "\n".join([*lines, "    return total0, total1"])
 

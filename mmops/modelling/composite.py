@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mmops.arrays import Array
 from mmops.modelling.forms import Form, Values
@@ -12,8 +13,10 @@ from mmops.penalties.base import Layout, Penalty
 from mmops.penalties.derived import settled_value
 from mmops.penalties.evaluators import ProxEvaluator
 
-# The relative distance from a constraint that counts as inside it, unless rounding is coarser.
-FEASIBLE = 1e-10
+
+def feasibility_tolerance(dtype: DTypeLike) -> float:
+    """The relative distance from a constraint behind an operator that counts as inside it."""
+    return max(1e-10, 64 * float(np.finfo(np.dtype(dtype)).eps))
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +45,7 @@ class CompositeTerm:
             size += length(offset.reshape(-1)) * math.sqrt(t.size / offset.size)
         if values is not None:
             size += length(self.scrambled(values))
-        return max(FEASIBLE, 64 * float(np.finfo(t.dtype).eps)) * size
+        return feasibility_tolerance(t.dtype) * size
 
     def scrambled(self, values: Values) -> Array:
         """The argument with the variables' signs mixed up: it has the size of the summands, even where they cancel."""

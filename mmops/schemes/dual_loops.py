@@ -14,6 +14,8 @@ import numpy as np
 from mmops.arrays import Array, Weights, as_real, real_dtype
 from mmops.kernels import variation
 from mmops.kernels.fused import Pass
+from mmops.kernels.jit import Kernel
+from mmops.kernels.threads import ranges, run_parts
 from mmops.majorants.block import Block
 from mmops.operators import build
 from mmops.schemes.couplings import MARGIN, Coupling, blame, per_part, pull_back, squared_distance
@@ -43,7 +45,7 @@ class DualLoop(ABC):
 
     def __init__(self, block: Block) -> None:
         self.block, self.v = block, np.empty_like(block.x)
-        self.momentum = 1.0
+        self.momentum, self.steps = 1.0, 0
 
     @abstractmethod
     def prepare(self, steps: Weights) -> None:
@@ -59,7 +61,7 @@ class DualLoop(ABC):
         for done in range(1, count + 1):
             following = (1 + math.sqrt(1 + 4 * self.momentum**2)) / 2
             turned = self._ascend(z, (self.momentum - 1) / following)
-            self.momentum = 1.0 if turned else following
+            self.momentum, self.steps = 1.0 if turned else following, self.steps + 1
             if done % CLOCK_PERIOD == 0 and self.block.point.out_of_time():
                 break
         return self._read(z)
@@ -94,7 +96,7 @@ class GeneralLoop(DualLoop):
         self.momentum, self._gains = 1.0, []
 
     def prepare(self, steps: Weights) -> None:
-        self.steps, self._shapes = steps, []
+        self._primal_steps, self._shapes = steps, []
         for coupling in self.couplings:
             bound = build.adjoint(coupling.linear).majorant(steps)
             self._shapes.append(coupling.conformed(float(np.max(steps)) if bound is None else bound.value))
@@ -106,7 +108,7 @@ class GeneralLoop(DualLoop):
         return self.u
 
     def _rescale(self, scale: float) -> None:
-        self._scale, self._step = scale, self.steps / scale
+        self._scale, self._step = scale, self._primal_steps / scale
         self._softness = [shape * (gain / scale) for shape, gain in zip(self._shapes, self._gains, strict=True)]
 
     def _primal(self, z: Array, inertia: float) -> float:
@@ -160,10 +162,11 @@ class VariationLoop(DualLoop):
         self.u, self.w = (np.zeros(self.lead + len(shape) * block.size, block.dtype) for _ in range(2))
         self.boxed = block.prox is not None and block.prox.constrains
         self.bounds = [self._typed(b) for b in ((block.prox.lower, block.prox.upper) if block.prox else (0.0, 0.0))]
-        self.cost = 0.08 * self.u.nbytes + 5000
+        self.cost = 0.1 * self.u.nbytes + 5000
+        self._ranges = ranges(shape[0] if len(shape) > 1 else 1, self.cost / 2)
 
     def prepare(self, steps: Weights) -> None:
-        self.steps, squares = steps, self.gains.astype(float) ** 2
+        self._primal_steps, squares = steps, self.gains.astype(float) ** 2
         if isinstance(steps, np.ndarray):
             # Jensen's bound on D step Dᴴ, at its largest over the differences that leave one point.
             grid = steps.reshape(self.shape)
@@ -182,17 +185,24 @@ class VariationLoop(DualLoop):
     def duals(self) -> list[Array]:
         return [self.weight * self.u[self.lead :]]
 
+    def _pass(self, kernel: Kernel, z: Array, inertia: float) -> tuple[float, float]:
+        arguments = (z, *self._arguments, self.real.type(inertia))
+        for start, stop in zip(*self._ranges, strict=True):
+            kernel(start, stop, True, *arguments)
+        first, second = zip(*run_parts(kernel, *self._ranges, False, *arguments), strict=True)
+        return sum(first), sum(second)
+
     def _typed(self, value: Weights) -> Any:
         return np.ascontiguousarray(value, self.real) if np.ndim(value) else self.real.type(value)
 
     def _rescale(self, scale: float) -> None:
-        step, sigma = self.steps * (self.weight / scale), (scale / self.weight) / self.softness
+        step, sigma = self._primal_steps * (self.weight / scale), (scale / self.weight) / self.softness
         fixed = (self.v, self.u, self.w, self.shape, self.gains, self.real.type(1))
         self._arguments = (*fixed, self._typed(step), self._typed(sigma), *self.bounds)
 
     def _ascend(self, z: Array, inertia: float) -> bool:
-        return self.block.team.total(self._ascent(z, *self._arguments, self.real.type(inertia))[0]) > 0
+        return self.block.team.total(self._pass(self._ascent, z, inertia)[0]) > 0
 
     def _read(self, z: Array) -> Reading:
-        norms, pairing = self._reading(z, *self._arguments, self.real.type(0))
+        norms, pairing = self._pass(self._reading, z, 0.0)
         return Reading(0.0, [self.weight * norms], self.weight * (norms - pairing))

@@ -14,13 +14,13 @@ from mmops.schemes.dual_loops import DualLoop, Reading
 from mmops.schemes.forward_backward import ForwardBackward, ProxSettings, Trial
 
 # A prox is accurate enough once its duality gap is below this share of the decrease that the dual still allows.
-SHARE = 0.7
+SHARE = 0.8
 # The dual steps in the first round of a prox, at least, and in all its rounds, at most.
 FEWEST_STEPS, MOST_STEPS = 2, 1000
 # A first round takes this share of the steps that the last prox needed.
-DECAY = 0.8
+DECAY = 0.85
 # The metric's scale falls by this factor a step, until it meets the curvature seen along the steps.
-SHRINK, LEAST_SCALE = 0.95, 1e-12
+SHRINK, FADING = 0.95, 0.99
 # The metric of a block that is not quadratic is renewed at least this often.
 LONGEST_PERIOD = 20
 
@@ -152,7 +152,7 @@ class InertialInexact(InexactForwardBackward):
 
     def __init__(self, block: Block, settings: ProxSettings, loop: DualLoop) -> None:
         super().__init__(block, settings, loop)
-        self.scale = 1.0
+        self.scale, self._steepest = 1.0, 0.0
         self.y, self.gradient = np.empty_like(block.x), np.empty_like(block.x)
         self.last, self.last_images = np.zeros_like(block.x), block.new_images()
         self.momentum = 1.0
@@ -208,4 +208,7 @@ class InertialInexact(InexactForwardBackward):
         images = [new - inertia * old for new, old in pairs] if self.is_tiny(trial) else []
         seen = self.curvature_met(trial, at_y, images)
         self.point.record("scaled metric", seen <= 1)
-        self.scale = max(self.scale * min(max(1.1 * seen, SHRINK), 4.0), LEAST_SCALE)
+        # With inertia a steep mode grows for a while before it is seen, so the steepest so far is remembered.
+        met = self.scale * min(seen, 4.0)
+        self._steepest = max(met, FADING * self._steepest)
+        self.scale = max(SHRINK * self.scale, 1.1 * met, self._steepest, 1e-12)

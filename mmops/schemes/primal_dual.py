@@ -12,6 +12,7 @@ from mmops.errors import ModelError
 from mmops.kernels.fused import add_scaled
 from mmops.majorants.block import Block
 from mmops.schemes.couplings import Coupling, blame, squared_distance, values_with
+from mmops.schemes.dual_loops import GeneralLoop
 from mmops.schemes.feasibility import Restoration
 from mmops.schemes.forward_backward import ProxSettings, Trial
 from mmops.schemes.inexact import CompositeStep
@@ -24,6 +25,8 @@ AMPLE, ENOUGH, OVERDUE = 0.2, 0.8, 0.36
 FEWEST_STEPS, MOST_STEPS, STEP_NS = 16, 64, 2e7
 # The steps that the search for a first feasible point may take.
 ENTRY_STEPS = 50_000
+# The dual steps that may go into proving the start optimal, and the metric of their prox as a multiple of the usual.
+WARM_UP_STEPS, WARM_UP_METRIC = 4096, 10.0
 # An optimal value may be zero, so errors are judged against at least this share of a typical value.
 EXACT_FIT = 1e-4
 
@@ -38,7 +41,7 @@ class PrimalDual(CompositeStep):
         self.is_convex = all(fact and fact.value for fact in convex)
         self.total = self._restore_at = 0
         self._distances = (math.inf, math.inf)
-        self._left_at = (-1, -1)
+        self._left_at, self._is_cold = (-1, -1), True
 
     def enter(self) -> None:
         block = self.block
@@ -59,10 +62,11 @@ class PrimalDual(CompositeStep):
     def adopt(self, duals: list[Array]) -> None:
         """Begin from the dual point that another method has reached."""
         self.enter()
+        self._is_cold = False
         self._restart(Pair(self.block.x, duals))
 
     def step(self) -> float:
-        saddle = self.saddle
+        saddle, self._is_cold = self.saddle, False
         self._follow()
         count = min(FEWEST_STEPS + self.total // 16, max(min(MOST_STEPS, int(STEP_NS / self.cost)), FEWEST_STEPS))
         probes = [saddle.probe(pair) for pair in (saddle.mean, saddle.latest)] if saddle.advance(count) else []
@@ -91,6 +95,8 @@ class PrimalDual(CompositeStep):
     def residual(self) -> float:
         """A probe bounds a convex objective from below wherever it is taken; otherwise it must be taken at x."""
         self._follow()
+        if self._is_cold:
+            self._warm_up()
         origin = self.candidate if self.is_convex else Pair(self.block.x, self.candidate.duals)
         probe = self.saddle.probe(origin)
         if probe.distance == math.inf:
@@ -123,6 +129,24 @@ class PrimalDual(CompositeStep):
         reach = max(length, abs(value) / (force + slope))
         metric = curvature + stiffness * (size / 2 / reach**2 if reach else 1.0)
         return 2 * gap**2 / size + block.team.total(squared_distance(probe.slope, None, 1 / metric, block.compiled))
+
+    def _warm_up(self) -> None:
+        """Look for a dual point that proves the start optimal, by solving its prox for as long as that helps."""
+        block, saddle, self._is_cold = self.block, self.saddle, False
+        if not block.team.max(float(block.x.any())):
+            return
+        loop, metric = GeneralLoop(block), saddle.scale * saddle.curvature + WARM_UP_METRIC * saddle.stiffness
+        loop.prepare(1 / metric)
+        loop.v[...] = block.x - block.gradient() / metric
+        least, misses, best = self._residual(saddle.probe(self.candidate)), 0, self.candidate
+        while least > 0 and misses < 2 and loop.steps < WARM_UP_STEPS and not self.point.out_of_time():
+            loop.run(self.z, 1.0, max(loop.steps, FEWEST_STEPS))
+            pair = Pair(block.x, loop.duals()).copy()
+            residual = self._residual(saddle.probe(pair))
+            misses = misses + 1 if residual > least / 2 else 0
+            if residual < least:
+                least, best = residual, pair
+        self._restart(best)
 
     def _publish(self, probe: Probe) -> None:
         """Move the block to the probe's point, or to a feasible one near it, unless that is worse."""

@@ -1,0 +1,105 @@
+"""Damped steps on the linearisation of nonsmooth terms whose arguments are products of unknowns.
+
+After Drusvyatskiy and Paquette, "Efficiency of minimizing compositions of convex functions and smooth maps".
+"""
+
+import numpy as np
+
+from mmops.arrays import Weights
+from mmops.majorants.block import Block
+from mmops.schemes.couplings import lifted, squared_distance, values_with
+from mmops.schemes.dual_loops import GeneralLoop
+from mmops.schemes.forward_backward import ProxSettings
+from mmops.schemes.inexact import CompositeStep
+
+# A step is kept if it gains the first share of what its model promised; above the second, the damping falls.
+SUFFICIENT, AMPLE = 0.05, 0.6
+# The dual steps of a first round, and of all the rounds of one prox.
+FEWEST_STEPS, MOST_STEPS = 8, 500
+# An optimal value may be zero, so errors are judged against at least this share of a typical value.
+EXACT_FIT = 1e-4
+
+
+class ProxLinear(CompositeStep):
+    """The metric is the smooth terms' majorant plus ``damping`` times a metric in which x has the objective's size."""
+
+    def __init__(self, block: Block, settings: ProxSettings) -> None:
+        super().__init__(block, settings)
+        self.loop, self.damping = GeneralLoop(block), 1.0
+        self._linearised_at = (-1, -1)
+        self._shape: Weights = 1.0
+
+    def step(self) -> float:
+        block, point = self.block, self.point
+        gain, residual, spent = self._solve()
+        if gain <= 0:
+            self.damping *= 2 if spent >= MOST_STEPS else 1
+            return residual
+        before, kept = point.value, values_with(block, block.x)
+        try:
+            point.assign(values_with(block, self.z))
+            achieved = before - point.value
+            if point.record("prox-linear step", achieved >= SUFFICIENT * gain - self._noise()):
+                kept = {}
+        finally:
+            point.assign(kept)
+        if kept or not achieved > gain / 4:
+            self.damping *= 4 if kept else 2
+        elif spent > MOST_STEPS / 8:
+            self.damping *= 1.5
+        elif achieved > AMPLE * gain:
+            self.damping = max(self.damping / 2, 1e-6)
+        return residual
+
+    def residual(self) -> float:
+        return self._solve()[1]
+
+    def extent(self) -> tuple[float, float]:
+        unknowns, data = super().extent()
+        return max(unknowns, 2 * self._typical(), 2 * abs(self.nonsmooth_value())), data
+
+    def _solve(self) -> tuple[float, float, int]:
+        """Put the step in ``z``. Returns the decrease of the model, the residual, and the dual steps taken."""
+        block, loop = self.block, self.loop
+        size = max(abs(block.smooth_value()) + abs(self.nonsmooth_value()), EXACT_FIT * self._typical())
+        if self._linearised_at != self.stamp():
+            self._linearise()
+        length = block.team.total(squared_distance(block.x, None, self._shape, block.compiled))
+        natural = self._shape * (size / length if size and length else 1.0)
+        metric = self.metric + self.damping * natural
+        loop.prepare(1 / metric)
+        gradient, before, spent, noise = block.gradient(), self.nonsmooth_value(), 0, self._noise()
+        loop.v[...] = block.x - gradient / metric
+        while True:
+            count = max(spent // 2, FEWEST_STEPS)
+            reading, spent = loop.run(self.z, 1.0, count), spent + count
+            move = self.z - block.x
+            sums = [reading.separable + sum(reading.values), reading.gap]
+            sums += [
+                squared_distance(move, None, w, block.compiled)
+                for w in (metric, metric**2 / (self.metric + natural / 2))
+            ]
+            after, gap, stepped, slope = map(float, block.team.sum(np.array(sums)))
+            gain = before - after - block.dot(gradient, move) - stepped / 2
+            if gap <= max(gain, noise) or spent >= MOST_STEPS or self.point.out_of_time():
+                return gain, slope + (2 * max(gain + gap - noise, 0.0) ** 2 / size if size else 0.0), spent
+
+    def _linearise(self) -> None:
+        block = self.block
+        self._linearised_at = self.stamp()
+        self.loop.relinearise()
+        self.metric = self.conformed(self.settings.metric(block)) if block.terms else 0.0
+        total: Weights = 0.0
+        for coupling in self.loop.couplings:
+            squares = coupling.linear.gram_diagonal(1.0)
+            squares = 1.0 if squares is None else squares
+            total = total + squares / (float(np.mean(squares)) or 1.0)
+        # A factor's column that is all but zero must not let its partner's row run free.
+        self._shape = self.conformed(lifted(total + 0.01, block))
+
+    def _typical(self) -> float:
+        values = self.point.values
+        return self.block.team.total(sum(abs(term.value(term.scrambled(values))) for term in self.block.composite))
+
+    def _noise(self) -> float:
+        return 4 * self.point.model.eps * (abs(self.block.smooth_value()) + abs(self.nonsmooth_value()))
