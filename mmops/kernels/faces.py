@@ -56,3 +56,36 @@ def descend_face(factor: Array, slope: Array, x: Array, lower: Array, upper: Arr
             cosine, sine = row[0] / radius, rest[0] / radius
             for k in range(row.size):
                 row[k], rest[k] = cosine * row[k] + sine * rest[k], cosine * rest[k] - sine * row[k]
+
+
+@kernel
+def descend_rows(
+    start: int, stop: int, gram: Array, diagonal: Array, free: Array, slope: Array, x: Array, lower: Array, upper: Array
+) -> None:
+    """`descend_face` on the free entries of each row of ``x``. The Hessian is ``gram`` with that row's ``diagonal``."""
+    width = x.shape[1]
+    factor, parts, live = np.empty((width, width)), np.empty((4, width)), np.empty(width, np.int64)
+    for n in range(start, stop):
+        size = 0
+        for i in range(width):
+            live[size] = i
+            size += free[n, i]
+        definite = True
+        for i in range(size):
+            j, row = live[i], factor[i, i:size]
+            parts[0, i], parts[1, i], parts[2, i], parts[3, i] = slope[n, j], x[n, j], lower[n, j], upper[n, j]
+            for k in range(row.size):
+                row[k] = gram[j, live[i + k]]
+            row[0] = diagonal[n, j]
+            for earlier in range(i):
+                above, pivot = factor[earlier, i:size], factor[earlier, i]
+                for k in range(row.size):
+                    row[k] -= pivot * above[k]
+            definite = definite and row[0] > 0
+            scale = 1 / math.sqrt(abs(row[0]))
+            for k in range(row.size):
+                row[k] *= scale
+        if definite:
+            descend_face(factor, parts[0, :size], parts[1, :size], parts[2, :size], parts[3, :size])
+            for i in range(size):
+                x[n, live[i]] = parts[1, i]

@@ -23,7 +23,7 @@ SMALLEST_COMPILED_MATRIX = 1 << 17
 # The Gram matrices of a weighted block may hold this many entries, or a few times the data's.
 LARGEST_STACK = 1 << 24
 # The most sweeps of a visit to a Gram block: beside partners that move, and alone.
-MOST_SWEEPS, MOST_SWEEPS_ALONE = 20, 100
+MOST_SWEEPS, MOST_SWEEPS_ALONE = 20, 30
 
 
 def coordinate_choice(block: Block, options: Options, rejected: list[str], forced: bool = False) -> Choice | str:
@@ -86,10 +86,12 @@ def _column_sweeps(
             return "the problem is too small to repay compiling them"
         if block.partners:
             return "the columns change on every visit"
-    description = (
-        "coordinate sweeps on a working set of stored columns; extrapolation; Newton steps on the free entries"
-    )
-    checked = ["an extrapolated or Newton step among coordinate sweeps does not raise the objective, or is dropped"]
+        # Bounds alone tend to leave most entries free, and then only the Gram matrix gives sweeps an edge.
+        large = scipy.sparse.issparse(stored.matrix) and block.size > LARGEST_GRAM
+        if scalar[0].value == "0.0" and (large or not block.quadratic):
+            return "no penalty keeps the working set small"
+    description = "coordinate sweeps on a working set of stored columns; inertia; Newton steps on the free entries"
+    checked = ["a sweep with inertia, or a Newton step, does not raise the objective, or is dropped"]
     if not block.quadratic:
         checked.append("sweeps under the local Hessian lower the objective, or the majorant takes its place")
     update = CoordinateSweeps(fit, stored, scalar)

@@ -12,7 +12,7 @@ from mmops.majorants.diagonal import LOCAL
 from mmops.majorants.point import Breakdown
 from mmops.majorants.stored import StoredFit, lifted
 from mmops.operators.base import Explicit
-from mmops.schemes.restricted import DEPTH, Restricted
+from mmops.schemes.restricted import Restricted
 from mmops.schemes.scalar_prox import promise
 from mmops.schemes.update import Update
 from mmops.schemes.working_set import WorkingSet
@@ -21,7 +21,8 @@ from mmops.schemes.working_set import WorkingSet
 FEWEST_NEW, FIRST_SHARE = 100, 0.02
 # A round's sweeps end at this share of the residual: that of the entries left out, plus a little of the rest.
 SHARE_OUTSIDE, SHARE_INSIDE = 0.03, 1e-3
-MOST_SWEEPS = 300
+# A round sweeps for at most this many times the cost of a gradient, in batches of about this many nanoseconds.
+LONGEST_ROUND, BATCH_NS = 200, 5e5
 
 
 class CoordinateSweeps(Update):
@@ -42,7 +43,7 @@ class CoordinateSweeps(Update):
         # Under a nonconvex prox, a longer step could promise a jump that the objective does not repay.
         self.least_blend = LOCAL if convex and not self.block.quadratic else 1.0
         self.blend = self.least_blend
-        # Nanoseconds of sweeping since the last Newton step, and the sweeps of the last round.
+        # Nanoseconds of sweeping since the last Newton step, and the sweeps that a Gram matrix would have served.
         self._spent, self._sweeps = 0.0, 0
         self._reluctance = 1.0
 
@@ -110,24 +111,24 @@ class CoordinateSweeps(Update):
         return wanted
 
     def _minimise(self, problem: Restricted, target: float) -> None:
-        """Buy the Gram matrix, and then a Newton step, once the sweeps have cost as much as they would."""
-        columns, sweeps = problem.columns, 0
+        """Form the Gram matrix, or take a Newton step, once the sweeps have cost as much as that would."""
+        columns, sweeps, budget = problem.columns, 0, LONGEST_ROUND * self.block.step_cost
         saving = columns.sweep_cost - columns.gram_sweep_cost
         target = max(target, self.point.model.eps**2 * float(np.einsum("i,i", problem.diagonal, problem.x**2)))
-        while sweeps < MOST_SWEEPS and not (sweeps and self.point.out_of_time()):
-            if problem.gram is None and columns.gram_cost < saving * max(sweeps, self._sweeps, DEPTH):
+        while budget > 0 and not (sweeps and self.point.out_of_time()):
+            if problem.gram is None and columns.gram_cost < saving * max(sweeps + self._sweeps, 6):
                 problem.use_gram()
-            done, progress = problem.sweep(target)
+            done, progress = problem.sweep(2 + int(BATCH_NS / problem.sweep_cost), target)
             sweeps += done
             self._spent += done * problem.sweep_cost
+            budget -= done * problem.sweep_cost
             if not progress > target:
                 break
             if self._spent > self._reluctance * problem.newton_cost:
                 problem.newton()
                 self._spent = 0.0
-            else:
-                problem.extrapolate()
-        self._sweeps = sweeps
+        # A Gram matrix outlives the round only if the weights do.
+        self._sweeps = sweeps + self._sweeps * self.block.quadratic
 
     def _accepts(self, problem: Restricted) -> bool:
         """Move the block to the problem's point, unless the objective would rise."""

@@ -43,7 +43,7 @@ class GramSweeps(Update):
             raise block.blame()
         # Slow sweeps mean an ill-conditioned matrix, and with no partner to wait for it pays to solve outright.
         if not block.partners and last > 1e3 * self.shrink * first:
-            descend_faces(model, x)
+            descend_faces(model, x, self.columns is None)
         after = block.prox.value(model.flat(x)) if block.prox else 0.0
         convex = block.prox is None or bool(block.prox.convex and block.prox.convex.value)
         model.publish(x, whole / 2 if convex else min(whole / 2, abs(before - after)), after)

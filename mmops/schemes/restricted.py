@@ -1,11 +1,9 @@
 """Minimise a quadratic plus an entrywise function over a working set.
 
-Sweeps are extrapolated as in Bertrand and Massias, "Anderson acceleration of coordinate descent". Where they
-crawl, Newton steps on the free entries take over.
+Sweeps take a random order and inertia, with restarts. Where they crawl, Newton steps on the free entries take over.
 """
 
 import numpy as np
-import scipy.linalg
 
 from mmops.arrays import Array, Weights
 from mmops.kernels.coordinates import Scalar, column_sweeps
@@ -15,10 +13,8 @@ from mmops.operators.compressed import Compressed
 from mmops.schemes.small_solves import damping
 from mmops.schemes.working_set import WorkingSet
 
-# The sweeps between two extrapolations.
-DEPTH = 6
-# Roughly the nanoseconds that the calls around those sweeps take.
-CALLS_NS = 6e4
+# A large set is shuffled in runs of neighbours, which keeps its reads from memory in order.
+MOST_RUNS = 8192
 
 
 class Restricted:
@@ -37,51 +33,44 @@ class Restricted:
     ) -> None:
         self.block, self.columns, self.index, (self.scalar, self.coefficients) = block, columns, columns.index, scalar
         self.start, self.slope, self.ridge, self.diagonal = map(self._own, (block.x, block.gradient(), ridge, diagonal))
-        self.x, self.trail = self.start.copy(), np.empty((DEPTH + 1, self.index.size))
         self.gram: Array | None = None
-        self.image = np.zeros(columns.lines.shape[1])
+        self.points, self.images = np.tile(self.start, (3, 1)), np.zeros((3, columns.lines.shape[1]))
+        self.shift = (self.index.size // MOST_RUNS).bit_length()
+        self.order = np.arange(((self.index.size - 1) >> self.shift) + 1)
+        # The objective, the sweeps since the inertia was last dropped, and the seed of their order.
+        self.state = np.array([np.inf, 0.0, block.point.clock])
         self._loop = column_sweeps(self.scalar, columns.sparse)
         if columns.sparse:
             stored = Compressed.of(columns.lines)
             self._lines: tuple[object, ...] = (stored.pointers, stored.indices, stored.data)
         else:
-            self._lines = (columns.lines, False)
-        self.penalty = self._run(0, 0.0, self.x, self.image)[2]
+            self._lines = (columns.lines,)
+
+    @property
+    def x(self) -> Array:
+        point: Array = self.points[0]
+        return point
 
     @property
     def sweep_cost(self) -> float:
-        return CALLS_NS / DEPTH + (self.columns.sweep_cost if self.gram is None else self.columns.gram_sweep_cost)
+        return self.columns.sweep_cost if self.gram is None else self.columns.gram_sweep_cost
 
     @property
     def newton_cost(self) -> float:
         size = self.index.size
-        return self.columns.gram_cost + 2e5 + size**2 * (8 + 0.008 * size) + 2 * self.block.size
+        return self.columns.gram_cost + 2e5 + size**2 * (10 + 0.012 * size) + 2 * self.block.size
 
     def use_gram(self) -> None:
         self.gram = self.columns.gram()
-        self._loop, self._lines = column_sweeps(self.scalar, False), (self.gram, True)
-        self.image = self._image_of(self.x)
+        self._loop, self._lines = column_sweeps(self.scalar, False), (self.gram,)
+        self.images = (self.points - self.start) @ self.gram
 
-    def sweep(self, target: float) -> tuple[int, float]:
-        """Sweep `DEPTH` times or until the progress is down to ``target``. Returns the count and the last progress."""
-        self.trail[0] = self.x
-        done, progress, self.penalty = self._run(DEPTH, target, self.x, self.image)
+    def sweep(self, most: int, target: float) -> tuple[int, float]:
+        """Sweep ``most`` times or until the progress is down to ``target``. Returns the count and the last progress."""
+        done, dropped, progress = self._run(most, target, self.state, self.points, self.images)
+        self.block.point.tried["sweep with inertia"] += done
+        self.block.point.backed_off["sweep with inertia"] += dropped
         return done, progress
-
-    def extrapolate(self) -> None:
-        """Try the combination of the last sweeps whose own step would be the shortest."""
-        steps = np.diff(self.trail, axis=0)
-        products = np.einsum("ik,jk->ij", steps * self.diagonal, steps)
-        products /= products.trace()
-        if not np.isfinite(products).all():
-            return
-        shares = np.linalg.solve(products + 1e-14 * np.eye(DEPTH), np.ones(DEPTH))
-        leap = np.einsum("i,ik->k", shares / shares.sum(), self.trail[1:] - self.x)
-        # An entry that has come to rest is at a kink or a bound, and stays there.
-        x = np.where(steps[-1] == 0, self.x, self.x + leap)
-        if (prox := self.block.prox) is not None and prox.constrains:
-            x = x.clip(self._own(prox.lower), self._own(prox.upper))
-        self._try(x, "extrapolated coordinates")
 
     def newton(self) -> None:
         """Try the minimiser over the smooth piece on which ``x`` lies, or over a piece of its boundary."""
@@ -100,32 +89,29 @@ class Restricted:
         slope = (self.slope + tilt + gram @ move + self.ridge * move)[free]
         hessian, diagonal = gram[free][:, free], np.maximum(gram.diagonal() + self.ridge, self.diagonal) + bend
         np.fill_diagonal(hessian, diagonal[free] * (1 + damping(free.size, block.point.model.eps)))
-        factor, failed = scipy.linalg.lapack.dpotrf(hessian.T, lower=True, overwrite_a=True)
-        if not failed:
-            moved = x[free]
-            descend_face(factor.T, slope, moved, lower[free], upper[free])
-            x[free] = moved
-            self._try(x, "Newton step on the free entries")
+        try:
+            # SciPy's would wake a second pool of BLAS threads, which fights with NumPy's.
+            factor = np.ascontiguousarray(np.linalg.cholesky(hessian, upper=True))
+        except np.linalg.LinAlgError:
+            return
+        moved = x[free]
+        descend_face(factor, slope, moved, lower[free], upper[free])
+        x[free] = moved
+        self._try(x)
 
-    def _try(self, x: Array, kind: str) -> None:
-        image = self._image_of(x)
-        penalty = self._run(0, 0.0, x, image)[2]
-        rise = self._smooth(x, image) - self._smooth(self.x, self.image) + (penalty - self.penalty)
-        if self.block.point.record(kind, bool(rise <= 4 * np.finfo(float).eps * abs(self.penalty))):
-            self.x, self.image, self.penalty = x, image, penalty
+    def _try(self, x: Array) -> None:
+        image = (self.columns.lines.T if self.gram is None else self.gram) @ (x - self.start)
+        state, points, images = self.state.copy(), np.tile(x, (3, 1)), np.tile(image, (3, 1))
+        self._run(0, 0.0, state, points, images)
+        kept = bool(state[0] <= self.state[0] + 1e-14 * abs(self.state[0]))
+        if self.block.point.record("Newton step on the free entries", kept):
+            self.state, self.points, self.images = state, points, images
 
-    def _smooth(self, x: Array, image: Array) -> float:
-        move = x - self.start
-        bend = np.einsum("i,i", image, image if self.gram is None else move)
-        return float(np.einsum("i,i", self.slope + self.ridge * move / 2, move) + bend / 2)
-
-    def _image_of(self, x: Array) -> Array:
-        image: Array = (self.columns.lines.T if self.gram is None else self.gram) @ (x - self.start)
-        return image
-
-    def _run(self, count: int, target: float, x: Array, image: Array) -> tuple[int, float, float]:
-        problem = (self.start, self.slope, self.ridge, self.diagonal, self.index, *self._lines, *self.coefficients)
-        outcome: tuple[int, float, float] = self._loop(self.trail[1 : count + 1], target, x, image, *problem)
+    def _run(self, most: int, target: float, *iterates: Array) -> tuple[int, int, float]:
+        problem = (self.start, self.slope, self.ridge, self.diagonal, self.index, self.order, self.shift)
+        outcome: tuple[int, int, float] = self._loop(
+            most, target, *iterates, *problem, self.gram is not None, *self._lines, *self.coefficients
+        )
         return outcome
 
     def _own(self, values: Weights) -> Array:

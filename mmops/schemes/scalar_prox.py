@@ -30,6 +30,7 @@ def scalar_prox(block: Block) -> tuple[Scalar, tuple[object, ...]] | None:
             texts = [
                 f"({text} if r_first <= j < r_last else {rest})" for text, rest in zip(texts, scalar, strict=False)
             ]
+        texts[1] = scalar.value if form.value == "0.0" else texts[1]
         prox, value, *renamed = (re.sub(r"\br_", f"r{number}_", text) for text in (*texts, *names))
         scalar = Scalar(prox, value, (*scalar.names, *renamed), tuple(dict.fromkeys(scalar.helpers + form.helpers)))
         arguments += given

@@ -3,6 +3,8 @@
 import numpy as np
 
 from mmops.arrays import Array
+from mmops.kernels.faces import descend_rows
+from mmops.kernels.threads import spread
 from mmops.majorants.gram import GramModel
 
 
@@ -29,7 +31,7 @@ def damped_solve(hessians: Array, sides: Array, eps: float) -> Array:
     return solution
 
 
-def descend_faces(model: GramModel, x: Array) -> None:
+def descend_faces(model: GramModel, x: Array, compiled: bool) -> None:
     """Move the rows ``x`` by Newton steps on their free entries, fixing each entry that meets a kink or a bound."""
     prox, eps = model.block.prox, model.point.model.eps
     face = prox.face(model.flat(x)) if prox else None
@@ -40,9 +42,14 @@ def descend_faces(model: GramModel, x: Array) -> None:
     )
     # Without curvature the function lies on or below its tangent within a face, so these steps descend.
     slope, free = slope + model.gradient(x), free.copy()
+    if compiled:
+        diagonal = np.full(x.shape, model.diagonal * (1 + 100 * damping(model.width, eps)))
+        cost = model.count * model.width**2 * (5 + 0.05 * model.width)
+        spread(descend_rows, model.count, cost, model.gram, diagonal, free, slope, x, lower.copy(), upper.copy())
+        return
     for chunk in model.chunks():
         rows = np.arange(model.count)[chunk]
-        while rows.size:
+        while rows.size and not model.point.out_of_time():
             hessians, moving, here = model.hessians(rows), free[rows], x[rows]
             hessians *= moving[:, :, None] & moving[:, None, :]
             direction = damped_solve(hessians, -slope[rows], eps)

@@ -6,10 +6,14 @@ import numpy as np
 import scipy.sparse
 
 from mmops.arrays import Array, Weights
+from mmops.kernels.coordinates import column_energies, copy_lines
+from mmops.kernels.threads import spread
 from mmops.operators.compressed import Compressed
 
 # No Gram matrix is formed of more columns than this.
 LARGEST_GRAM = 4096
+# Columns that are no longer wanted are dropped once they are this share of the set.
+IDLE_SHARE = 0.2
 
 
 class WorkingSet:
@@ -24,32 +28,38 @@ class WorkingSet:
         self.weights: Weights = 1.0
         # The Gram matrix of the first lines.
         self._gram = np.zeros((0, 0))
-        self._random = np.random.default_rng(0)
+        self._room = self._scaled = np.zeros((0, matrix.shape[0]))
 
     def energies(self, weights: Weights) -> Array:
         """The diagonal of AᵀWA, for all columns."""
-        source, uniform = self.source, np.ndim(weights) == 0
+        source = self.source
+        weights = np.full(source.shape[1], weights, float)
         if self.sparse:
-            while (found := Compressed.of(self.source).line_energies(np.full(source.shape[1], weights, float))) is None:
+            while (found := Compressed.of(self.source).line_energies(weights)) is None:
                 self.source = source.copy()
                 self.source.sum_duplicates()
             return found
-        if uniform:
-            return np.asarray(weights * np.einsum("ji,ji->j", source, source, dtype=float))
-        return np.asarray(np.einsum("ji,ji,i->j", source, source, weights, dtype=float))
+        out, transposed = np.zeros(len(source)), bool(source.flags.c_contiguous)
+        matrix = source if transposed else np.ascontiguousarray(source.T)
+        spread(column_energies, len(source), 0.3 * source.size, matrix, weights, transposed, out)
+        return out
 
     def choose(self, wanted: Array, weights: Weights) -> None:
-        """Take the columns of the mask ``wanted``. Neighbours are often alike, so new ones come in a shuffled order."""
-        kept = np.flatnonzero(wanted[self.index])
+        """Take the columns of the mask ``wanted``. Others may stay while they are few, as they often come back."""
+        stays = wanted[self.index]
         fresh = wanted.copy()
         fresh[self.index] = False
-        new = self._random.permutation(np.flatnonzero(fresh))
-        changed = new.size > 0 or kept.size < self.index.size
-        if changed:
-            self.index = np.concatenate([self.index[kept], new])
-            self.unweighted = self._gathered(kept, new)
+        new, kept = np.flatnonzero(fresh), np.flatnonzero(stays)
+        if changed := kept.size < (1 - IDLE_SHARE) * stays.size:
             known = kept[kept < len(self._gram)]
-            self._gram = self._gram[known][:, known]
+            self.index, self._gram, self.unweighted = (
+                self.index[kept],
+                self._gram[known][:, known],
+                self.unweighted[kept],
+            )
+        if new.size:
+            self.index, changed = np.concatenate([self.index, new]), True
+            self.unweighted = self.source[self.index].astype(float, copy=False) if self.sparse else self._extended(new)
         if not np.array_equal(weights, self.weights):
             self.weights, self._gram, changed = weights, np.zeros((0, 0)), True
         if changed:
@@ -58,11 +68,15 @@ class WorkingSet:
     @property
     def sweep_cost(self) -> float:
         """Roughly the nanoseconds of a sweep over the lines themselves."""
-        return float(1.3 * self.lines.nnz if self.sparse else 0.3 * self.lines.size) + 15.0 * self.index.size
+        return (
+            float(2.5 * self.lines.nnz if self.sparse else 0.6 * self.lines.size)
+            + 25.0 * self.index.size
+            + self.lines.shape[1]
+        )
 
     @property
     def gram_sweep_cost(self) -> float:
-        return (0.15 * self.index.size + 15.0) * self.index.size
+        return (0.25 * self.index.size + 25.0) * self.index.size
 
     @property
     def gram_cost(self) -> float:
@@ -73,7 +87,7 @@ class WorkingSet:
         missing = size - len(self._gram)
         if missing == 0:
             return 0.0
-        product = 0.02 * rows * size * missing
+        product = (0.008 if missing == size else 0.016) * rows * size * missing
         if self.sparse:
             product = min(product + 2.0 * rows * size, 2e5 + 8.0 * self.lines.nnz**2 / rows * missing / size)
         return float(product + 2.0 * size**2)
@@ -84,7 +98,7 @@ class WorkingSet:
             lines = self.lines
             if self.sparse and lines.nnz > 0.05 * size * lines.shape[1]:
                 lines = lines.toarray()
-            product = lines[known:] @ lines.T
+            product = (lines[known:] if known else lines) @ lines.T
             gram = np.empty((size, size))
             gram[:known, :known] = self._gram
             gram[known:] = product.toarray() if scipy.sparse.issparse(product) else product
@@ -92,23 +106,26 @@ class WorkingSet:
             self._gram = gram
         return self._gram
 
-    def _gathered(self, kept: Array, new: Array) -> Any:
-        if self.sparse:
-            return self.source[self.index].astype(float, copy=False)
-        lines = np.empty((self.index.size, self.source.shape[1]))
-        np.take(self.unweighted, kept, 0, lines[: kept.size], "clip")
+    def _extended(self, new: Array) -> Array:
+        """Append dense lines, in memory that is kept from round to round since touching new pages is slow."""
+        size, (count, length), held = self.index.size, self.source.shape, len(self.unweighted)
+        if size > len(self._room):
+            self._room = np.empty((min(8 * size, count), length))
+        if self.unweighted.base is not self._room:
+            self._room[:held] = self.unweighted
         if self.source.flags.c_contiguous:
-            lines[kept.size :] = self.source[new]
-        else:  # Slabs of rows keep both the reads and the transposed writes in the cache.
-            for start in range(0, lines.shape[1] if new.size else 0, 256):
-                lines[kept.size :, start : start + 256] = self.source.T[start : start + 256].take(new, 1).T
-        return lines
+            self._room[held:size] = self.source[new]
+        else:
+            spread(copy_lines, length, 3.0 * new.size * length, self.source, new, self._room[held:size])
+        return self._room[:size]
 
     def _weighted(self) -> Any:
         lines, roots = self.unweighted, np.sqrt(self.weights, dtype=float)
         if roots.ndim == 0 and roots == 1:
             return lines
         if not self.sparse:
-            return lines * roots
+            if len(lines) > len(self._scaled):
+                self._scaled = np.empty_like(self._room)
+            return np.multiply(lines, roots, out=self._scaled[: len(lines)])
         data = lines.data * (roots[lines.indices] if roots.ndim else roots)
         return scipy.sparse.csr_array((data, lines.indices, lines.indptr), lines.shape)

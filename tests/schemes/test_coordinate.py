@@ -181,7 +181,7 @@ def test_a_working_set_keeps_its_gram_matrix_up_to_date(stored):
     for turn, weights in enumerate([1.0, 1.0, 1.0, 1.0, 2.0, rng.random(300)]):
         wanted = rng.random(30) < 0.6
         columns.choose(wanted, weights)
-        assert sorted(columns.index) == np.flatnonzero(wanted).tolist()
+        assert set(columns.index) >= set(np.flatnonzero(wanted))
         if turn != 1:
             np.testing.assert_allclose(columns.gram(), (A.T * weights)[columns.index] @ A[:, columns.index], atol=1e-12)
 
