@@ -82,15 +82,11 @@ class Driver:
         except KeyboardInterrupt:
             status = Status.INTERRUPTED
             self._recover()
-        except SolveError as error:
-            if self.checkpoints is not None and error.result is not None and error.result.plan is self.plan:
-                # A warning that has been made an error must not hide this one.
-                with contextlib.suppress(RuntimeWarning):
-                    self.checkpoints.write(error.result)
-            raise
         finally:
             progress.close()
-        self._guarded(lambda: self._save(status))
+        # An interrupt now should cost only the last checkpoint, and not the result.
+        with contextlib.suppress(KeyboardInterrupt):
+            self._guarded(lambda: self._save(status))
         return self.result(status)
 
     def result(self, status: Status, message: str | None = None) -> Result:
@@ -111,7 +107,7 @@ class Driver:
         )  # fmt: skip
 
     def _save(self, status: Status, message: str | None = None) -> None:
-        if self.checkpoints is not None:
+        if self.checkpoints is not None and self.records:
             with self.accounts.timing("checkpoints"):
                 self.checkpoints.write(self.result(status, message))
 

@@ -21,7 +21,7 @@ from mmops.solving.settings import assigned
 from mmops.solving.tracing import Tracer
 
 # Points of an L-curve that are closer than this share of its extent would only measure the solver's tolerance.
-CROWDED = 0.02
+CROWDED = 0.002
 
 
 class Tradeoff:
@@ -123,12 +123,14 @@ def corner_of(misfit: Array, penalty: Array) -> int | None:
     # As complex numbers, differences are the curve's chords and their quotients its turns.
     points = np.log(misfit[usable]) + 1j * np.log(penalty[usable])
     order = np.argsort(points.real - points.imag)
-    spacing, kept = CROWDED * abs(points[order[-1]] - points[order[0]]), [order[0]]
-    for k in order[1:]:
-        if abs(points[k] - points[kept[-1]]) > spacing:
-            kept.append(k)
-    chords = np.diff(points[kept])
-    curvatures = 2 * np.sin(np.angle(chords[1:] / chords[:-1])) / np.abs(chords[1:] + chords[:-1])
-    if not curvatures.size or curvatures.max() <= 0:
-        return None
-    return int(usable[kept[1 + int(curvatures.argmax())]])
+    points, usable = points[order], usable[order]
+    spacing, corner, sharpest = CROWDED * abs(points[-1] - points[0]), None, 0.0
+    for k, point in enumerate(points):
+        apart = np.flatnonzero(np.abs(points - point) > spacing)
+        if apart.size and apart[0] < k < apart[-1]:
+            # The curvature of the circle through the point and its nearest distinct neighbours.
+            arriving, leaving = point - points[apart[apart < k][-1]], points[apart[apart > k][0]] - point
+            curvature = 2 * np.sin(np.angle(leaving / arriving)) / abs(arriving + leaving)
+            if curvature > sharpest:
+                corner, sharpest = int(usable[k]), curvature
+    return corner
