@@ -16,7 +16,7 @@ from models.common.command import Command, UsageError, positive, solve
 from models.common.image_files import Image, check_format, write_image
 from models.common.pictures import picture, psnr
 
-WEIGHT, LEVELS = 3e-3, 4
+WEIGHT, COARSEST = 3e-3, 16
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,8 @@ def make_data(size: int = 256, seed: int = 0, source: str | Path = "shepp_logan_
 
 def declare(data: Data, weight: float = WEIGHT) -> tuple[mm.Problem, mm.Variable]:
     x = mm.Variable(data.mask.shape, name="image", dtype=complex, init=data.zero_filled)
-    wavelets = pylops.signalprocessing.DWT2D(x.shape, wavelet="db2", level=LEVELS, dtype=complex)
+    levels = max((len(data.mask) // COARSEST).bit_length() - 1, 1)
+    wavelets = pylops.signalprocessing.DWT2D(x.shape, wavelet="db2", level=levels, dtype=complex)
     return mm.Problem(mm.least_squares(data.scanner @ x - data.samples) + weight * mm.l1(wavelets @ x)), x
 
 
@@ -54,8 +55,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     command.image_options("the object, made grey and square; its samples are simulated")
     command.option("--weight", positive, WEIGHT, "weight of the wavelet coefficients")
     with command.running(argv) as args:
-        if args.size < 2**LEVELS or args.size.bit_count() != 1:
-            raise UsageError(f"--size must be a power of 2 from {2**LEVELS} up, or the wavelets are not a basis")
+        if args.size.bit_count() != 1:
+            raise UsageError("--size must be a power of 2, or the wavelets are not a basis")
         check_format(args.output)
         data = make_data(args.size, args.seed, args.input or "shepp_logan_phantom")
         problem, x = declare(data, args.weight)

@@ -37,7 +37,7 @@ def make_data(size: int = 256, seed: int = 0) -> Data:
     tops = np.sort(rng.random(max(size // 12, 4)))
     impedances = np.linspace(3500, 8000, tops.size + 1) * rng.lognormal(0, 0.12, tops.size + 1)
     truth = np.log(impedances)[np.searchsorted(tops, age)]
-    wavelet = ricker(0.004 * np.arange(min(21, size // 2)), f0=20)[0]
+    wavelet = ricker(0.004 * np.arange(min(21, 2 * (size // 4) - 1)), f0=20)[0]
     modelling = PoststackLinearModelling(wavelet / 2, nt0=size, spatdims=size)
     clean = modelling @ truth
     section = clean + rng.normal(0, 0.2 * clean.std(), clean.shape)
