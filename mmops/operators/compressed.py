@@ -8,7 +8,7 @@ import numpy as np
 from mmops.arrays import Array, as_real
 from mmops.kernels import sparse
 from mmops.kernels.jit import Kernel
-from mmops.kernels.threads import spread
+from mmops.kernels.threads import SMALLEST_SHARE_NS, Each, ranges, run_parts, spread
 
 
 def _unsigned(array: Array) -> Array:
@@ -37,27 +37,21 @@ class Compressed:
     def cost(self) -> float:
         return 0.05 * self.data.size * (self.data.itemsize + self.indices.itemsize) + 2 * self.pointers.size
 
-    def _lines(self, start: int, stop: int) -> tuple[int, int]:
-        """The lines that begin among the stored entries ``start:stop``, so that threads get equal work."""
-        first, last = self.pointers.searchsorted(np.array([start, stop], self.pointers.dtype))
-        return int(first), int(last)
-
-    def _run_part(
-        self, start: int, stop: int, loop: Kernel, private: bool, x: Array, out: Array, *flags: bool
-    ) -> Array:
-        if private and start > 0:
-            out = np.zeros_like(out)
-        loop(*self._lines(start, stop), self.pointers, self.indices, self.data, x, out, *flags)
-        return out
+    def _lines(self, cost: float) -> tuple[Each, Each]:
+        """The first and last lines of each thread's part, cut so that the parts hold equally many entries."""
+        starts, _ = ranges(self.data.size, cost)
+        cuts = [0, *self.pointers.searchsorted(np.array(starts[1:], self.pointers.dtype)).tolist()]
+        return Each(cuts), Each([*cuts[1:], self.pointers.size - 1])
 
     def _run(self, loop: Kernel, scattering: bool, x: Array, out: Array, *flags: bool) -> None:
         cost = self.cost * (1 if x.ndim == 1 else 2 + x.shape[1] / 4)
         if scattering:  # Each further thread needs an output of its own, to be cleared and summed.
-            cost = min(cost, 1e5 * cost / (1 + 2 * out.size))
-        parts = spread(self._run_part, self.data.size, cost, loop, scattering, x, out, *flags)
-        if scattering:
-            for part in parts[1:]:
-                out += part
+            cost = min(cost, SMALLEST_SHARE_NS * cost / (1 + 2 * out.size))
+        firsts, lasts = self._lines(cost)
+        outs = Each([out, *(np.zeros_like(out) if scattering else out for _ in firsts[1:])])
+        run_parts(loop, firsts, lasts, self.pointers, self.indices, self.data, x, outs, *flags)
+        for part in outs[1:] if scattering else ():
+            out += part
 
     def add_product(self, x: Array, out: Array, transposed: bool) -> None:
         """Add A x or Aᵀ x to ``out``, for a vector or a C-ordered matrix ``x``."""
@@ -76,12 +70,8 @@ class Compressed:
     def line_energies(self, weights: Array) -> Array | None:
         """Each real line's weighted sum of squares in double precision, or None if a line has duplicates."""
         out = np.zeros(self.pointers.size - 1)
-
-        def part(start: int, stop: int) -> bool:
-            arrays = (self.pointers, self.indices, self.data, weights, out)
-            return bool(sparse.weighted_squares(*self._lines(start, stop), *arrays))
-
-        return None if any(spread(part, self.data.size, 2 * self.cost)) else out
+        arrays = (self.pointers, self.indices, self.data, weights, out)
+        return None if any(run_parts(sparse.weighted_squares, *self._lines(2 * self.cost), *arrays)) else out
 
     def interleaved(self) -> "Compressed | None":
         """The real matrix with the rows Re A[0], Im A[0], Re A[1], ..., unless that takes more memory."""

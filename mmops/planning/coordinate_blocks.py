@@ -129,6 +129,9 @@ def _gram_sweeps(fit: StoredFit, stored: Explicit, rejected: list[str], forced: 
     else:
         sweep = model.width * (4 * CALL_NS + model.count * (5 + model.width * (1.0 if model.stacked else 0.2)))
     renewal = _renewal_cost(model, stored)
+    # Alone, nothing accelerates the sweeps but Newton steps, which are dear on many or dependent columns.
+    if not (forced or block.partners) and model.width > min(stored.matrix.shape[0], 128 if block.compiled else 32):
+        return "the matrix has too many columns for sweeps to beat prox steps with inertia"
     if not forced and (sweep > 8 * block.step_cost or renewal > (20 if block.partners else 200) * block.step_cost):
         return "the Gram matrix and its sweeps cost more than several gradient steps"
     if not block.compiled or model.stacked or scalar_prox(block) is None:

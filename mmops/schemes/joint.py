@@ -102,4 +102,4 @@ class Rebalancing:
         total = sum(term.function.value(term.form.read(values)) for term in self.penalised)
         total += sum(model.separable[v].value(values[v]) for v in self.pair if v in model.separable)
         composite = {term: None for v in self.pair for term in model.terms_of[v] if not isinstance(term, SmoothTerm)}
-        return model.team.total(total + sum(term.value(term.form.evaluate(values)) for term in composite))
+        return model.team.total(total + sum(term.value_at(values) for term in composite))

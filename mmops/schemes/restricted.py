@@ -58,7 +58,7 @@ class Restricted:
     @property
     def newton_cost(self) -> float:
         size = self.index.size
-        return self.columns.gram_cost + 2e5 + size**2 * (10 + 0.012 * size) + 2 * self.block.size
+        return self.columns.gram_cost + 2e5 + size**2 * (25 + 0.015 * size) + 2 * self.block.size
 
     def use_gram(self) -> None:
         self.gram = self.columns.gram()

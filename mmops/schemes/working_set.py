@@ -76,7 +76,8 @@ class WorkingSet:
 
     @property
     def gram_sweep_cost(self) -> float:
-        return (0.25 * self.index.size + 25.0) * self.index.size
+        # Past a thousand columns the matrix no longer stays in the cache.
+        return ((0.2 if self.index.size < 1000 else 0.5) * self.index.size + 25.0) * self.index.size
 
     @property
     def gram_cost(self) -> float:
@@ -87,7 +88,7 @@ class WorkingSet:
         missing = size - len(self._gram)
         if missing == 0:
             return 0.0
-        product = (0.008 if missing == size else 0.016) * rows * size * missing
+        product = (0.012 if missing == size else 0.024) * rows * size * missing
         if self.sparse:
             product = min(product + 2.0 * rows * size, 2e5 + 8.0 * self.lines.nnz**2 / rows * missing / size)
         return float(product + 2.0 * size**2)
