@@ -2,7 +2,7 @@
 
 The experiment of Chouzenoux, Pesquet and Repetti, "A block coordinate variable metric forward-backward
 algorithm", at its size: 256² pixels, 360 angles, a redundant Haar frame and a known support. The paper gives
-neither its image nor its weights, so these are our own. --compare is best run at --size 64 or 128.
+neither its image nor its weights, so these are our own. --compare is best run at --size 64.
 """
 
 import argparse
@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pylops
 import scipy.sparse
+from matplotlib.axes import Axes
 
 import mmops as mm
 from models.common import comparisons, figures
@@ -22,7 +23,7 @@ from models.common.pictures import picture, snr
 
 MEAN, WEIGHT, NOISE_VARIANCE = 0.8, 3.0, 0.1
 PIXELS_IN_BLOCK = (16, 64, 256, 1024, 4096)
-SLACK = 1e-2
+SLACK = 0.02
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ def declare(data: Data, weight: float = WEIGHT) -> tuple[mm.Problem, mm.Expressi
     return mm.Problem(fit + prior + mm.box(x, -bound, bound)), image.reshape(data.support.shape)
 
 
-def compare(problem: mm.Problem, best: float, args: argparse.Namespace, axes: Sequence) -> None:
+def compare(problem: mm.Problem, best: float, args: argparse.Namespace, axes: Sequence[Axes]) -> None:
     """The paper's three metrics on its blocks of 64 pixels, and its curve of time against block size."""
     goal = best * (1 + SLACK)
 

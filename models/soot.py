@@ -8,9 +8,11 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.optimize
+from matplotlib.axes import Axes
 
 import mmops as mm
 from models.common import comparisons, figures
@@ -96,20 +98,21 @@ def scipy_trace(data: Data, method: str, budget: float, goal: float) -> comparis
     return comparisons.Trace(np.array(times) - times[0], np.array(values))
 
 
-def compare(data: Data, problem: mm.Problem, best: float, budget: float, axes: Sequence) -> None:
+def compare(data: Data, problem: mm.Problem, best: float, budget: float, axes: Sequence[Axes]) -> None:
     """The paper's ablation, its curve of time against K, and SciPy's methods."""
     goal = best + SLACK * abs(best)
 
-    def published(steps: int = 10, **options: str) -> comparisons.Trace:
-        return comparisons.trace(problem, budget, goal, scheme="b2ms", accelerate=False, repeats=[steps, 1], **options)
+    def published(steps: int = 10, **options: Any) -> comparisons.Trace:
+        return comparisons.trace(problem, budget, goal, accelerate=False, repeats=[steps, 1], **options)
 
-    curve = {steps: published(steps) for steps in SIGNAL_STEPS}
+    curve = {steps: published(steps, scheme="b2ms") for steps in SIGNAL_STEPS}
     methods = {
         "derived plan": comparisons.trace(problem, budget, goal),
         "B2MS": curve[10],
-        "no subspace": published(subspace="gradient"),
-        "no preconditioner": published(preconditioner="none"),
-        "neither": published(subspace="gradient", preconditioner="none"),
+        "no subspace": published(scheme="b2ms", subspace="gradient"),
+        # The paper's preconditioner is the majorant's curvature. A scalar bound in its place gives PALM's step.
+        "no subspace, no preconditioner": published(scheme="bc-vmfb", metric="palm", relaxation=1.0),
+        "preconditioned gradient too": published(scheme="b2ms", preconditioner="diagonal"),
         "SciPy L-BFGS-B": scipy_trace(data, "L-BFGS-B", budget, goal),
         "SciPy CG": scipy_trace(data, "CG", budget, goal),
     }
