@@ -162,3 +162,16 @@ def test_many_right_hand_sides_with_dependent_columns_and_complex_data():
     assert result.converged
     parts = [np.concatenate([(weights**0.5 * a).real, (weights**0.5 * a).imag]) for a in (M, data)]
     np.testing.assert_allclose(M @ result[X], M @ np.linalg.lstsq(*parts)[0], atol=1e-9)
+
+
+def test_joint_steps_cross_the_valley_between_two_exact_blocks():
+    rng = np.random.default_rng(0)
+    data = rng.standard_normal(40)
+    z, u = mm.Variable(40, init=data), mm.Variable(1, init=[0.0])
+    # The fit all but ties z to u, so plain alternation takes a step of about 1e-4 along (1 + u) z = data.
+    objective = 1e4 * mm.least_squares(mm.convolve(u + 1, z) - data) + mm.least_squares(u) + 0.1 * mm.least_squares(z)
+    result = mm.Problem(objective).solve(max_iter=100)
+    grid = np.linspace(0, 2, 200_001)
+    expected = (grid**2 / 2 + data @ data / (2e-4 + 20 * (1 + grid) ** 2)).min()
+    assert never_rises(result)
+    assert result.value == pytest.approx(expected, rel=1e-7)
