@@ -34,12 +34,13 @@ class Data:
     truth: np.ndarray
 
 
-def projections(size: int, angle: float) -> scipy.sparse.csr_array:
-    """Sums along ``size`` parallel lines. Each pixel is shared between the two lines nearest to it."""
-    rows, columns = np.indices((size, size)).reshape(2, -1) - (size - 1) / 2
+def projections(field: np.ndarray, angle: float) -> scipy.sparse.csr_array:
+    """Sums of the pixels in ``field`` along parallel lines. Each is shared between the two lines nearest to it."""
+    size = len(field)
+    rows, columns = np.array(np.nonzero(field)) - (size - 1) / 2
     position = columns * np.cos(angle) + rows * np.sin(angle) + (size - 1) / 2
     lines = np.floor(position).astype(np.int32) + np.array([[0], [1]], np.int32)
-    pixels = np.broadcast_to(np.arange(size**2, dtype=np.int32), lines.shape)
+    pixels = np.broadcast_to(np.flatnonzero(field).astype(np.int32), lines.shape)
     seen = (lines >= 0) & (lines < size)
     shares = 1 - np.abs(position - lines)
     return scipy.sparse.csr_array((shares[seen], (lines[seen], pixels[seen])), shape=(size, size**2))
@@ -60,10 +61,13 @@ def make_data(size: int = 256, seed: int = 0, source: str | Path = "camera") -> 
     truth = np.where(radius <= 0.4 * size, MEAN + 0.5 * (picture(source, size) - 0.5), 0.0)
     # Neighbouring angles give the real and the imaginary part of each measurement.
     angles = np.linspace(0, np.pi, 2 * round(180 * size / 256), endpoint=False).reshape(-1, 2)
-    matrix = scipy.sparse.vstack([projections(size, a) + 1j * projections(size, b) for a, b in angles], "csr")
+    # The frame spreads a coefficient over one more pixel. Beyond that the image is zero, and needs no entries.
+    support = radius <= 0.4 * size + 1.5
+    field = radius <= 0.4 * size + 3
+    matrix = scipy.sparse.vstack([projections(field, a) + 1j * projections(field, b) for a, b in angles], "csr")
     noise = np.random.default_rng(seed).normal(0, np.sqrt(NOISE_VARIANCE), matrix.shape[0])
     moduli = np.maximum(np.abs(matrix @ truth.ravel()) + noise, 0)
-    return Data(moduli, pylops.MatrixMult(matrix, dtype=complex), radius <= 0.4 * size + 1.5, truth)
+    return Data(moduli, pylops.MatrixMult(matrix, dtype=complex), support, truth)
 
 
 def declare(data: Data, weight: float = WEIGHT) -> tuple[mm.Problem, mm.Expression]:
