@@ -7,7 +7,8 @@ A call works on the slabs from ``start`` to ``stop`` of the first axis. The firs
 formed beforehand, by an ``opening`` call, so that threads never read a dual value that another is writing.
 
 The dual arrays hold one band for each axis, after ``lead`` zeros. A band is zero in the last place along its
-axis, and so is the tail of the band before it, so the adjoint needs no case for the edges.
+axis, and so is the tail of the band before it, so the adjoint needs no case for the edges. The array z has
+one spare entry at its end, which is read and not used.
 """
 
 import functools
@@ -26,7 +27,7 @@ class Variant(NamedTuple):
     arrays: tuple[str, ...]
 
 
-_ARGUMENTS = "start, stop, opening, z, v, u, w, shape, gains, radius, step, sigma, lower, upper, inertia"
+_ARGUMENTS = "start, stop, opening, z, v, u, w, shape, gains, step, sigma, lower, upper, inertia"
 
 
 @functools.cache
@@ -36,7 +37,7 @@ def ascent(variant: Variant) -> Kernel:
     body = [f"old{a} = w{a}[i]" for a in axes]
     body += [f"p{a} = old{a} + {_entry(variant, 'sigma')} * d{a}" for a in axes]
     for group in _groups(variant):
-        body.append(f"shrink = radius / max(np.sqrt({_squares(variant, 'p', group)}), radius)")
+        body.append(f"shrink = one / max({_norm(variant, 'p', group)}, one)")
         body += [f"p{a} = p{a} * shrink" for a in group]
     for a in axes:
         body += [f"move{a} = p{a} - u{a}[i]", f"u{a}[i] = p{a}", f"w{a}[i] = p{a} + inertia * move{a}"]
@@ -47,14 +48,15 @@ def ascent(variant: Variant) -> Kernel:
 @functools.cache
 def reading(variant: Variant) -> Kernel:
     """Put the primal point of ``u`` in ``z``. Returns its variation without the weight, and ⟨u, Dz⟩."""
-    norms = " + ".join(f"np.sqrt({_squares(variant, 'd', group)})" for group in _groups(variant))
+    norms = " + ".join(_norm(variant, "d", group) for group in _groups(variant))
     pairing = " + ".join(_inner(variant, f"u{a}[i]", f"d{a}") for a in range(variant.ndim))
     return from_source(_source(variant, "u", [f"first += {norms}", f"second += {pairing}"], "0.0"))
 
 
-def _source(variant: Variant, dual: str, body: list[str], zero: str) -> str:
+def _source(variant: Variant, dual: str, body: list[str], nought: str) -> str:
     axes, last = range(variant.ndim), variant.ndim - 1
-    lines = [f"def loop({_ARGUMENTS}):", "    size, width, zero = z.size, shape[-1], gains.dtype.type(0)"]
+    lines = [f"def loop({_ARGUMENTS}):", "    size, width = v.size, shape[-1]"]
+    lines.append("    zero, one = gains.dtype.type(0), gains.dtype.type(1)")
     lines.append(f"    stride{last} = 1")
     lines += [f"    stride{a} = stride{a + 1} * shape[{a + 1}]" for a in reversed(range(last))]
     lines += [f"    gain{a} = gains[{a}]" for a in axes]
@@ -73,15 +75,17 @@ def _source(variant: Variant, dual: str, body: list[str], zero: str) -> str:
         value = f"min(max({value}, {_entry(variant, 'lower')}), {_entry(variant, 'upper')})"
     primal += ["for i in range(width):", f"    z_[i] = {value}"]
 
-    row = ["z0 = z[at:]", f"next{last} = z[at + 1:]", f"first = second = {zero}"]
+    row = ["z0 = z[at:]", f"next{last} = z[at + 1:]", f"first = second = {nought}"]
     row += ["sigma_ = sigma[at:]"] * ("step" in variant.arrays)
     for a in range(last):
         # In the last place along an axis a row is its own neighbour, which makes the difference zero.
         row.append(f"next{a} = z[at + (stride{a} if at // stride{a} % shape[{a}] < shape[{a}] - 1 else 0):]")
     row += [f"{name}{a} = {name}[lead + {a} * size + at:]" for name in "uw" for a in axes]
     differences = [f"d{a} = gain{a} * (next{a}[i] - z0[i])" for a in axes]
-    row += ["for i in range(width - 1):", *(f"    {line}" for line in differences + body)]
-    row += ["i = width - 1", *differences[:-1], f"d{last} = zero * z0[i]", *body, "total0 += first", "total1 += second"]
+    # A shorter loop with its last turn apart would leave a long tail that does not vectorise.
+    differences.append(f"d{last} = d{last} if i < width - 1 else zero * z0[i]")
+    row += ["for i in range(width):", *(f"    {line}" for line in differences + body)]
+    row += ["total0 += first", "total1 += second"]
 
     for condition, block in (("opening or at + slab < end", primal), ("not opening", row)):
         lines += [f"        if {condition}:", *(f"            {line}" for line in block)]
@@ -101,5 +105,8 @@ def _inner(variant: Variant, a: str, b: str) -> str:
     return f"{a}.real * {b}.real + {a}.imag * {b}.imag" if variant.is_complex else f"{a} * {b}"
 
 
-def _squares(variant: Variant, name: str, group: list[int]) -> str:
-    return " + ".join(_inner(variant, f"{name}{a}", f"{name}{a}") for a in group)
+def _norm(variant: Variant, name: str, group: list[int]) -> str:
+    if len(group) == 1 and not variant.is_complex:
+        return f"abs({name}{group[0]})"
+    squares = " + ".join(_inner(variant, f"{name}{a}", f"{name}{a}") for a in group)
+    return f"np.sqrt({squares})"

@@ -2,9 +2,9 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from mmops.arrays import Array
 from mmops.modelling.forms import Form, Values
@@ -14,9 +14,9 @@ from mmops.penalties.derived import settled_value
 from mmops.penalties.evaluators import ProxEvaluator
 
 
-def feasibility_tolerance(dtype: DTypeLike) -> float:
+def feasibility_tolerance(dtype: np.dtype[Any]) -> float:
     """The relative distance from a constraint behind an operator that counts as inside it."""
-    return max(1e-10, 64 * float(np.finfo(np.dtype(dtype)).eps))
+    return max(1e-10, 64 * float(np.finfo(dtype).eps))
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,11 +14,14 @@ from mmops.majorants.block import Block
 from mmops.modelling.composite import CompositeTerm
 from mmops.modelling.expressions import Variable
 from mmops.operators import build
+from mmops.operators.base import LinearMap
 from mmops.operators.estimates import estimate_norm
 from mmops.operators.opaque import OperatorFailure
 
 # An estimated squared norm is raised by this factor, since it comes from below.
 MARGIN = 1.05
+# The logarithm of a mean of this many squared probes has a variance of about 0.3.
+PROBES = 8
 
 _AHEAD = Pass("out s u softness", "out = s + softness * u")
 _DUAL = Pass("out a t softness", "out = (a - t) / softness")
@@ -80,16 +83,14 @@ class Coupling:
         """The squared lengths of the rows, up to a factor; all alike unless the structure tells."""
         stored = self.linear.explicit()
         if stored is None or stored.before * stored.after > 1:
-            found = build.adjoint(self.linear).gram_diagonal(1.0)
-            return self.conformed(1.0 if found is None else found)
+            return self.conformed(self._gram_diagonal(build.adjoint(self.linear), 1.0))
         matrix = stored.matrix
         squares = abs(matrix).power(2) if scipy.sparse.issparse(matrix) else np.abs(matrix) ** 2
         return self.conformed(np.asarray(squares.sum(axis=1)).ravel())
 
     def column_squares(self, rows: Weights) -> Weights:
         """A diagonal that is estimated to lie above Lᴴ Diag(1 / rows) L. It is zero on columns that L ignores."""
-        shape = self.linear.gram_diagonal(1 / rows)
-        shape = 1.0 if shape is None else shape
+        shape = self._gram_diagonal(self.linear, 1 / rows)
         return shape * self.gain(1 / lifted(shape, self.block), rows)
 
     def gain(self, steps: Weights, softness: Weights) -> float:
@@ -102,6 +103,22 @@ class Coupling:
         if not math.isfinite(norm):
             raise blame([self])
         return MARGIN * self.block.team.max(norm) ** 2 or 1.0
+
+    def _gram_diagonal(self, linear: LinearMap, weights: Weights) -> Weights:
+        """The diagonal of AᴴWA up to a factor. Probes give it where it varies by more than their own noise."""
+        if (known := linear.gram_diagonal(weights)) is not None:
+            return known
+        random, squares = np.random.default_rng(0), np.zeros(linear.columns)
+        force, image = np.empty(linear.rows, linear.output_dtype), np.empty(linear.columns, linear.input_dtype)
+        for _ in range(PROBES):
+            as_real(force)[:] = random.standard_normal(as_real(force).size) * per_part(weights**0.5, force)
+            self._apply(linear.apply_adjoint, force, image, False)
+            squares += np.abs(image) ** 2
+        logs = np.log(squares[squares > 0])
+        count, first, second = self.block.team.sum(np.array([logs.size, logs.sum(), (logs**2).sum()]))
+        if not count or not second / count - (first / count) ** 2 > 1:
+            return 1.0
+        return (squares / math.exp(first / count)).astype(real_dtype(self.block.dtype))
 
     def _apply(self, apply: Callable[[Array, Array, bool], None], vector: Array, out: Array, add: bool) -> None:
         began = time.perf_counter()

@@ -38,13 +38,15 @@ class Reading:
 
 
 class DualLoop(ABC):
-    """Keeps its dual point and its inertia from call to call. The caller fills ``v``."""
+    """Keeps its dual point and its inertia from call to call. The caller fills ``v`` and reads ``z``."""
 
     # Roughly the nanoseconds of one dual step.
     cost: float
 
     def __init__(self, block: Block) -> None:
         self.block, self.v = block, np.empty_like(block.x)
+        self._padded = np.zeros(block.size + 1, block.dtype)
+        self.z = self._padded[:-1]
         self.momentum, self.steps = 1.0, 0
 
     @abstractmethod
@@ -55,26 +57,30 @@ class DualLoop(ABC):
     def duals(self) -> list[Array]:
         """The dual point of each term."""
 
-    def run(self, z: Array, scale: float, count: int) -> Reading:
+    @abstractmethod
+    def forget(self) -> None:
+        """Put the dual point back at zero."""
+
+    def run(self, scale: float, count: int) -> Reading:
         """Take ``count`` steps on the prox whose steps are the prepared ones over ``scale``, and put z(u) in ``z``."""
         self._rescale(scale)
         for done in range(1, count + 1):
             following = (1 + math.sqrt(1 + 4 * self.momentum**2)) / 2
-            turned = self._ascend(z, (self.momentum - 1) / following)
+            turned = self._ascend((self.momentum - 1) / following)
             self.momentum, self.steps = 1.0 if turned else following, self.steps + 1
             if done % CLOCK_PERIOD == 0 and self.block.point.out_of_time():
                 break
-        return self._read(z)
+        return self._read()
 
     @abstractmethod
     def _rescale(self, scale: float) -> None: ...
 
     @abstractmethod
-    def _ascend(self, z: Array, inertia: float) -> bool:
+    def _ascend(self, inertia: float) -> bool:
         """One step. Returns whether the inertia should be dropped."""
 
     @abstractmethod
-    def _read(self, z: Array) -> Reading: ...
+    def _read(self) -> Reading: ...
 
 
 class GeneralLoop(DualLoop):
@@ -107,22 +113,27 @@ class GeneralLoop(DualLoop):
     def duals(self) -> list[Array]:
         return self.u
 
+    def forget(self) -> None:
+        for array in (*self.u, *self.old, self.pull, self.old_pull):
+            array.fill(0)
+
     def _rescale(self, scale: float) -> None:
         self._scale, self._step = scale, self._primal_steps / scale
         self._softness = [shape * (gain / scale) for shape, gain in zip(self._shapes, self._gains, strict=True)]
 
-    def _primal(self, z: Array, inertia: float) -> float:
-        block, arrays = self.block, (z, self.ahead, self.v, self.pull, self.old_pull)
+    def _primal(self, inertia: float) -> float:
+        block, z = self.block, self.z
+        arrays = (z, self.ahead, self.v, self.pull, self.old_pull)
         _PRIMAL(block.compiled, *map(as_real, arrays), inertia, per_part(self._step, z))
         return block.prox.prox(z, self._step, z) if block.prox else 0.0
 
-    def _ascend(self, z: Array, inertia: float) -> bool:
+    def _ascend(self, inertia: float) -> bool:
         block, turn, allowed, size = self.block, 0.0, 0.0, 0.0
-        self._primal(z, inertia)
+        self._primal(inertia)
         for k, coupling in enumerate(self.couplings):
             u, new, w, softness = self.u[k], self.old[k], self.w[k], self._softness[k]
             _EXTRAPOLATE(block.compiled, as_real(w), as_real(u), as_real(new), inertia)
-            coupling.ascend(w, coupling.argument(z, self.arguments[k]), softness, new)
+            coupling.ascend(w, coupling.argument(self.z, self.arguments[k]), softness, new)
             sums = _TURN(block.compiled, as_real(new), as_real(w), as_real(u), per_part(softness, u))
             turn, allowed = turn + sums[0], allowed + sums[1]
         self.u, self.old, self.pull, self.old_pull = self.old, self.u, self.old_pull, self.pull
@@ -141,10 +152,10 @@ class GeneralLoop(DualLoop):
             self._rescale(self._scale)
         return bool(too_long or turn > 0)
 
-    def _read(self, z: Array) -> Reading:
-        separable, values, minorant = self._primal(z, 0.0), [], 0.0
+    def _read(self) -> Reading:
+        separable, values, minorant = self._primal(0.0), [], 0.0
         for coupling, u, argument in zip(self.couplings, self.u, self.arguments, strict=True):
-            values.append(coupling.value_near(coupling.argument(z, argument)))
+            values.append(coupling.value_near(coupling.argument(self.z, argument)))
             minorant += coupling.minorant(u, argument)
         return Reading(separable, values, sum(values) - minorant)
 
@@ -156,7 +167,7 @@ class VariationLoop(DualLoop):
         super().__init__(block)
         self.shape, self.isotropic, self.real = shape, isotropic, real_dtype(block.dtype)
         self.weight = block.composite[0].layout.weight
-        # The duals are kept in units of the weight, so that their squares cannot overflow.
+        # The duals are kept in units of the weight, so each lies in a unit ball.
         self.gains = np.array([1 / spacing for spacing in sampling], self.real)
         self.lead = block.size // shape[0]
         self.u, self.w = (np.zeros(self.lead + len(shape) * block.size, block.dtype) for _ in range(2))
@@ -185,8 +196,12 @@ class VariationLoop(DualLoop):
     def duals(self) -> list[Array]:
         return [self.weight * self.u[self.lead :]]
 
-    def _pass(self, kernel: Kernel, z: Array, inertia: float) -> tuple[float, float]:
-        arguments = (z, *self._arguments, self.real.type(inertia))
+    def forget(self) -> None:
+        self.u.fill(0)
+        self.w.fill(0)
+
+    def _pass(self, kernel: Kernel, inertia: float) -> tuple[float, float]:
+        arguments = (self._padded, *self._arguments, self.real.type(inertia))
         for start, stop in zip(*self._ranges, strict=True):
             kernel(start, stop, True, *arguments)
         first, second = zip(*run_parts(kernel, *self._ranges, False, *arguments), strict=True)
@@ -197,12 +212,12 @@ class VariationLoop(DualLoop):
 
     def _rescale(self, scale: float) -> None:
         step, sigma = self._primal_steps * (self.weight / scale), (scale / self.weight) / self.softness
-        fixed = (self.v, self.u, self.w, self.shape, self.gains, self.real.type(1))
+        fixed = (self.v, self.u, self.w, self.shape, self.gains)
         self._arguments = (*fixed, self._typed(step), self._typed(sigma), *self.bounds)
 
-    def _ascend(self, z: Array, inertia: float) -> bool:
-        return self.block.team.total(self._pass(self._ascent, z, inertia)[0]) > 0
+    def _ascend(self, inertia: float) -> bool:
+        return self.block.team.total(self._pass(self._ascent, inertia)[0]) > 0
 
-    def _read(self, z: Array) -> Reading:
-        norms, pairing = self._pass(self._reading, z, 0.0)
+    def _read(self) -> Reading:
+        norms, pairing = self._pass(self._reading, 0.0)
         return Reading(0.0, [self.weight * norms], self.weight * (norms - pairing))

@@ -47,7 +47,7 @@ class Restoration:
         aim = AIM if eps < 1e-10 else 0.1
         here = behind = self._place(start)
         momentum, scale, milestone, value_then = 1.0, 1.0, PATIENCE, math.inf
-        for self.spent in range(1, budget + 1):  # noqa: B020
+        for self.spent in range(1, budget + 1):
             if self.spent & (self.spent - 1) == 0:
                 slacks = self._slacks(here)
             if self._within(here, slacks, aim) or block.point.out_of_time():

@@ -17,6 +17,10 @@ from mmops.schemes.forward_backward import ForwardBackward, ProxSettings, Trial
 SHARE = 0.8
 # The dual steps in the first round of a prox, at least, and in all its rounds, at most.
 FEWEST_STEPS, MOST_STEPS = 2, 1000
+# A prox that takes this many may be fighting rounding.
+LONG_PROX = 50
+# An optimal value may be zero, so errors are judged against at least this share of a typical value.
+EXACT_FIT = 1e-4
 # A first round takes this share of the steps that the last prox needed.
 DECAY = 0.85
 # The metric's scale falls by this factor a step, until it meets the curvature seen along the steps.
@@ -30,6 +34,9 @@ _FORWARD = Pass("out y gradient step", "out = y - step * gradient")
 class CompositeStep(ForwardBackward):
     """The bookkeeping of a block whose nonsmooth value includes terms behind operators."""
 
+    # A recent `typical_value`.
+    typical = 0.0
+
     def nonsmooth_value(self) -> float:
         block = self.block
         return block.team.total(block.prox_value() + sum(map(self.point.composite_value, block.composite)))
@@ -37,6 +44,19 @@ class CompositeStep(ForwardBackward):
     def move_to(self, trial: Trial, separable: float, values: list[float]) -> None:
         super().accept(dataclasses.replace(trial, nonsmooth=separable))
         self.point.composite_values.update(zip(self.block.composite, values, strict=True))
+
+    def size(self) -> float:
+        return abs(self.block.smooth_value()) + abs(self.nonsmooth_value())
+
+    def typical_value(self) -> float:
+        """The value of the terms behind operators where nothing cancels. Their rounding follows this."""
+        values = (term.function.value(term.scrambled(self.point.values)) for term in self.block.composite)
+        return self.block.team.total(sum(abs(value) for value in values if math.isfinite(value)))
+
+    def extent(self) -> tuple[float, float]:
+        # The dual loop never lands on x = 0 exactly, so the size of x alone would be no yardstick there.
+        unknowns, data = super().extent()
+        return max(unknowns, 2 * self.size(), 2 * self.typical), data
 
     def metric_is_stale(self) -> bool:
         return self._metric_for != self.block.renewals or not self.block.quadratic
@@ -51,10 +71,10 @@ class InexactForwardBackward(CompositeStep):
 
     def __init__(self, block: Block, settings: ProxSettings, loop: DualLoop) -> None:
         super().__init__(block, settings)
-        self.loop, self.reading = loop, Reading(0.0, [], 0.0)
+        self.loop, self.z, self.reading = loop, loop.z, Reading(0.0, [], 0.0)
         # The dual steps of the next round, and of all the rounds of the last prox.
         self.count, self.spent = FEWEST_STEPS, 0
-        # Twice the gap of the last prox plus its squared step is about twice the decrease that is left.
+        # The residual at the point from which the last prox was taken.
         self.estimate = 0.0
         self._is_posed = False
         # The paper's α, a little above ½.
@@ -72,6 +92,7 @@ class InexactForwardBackward(CompositeStep):
         block = self.block
         if self.metric_is_stale():
             self.set_metric(self.settings.metric(block))
+        self.typical = self.typical_value()
         self.solve(block.x, block.gradient(), block.smooth_value())
         return self.estimate
 
@@ -83,14 +104,18 @@ class InexactForwardBackward(CompositeStep):
         if not self._is_posed:
             steps = diagonal.per_coordinate(step, self.block)
             _FORWARD(self.block.compiled, as_real(self.loop.v), as_real(y), as_real(gradient), steps)
-        self.reading = self.loop.run(self.z, self.scale, self.count)
+        self.reading = self.loop.run(self.scale, self.count)
         return self.reading.separable + sum(self.reading.values)
 
     def solve(self, y: Array, gradient: Array, at_y: float) -> Trial | None:
         """The step from ``y``, not yet evaluated; None if it promises no decrease, or if the dual needs longer."""
         smooth, nonsmooth = self.block.smooth_value(), self.nonsmooth_value()
         size, step = abs(smooth) + abs(nonsmooth), 1 / (self.scale * self.metric)
-        noise = 4 * self.point.model.eps * size
+        if self.spent >= LONG_PROX:
+            self.typical = self.typical_value()
+        noise = self.point.model.eps * (4 * size + self.typical)
+        if size == 0:
+            self.loop.forget()
         self.count, self.spent = max(int(DECAY * self.spent), FEWEST_STEPS), 0
         while True:
             self._is_posed = self.spent > 0
@@ -130,7 +155,7 @@ class InexactForwardBackward(CompositeStep):
             self.scale *= 2
         raise Breakdown(
             "No step, however short, lowers the objective. Run mm.testing.check_penalty on the penalties in "
-            f"{block.terms[0].term.label} and {block.composite[0].label}: a prox or a gradient disagrees with its value."
+            f"{block.terms[0].term.label} and {block.composite[0].label}: a prox or a gradient contradicts its value."
         )
 
     def curvature_met(self, trial: Trial, at_y: float, images: list[Array]) -> float:
@@ -156,16 +181,16 @@ class InertialInexact(InexactForwardBackward):
         self.y, self.gradient = np.empty_like(block.x), np.empty_like(block.x)
         self.last, self.last_images = np.zeros_like(block.x), block.new_images()
         self.momentum = 1.0
-        self.steps, self._renew_at, self._left_at = 0, 1, (-1, -1)
+        self._visits, self._renew_at, self._left_at = 0, 1, (-1, -1)
 
     def step(self) -> float:
         block = self.block
-        self.steps += 1
+        self._visits += 1
         if self._left_at != self.stamp():
             self.momentum = 1.0
-        if self._metric_for != block.renewals or (not block.quadratic and self.steps >= self._renew_at):
+        if self._metric_for != block.renewals or (not block.quadratic and self._visits >= self._renew_at):
             self.set_metric(self.settings.metric(block))
-            self._renew_at = self.steps + min(self.steps, LONGEST_PERIOD)
+            self._renew_at = self._visits + min(self._visits, LONGEST_PERIOD)
         following = (1 + math.sqrt(1 + 4 * self.momentum**2)) / 2
         inertia, self.momentum = (self.momentum - 1) / following, following
         trial = self._leap(inertia) if inertia > 0 else None

@@ -15,7 +15,7 @@ from mmops.schemes.couplings import Coupling, blame, squared_distance, values_wi
 from mmops.schemes.dual_loops import GeneralLoop
 from mmops.schemes.feasibility import Restoration
 from mmops.schemes.forward_backward import ProxSettings, Trial
-from mmops.schemes.inexact import CompositeStep
+from mmops.schemes.inexact import EXACT_FIT, CompositeStep
 from mmops.schemes.saddle import Pair, Probe, Saddle
 
 # Restart once the distance from a saddle point has fallen to the first share of what it was, or to the second
@@ -27,8 +27,6 @@ FEWEST_STEPS, MOST_STEPS, STEP_NS = 16, 64, 2e7
 ENTRY_STEPS = 50_000
 # The dual steps that may go into proving the start optimal, and the metric of their prox as a multiple of the usual.
 WARM_UP_STEPS, WARM_UP_METRIC = 4096, 10.0
-# An optimal value may be zero, so errors are judged against at least this share of a typical value.
-EXACT_FIT = 1e-4
 
 
 class PrimalDual(CompositeStep):
@@ -57,7 +55,7 @@ class PrimalDual(CompositeStep):
         self._renew_curvature()
         self._first_balance()
         self.candidate, self._left_at = self.saddle.mean, self.stamp()
-        self._typical = self._typical_value()
+        self.typical = self.typical_value()
 
     def adopt(self, duals: list[Array]) -> None:
         """Begin from the dual point that another method has reached."""
@@ -77,7 +75,8 @@ class PrimalDual(CompositeStep):
         self.candidate = best.origin
         self._publish(best)
         residual, value = self._residual(best), self._value()
-        if not self.is_convex and residual < (best.floor - value) ** 2 / self._size() * (best.floor > value):
+        excess = best.floor - value - 4 * self.point.model.eps * self.size()
+        if not self.is_convex and excess > 0 and excess**2 > residual * self._size():
             # The iterations are settling at a critical point that is worse than the one in hand.
             return self._retreat()
         first, last = self._distances
@@ -89,7 +88,7 @@ class PrimalDual(CompositeStep):
         ):
             saddle.rebalance(best.origin)
             self._restart(best.origin)
-            self._typical = self._typical_value()
+            self.typical = self.typical_value()
         return residual
 
     def residual(self) -> float:
@@ -102,10 +101,6 @@ class PrimalDual(CompositeStep):
         if probe.distance == math.inf:
             raise self.block.blame() if not np.isfinite(self.saddle.gradient).all() else blame(self.couplings)
         return self._residual(probe)
-
-    def extent(self) -> tuple[float, float]:
-        unknowns, data = super().extent()
-        return max(unknowns, 2 * self._typical, 2 * abs(self.nonsmooth_value())), data
 
     def _residual(self, probe: Probe) -> float:
         """What the probe leaves open: the gap to its floor, and what its slope could gain over the size of x."""
@@ -140,7 +135,7 @@ class PrimalDual(CompositeStep):
         loop.v[...] = block.x - block.gradient() / metric
         least, misses, best = self._residual(saddle.probe(self.candidate)), 0, self.candidate
         while least > 0 and misses < 2 and loop.steps < WARM_UP_STEPS and not self.point.out_of_time():
-            loop.run(self.z, 1.0, max(loop.steps, FEWEST_STEPS))
+            loop.run(1.0, max(loop.steps, FEWEST_STEPS))
             pair = Pair(block.x, loop.duals()).copy()
             residual = self._residual(saddle.probe(pair))
             misses = misses + 1 if residual > least / 2 else 0
@@ -167,7 +162,7 @@ class PrimalDual(CompositeStep):
         separable = block.prox.value(z) if block.prox else 0.0
         values = [coupling.value_near(t) for coupling, t in zip(self.couplings, arguments, strict=True)]
         rise = block.team.total(sum(smooth) + separable + sum(values)) - self._value()
-        size = abs(block.smooth_value()) + abs(self.nonsmooth_value())
+        size = self.size()
         if self.point.record("primal-dual point", rise <= 4 * self.point.model.eps * size):
             self.move_to(Trial(smooth, 0.0, separable, 0.0, 0.0, 0.0, 0.0), separable, values)
             self._left_at = self.stamp()
@@ -203,17 +198,12 @@ class PrimalDual(CompositeStep):
         return self.block.smooth_value() + self.nonsmooth_value()
 
     def _size(self) -> float:
-        return max(abs(self.block.smooth_value()) + abs(self.nonsmooth_value()), EXACT_FIT * self._typical)
-
-    def _typical_value(self) -> float:
-        """The terms' value where nothing cancels."""
-        values = self.point.values
-        return self.block.team.total(sum(abs(c.value_near(c.term.scrambled(values))) for c in self.couplings))
+        return max(self.size(), EXACT_FIT * self.typical)
 
     def _first_balance(self) -> None:
         """Guess the size of x from the data, and take steps that change the value by its own size over it."""
         block, saddle = self.block, self.saddle
-        value = abs(block.smooth_value()) + abs(self.nonsmooth_value()) or self._typical_value()
+        value = self.size() or self.typical_value()
         means = [float(np.mean(columns)) or 1.0 for columns in saddle.columns]
         squares = [block.dot(block.x, block.x)]
         for coupling, rows, mean in zip(self.couplings, saddle.rows, means, strict=True):

@@ -10,14 +10,12 @@ from mmops.majorants.block import Block
 from mmops.schemes.couplings import lifted, squared_distance, values_with
 from mmops.schemes.dual_loops import GeneralLoop
 from mmops.schemes.forward_backward import ProxSettings
-from mmops.schemes.inexact import CompositeStep
+from mmops.schemes.inexact import EXACT_FIT, CompositeStep
 
 # A step is kept if it gains the first share of what its model promised; above the second, the damping falls.
 SUFFICIENT, AMPLE = 0.05, 0.6
 # The dual steps of a first round, and of all the rounds of one prox.
 FEWEST_STEPS, MOST_STEPS = 8, 500
-# An optimal value may be zero, so errors are judged against at least this share of a typical value.
-EXACT_FIT = 1e-4
 
 
 class ProxLinear(CompositeStep):
@@ -26,7 +24,7 @@ class ProxLinear(CompositeStep):
     def __init__(self, block: Block, settings: ProxSettings) -> None:
         super().__init__(block, settings)
         self.loop, self.damping = GeneralLoop(block), 1.0
-        self._linearised_at = (-1, -1)
+        self.z, self._linearised_at = self.loop.z, (-1, -1)
         self._shape: Weights = 1.0
 
     def step(self) -> float:
@@ -54,16 +52,12 @@ class ProxLinear(CompositeStep):
     def residual(self) -> float:
         return self._solve()[1]
 
-    def extent(self) -> tuple[float, float]:
-        unknowns, data = super().extent()
-        return max(unknowns, 2 * self._typical(), 2 * abs(self.nonsmooth_value())), data
-
     def _solve(self) -> tuple[float, float, int]:
         """Put the step in ``z``. Returns the decrease of the model, the residual, and the dual steps taken."""
         block, loop = self.block, self.loop
-        size = max(abs(block.smooth_value()) + abs(self.nonsmooth_value()), EXACT_FIT * self._typical())
         if self._linearised_at != self.stamp():
             self._linearise()
+        size = max(self.size(), EXACT_FIT * self.typical)
         length = block.team.total(squared_distance(block.x, None, self._shape, block.compiled))
         natural = self._shape * (size / length if size and length else 1.0)
         metric = self.metric + self.damping * natural
@@ -72,7 +66,7 @@ class ProxLinear(CompositeStep):
         loop.v[...] = block.x - gradient / metric
         while True:
             count = max(spent // 2, FEWEST_STEPS)
-            reading, spent = loop.run(self.z, 1.0, count), spent + count
+            reading, spent = loop.run(1.0, count), spent + count
             move = self.z - block.x
             sums = [reading.separable + sum(reading.values), reading.gap]
             sums += [
@@ -86,7 +80,7 @@ class ProxLinear(CompositeStep):
 
     def _linearise(self) -> None:
         block = self.block
-        self._linearised_at = self.stamp()
+        self._linearised_at, self.typical = self.stamp(), self.typical_value()
         self.loop.relinearise()
         self.metric = self.conformed(self.settings.metric(block)) if block.terms else 0.0
         total: Weights = 0.0
@@ -97,9 +91,5 @@ class ProxLinear(CompositeStep):
         # A factor's column that is all but zero must not let its partner's row run free.
         self._shape = self.conformed(lifted(total + 0.01, block))
 
-    def _typical(self) -> float:
-        values = self.point.values
-        return self.block.team.total(sum(abs(term.value(term.scrambled(values))) for term in self.block.composite))
-
     def _noise(self) -> float:
-        return 4 * self.point.model.eps * (abs(self.block.smooth_value()) + abs(self.nonsmooth_value()))
+        return self.point.model.eps * (4 * self.size() + self.typical)
