@@ -11,7 +11,7 @@ from mmops.modelling.functions import apply, combine, convolve, total_variation
 from mmops.modelling.terms import Objective
 from mmops.operators.declared import OperatorFacts, assume, register_operator
 from mmops.operators.interop import defer_to as _defer_to
-from mmops.penalties.base import register, registered
+from mmops.penalties.base import register
 from mmops.penalties.prox import (
     ProxPenalty,
     at_most_k,
@@ -50,6 +50,7 @@ from mmops.penalties.smooth import (
     welsch,
 )
 from mmops.planning.plan import Plan
+from mmops.plugins import registered
 from mmops.problem import Problem
 from mmops.solving.path import Path
 from mmops.solving.report import Report

@@ -12,10 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from mmops.errors import ConvergenceWarning, ModelError
-from mmops.majorants.point import Breakdown, Point
+from mmops.distributed.placement import Placement
+from mmops.errors import Breakdown, ConvergenceWarning, ModelError
+from mmops.kernels.team import Team
+from mmops.majorants.point import Point
 from mmops.modelling.expressions import Parameter, Variable
 from mmops.modelling.lowering import OperatorCache
+from mmops.modelling.model import Model
 from mmops.modelling.normalising import name_variables, normalise
 from mmops.modelling.terms import Objective
 from mmops.operators.opaque import OperatorFailure
@@ -25,8 +28,9 @@ from mmops.planning.options import Options, is_count
 from mmops.planning.plan import Plan
 from mmops.planning.planner import Design, design
 from mmops.planning.start import starting_point
+from mmops.plugins import load_plugins
 from mmops.solving.checkpoints import Checkpoints
-from mmops.solving.driver import Driver, Limits
+from mmops.solving.driver import Driver, Limits, Origin
 from mmops.solving.path import Path
 from mmops.solving.progress import Progress
 from mmops.solving.result import Result, State, Status
@@ -59,8 +63,10 @@ class Problem:
                 f"A problem needs a sum of terms in at least one variable, such as mm.least_squares(A @ x - y), "
                 f"not {objective!r}."
             )
+        load_plugins()
         self._objective, self._names = objective, name_variables(objective)
         self._parameters = parameters_in(objective._terms)
+        self._placement = Placement()
         self._identity = uuid.uuid4().int
         self._operators: OperatorCache = {}
 
@@ -78,9 +84,11 @@ class Problem:
         given = self._values_in(point)
         if missing := [name for variable, name in self._names.items() if variable not in given]:
             raise ModelError(f"No value is given for {', '.join(missing)}.")
-        model = normalise(self._objective, self._names, self._operators)
-        values = {variable: variable._flat(given[variable], "value", model.dtype(variable)) for variable in self._names}
-        with np.errstate(all="ignore"):
+        team = self._placement.team()
+        with team.together(), np.errstate(all="ignore"):
+            model = self._model(team, self._operators, None)
+            shares = self._placement.shares(team, self._names, given)
+            values = {v: v._flat(shares[v], "value", model.dtype(v)) for v in model.variables}
             return float(Point(model, values).value)
 
     def plan(self, scheme: str | None = None, blocks: Sequence[Any] | None = None, **options: Any) -> Plan:
@@ -119,7 +127,10 @@ class Problem:
         compiled : bool
             Force compiled loops, or NumPy.
         """
-        return self._prepare(Options.given({"scheme": scheme, "blocks": blocks, **options}), {}, 0, self._operators)[1]
+        team = self._placement.team()
+        with team.together():
+            chosen = Options.given({"scheme": scheme, "blocks": blocks, **options})
+            return self._prepare(team, chosen, {}, 0, self._operators)[1]
 
     def solve(
         self,
@@ -217,19 +228,21 @@ class Problem:
         **options: Any,
     ) -> Result:
         """One solve. It starts from ``guess`` if the objective is lower there than at ``init``."""
-        began = time.perf_counter()
-        _check_settings(tol, max_iter, max_time, callback, seed)
-        chosen = self._options_of(plan, options)
-        checkpoints = None if checkpoint is None else Checkpoints(checkpoint, checkpoint_interval)
-        ready, derived = self._prepare(chosen, {} if init is None else self._values_in(init), seed, operators, guess)
-        limits = Limits(
-            tol=DEFAULT_TOL[ready.sweep.point.model.precision] if tol is None else float(tol),
-            max_iter=(DEFAULT_MAX_ITER if max_time is None else 2**62) if max_iter is None else int(max_iter),
-            max_time=math.inf if max_time is None else float(max_time),
-        )
-        used = plan if plan is not None and plan == derived else derived
-        driver = Driver(ready.sweep, used, limits, began, settings, checkpoints)
-        result = driver.run(callback, Progress(progress, derived.scheme, limits.tol))
+        began, team = time.perf_counter(), self._placement.team()
+        with team.together():
+            _check_settings(tol, max_iter, max_time, callback, seed)
+            chosen, start = self._options_of(plan, options), {} if init is None else self._values_in(init)
+            checkpoints = None if checkpoint is None else Checkpoints(checkpoint, checkpoint_interval, team.rank == 0)
+            ready, derived = self._prepare(team, chosen, start, team.from_first(seed), operators, guess)
+            limits = Limits(
+                tol=DEFAULT_TOL[ready.sweep.point.model.precision] if tol is None else float(tol),
+                max_iter=(DEFAULT_MAX_ITER if max_time is None else 2**62) if max_iter is None else int(max_iter),
+                max_time=math.inf if max_time is None else float(max_time),
+            )
+            used = plan if plan is not None and plan == derived else derived
+            origin = Origin(self._names, settings, self._placement)
+            driver = Driver(ready.sweep, used, team.from_first(limits), began, origin, checkpoints)
+            result = driver.run(callback, Progress(progress if team.rank == 0 else False, derived.scheme, limits.tol))
         unasked = result.status is Status.MAX_ITER and max_iter is None
         if unasked or (result.status is Status.STALLED and limits.tol > 0):
             reached = f"stationarity {result.history.stationarity[-1]:.1e} after {result.iterations} iterations"
@@ -243,8 +256,14 @@ class Problem:
         # The cache goes by objects' identities, which mean nothing in another process.
         return {**vars(self), "_operators": {}}
 
+    def _model(self, team: Team, operators: OperatorCache, compiled: bool | None) -> Model:
+        objective, names = self._placement.localise(team, self._objective, self._names)
+        scattered = [variable for variable in names if self._placement.is_scattered(variable)]
+        return normalise(objective, names, operators, compiled)
+
     def _prepare(
         self,
+        team: Team,
         options: Options,
         init: Mapping[Variable, Any],
         seed: int,
@@ -253,12 +272,12 @@ class Problem:
     ) -> tuple[Design, Plan]:
         try:
             with np.errstate(all="ignore"):
-                model = normalise(self._objective, self._names, operators, options.compiled)
+                model = self._model(team, operators, options.compiled)
                 admit(model)
-                point = starting_point(model, init, seed)
+                point = starting_point(model, self._placement.shares(team, self._names, init), seed)
                 point = point if guess is None else lower_start(point, guess)
                 ready = design(point, options, seed)
-                return ready, explain(self._objective, point, ready, options, self._identity)
+                return ready, explain(self._objective, self._names, point, ready, options, self._identity)
         except (Breakdown, OperatorFailure) as failure:
             raise ModelError(f"The objective fails at its starting point. {failure}") from failure
 
@@ -275,7 +294,11 @@ class Problem:
         if isinstance(point, Result):
             if point._loaded:
                 return matched(point, self._names)
-            shared = {variable: point._values[variable] for variable in self._names if variable in point._values}
+            known = [variable for variable in self._names if variable in point._values]
+            if point._placement is self._placement:
+                shared = {variable: self._placement.held(variable, point._values[variable]) for variable in known}
+            else:
+                shared = {v: point[v] if point._placement.is_scattered(v) else point._values[v] for v in known}
             if not shared:
                 raise ModelError("That result shares no variable with this problem; pass a dict such as {x: array}.")
             return shared

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mmops.arrays import Array, is_complex
+from mmops.arrays import Array, Weights, is_complex, real_dtype
 from mmops.errors import Breakdown, ModelError
 from mmops.kernels.fused import dot
 from mmops.majorants.point import Point, TermState
@@ -58,6 +58,10 @@ class Block:
         terms = dict.fromkeys(term for piece in pieces for term in model.terms_of[piece.variable])
         self.terms: list[TermState] = [point.states[term] for term in terms if isinstance(term, SmoothTerm)]
         self.composite = [term for term in terms if isinstance(term, CompositeTerm)]
+        # Processes differ in what they know of this block, so whatever decides their steps must be pooled.
+        self.distributed = any(part in model.scattered for part in (*terms, *self.variables))
+        places = self._places.items()
+        self._common = [entries for v, (_, entries) in places if self.distributed and v not in model.scattered]
         self.prox = self._own_prox()
         self._partners = [state.term.form.partners(self.variables) for state in self.terms]
         self.partners = frozenset[Variable]().union(*self._partners)
@@ -76,13 +80,34 @@ class Block:
 
     @property
     def opaque(self) -> bool:
-        return any(linear.opaque for linear in self.maps)
+        return self.team.any(any(linear.opaque for linear in self.maps))
 
     @property
     def step_cost(self) -> float:
         """Roughly the nanoseconds of one gradient, one forward application and the passes between."""
         terms = zip(self.terms, self.maps, strict=True)
-        return self.size + 8 * CALL_NS + sum(2 * m.cost + 2 * s.function.cost + 8 * CALL_NS for s, m in terms)
+        own = self.size + 8 * CALL_NS + sum(2 * m.cost + 2 * s.function.cost + 8 * CALL_NS for s, m in terms)
+        return self.team.max(own)
+
+    @property
+    def scattered(self) -> bool:
+        """Whether each process holds different entries of the block."""
+        return not self.variables.isdisjoint(self.point.model.scattered)
+
+    def pool(self, vector: Array) -> None:
+        """Average a vector over the processes, on the entries that they all hold."""
+        for entries in self._common:
+            self.team.average(vector[entries])
+
+    def pooled(self, weights: Weights) -> Weights:
+        """Diagonal weights on which the processes agree wherever they hold the same entries."""
+        if not self._common:
+            return weights
+        if not self.scattered and not self.team.any(np.ndim(weights)):
+            return self.team.total(float(weights))
+        full = np.broadcast_to(weights, self.size).astype(real_dtype(self.dtype))
+        self.pool(full)
+        return full
 
     def jacobian(self, form: Form) -> LinearMap:
         linear = form.jacobian(self.variables, self._embed, self.point.values)
@@ -143,6 +168,8 @@ class Block:
         """``out = Σ Aᴴ gradient`` over the terms: the one adjoint of an iteration."""
         for k, gradient in enumerate(gradients):
             self._apply(k, self.maps[k].apply_adjoint, gradient, out, k > 0)
+        if gradients:
+            self.pool(out)
 
     def push_forward(self, direction: Array, images: Sequence[Array]) -> None:
         """Store each term's image of ``direction``: the one forward application of an iteration."""
@@ -180,6 +207,7 @@ class Block:
 
     def blame(self, images: Sequence[Array] | None = None) -> Breakdown:
         """The error for a gradient or an image that is not finite."""
+        self.team.fall_silent()
         suspects = [state for state in self.terms if not np.isfinite(state.gradient).all()]
         if not suspects:
             with contextlib.suppress(OperatorFailure):

@@ -13,6 +13,8 @@ from mmops.operators.base import Spectrum
 
 def block_spectrum(block: Block, blend: float) -> Spectrum | None:
     """The spectrum of Σ AᴴWA with each W replaced by its mean, if the operators share one grid."""
+    if block.distributed:
+        return None
     shape, exact = None, block.quadratic
     total: Array = np.zeros(())
     for state, linear in zip(block.terms, block.maps, strict=True):

@@ -11,13 +11,21 @@ from mmops.operators.base import LinearMap
 MAX_DENSE_SIZE = 4096
 
 
+def dense_obstacle(block: Block) -> str | None:
+    if block.scattered:
+        return "a dense step needs the whole block in one process"
+    if real_size(block) > MAX_DENSE_SIZE:
+        return f"a dense step is limited to {MAX_DENSE_SIZE} real unknowns, and the block has {real_size(block):,}"
+    return None
+
+
 def real_size(block: Block) -> int:
     return as_real(block.x).size
 
 
 def dense_cost(block: Block) -> float:
     """Roughly the nanoseconds that it takes to form and factor the matrix."""
-    forming = sum(linear.dense_gram_cost + 4 * CALL_NS for linear in block.maps)
+    forming = block.team.max(sum(linear.dense_gram_cost + 4 * CALL_NS for linear in block.maps))
     return forming + 10 * CALL_NS + 0.02 * real_size(block) ** 3 + 5 * real_size(block) ** 2
 
 
@@ -34,6 +42,8 @@ def dense_curvature(block: Block, blend: float) -> Array:
                 as_real(unit)[i] = 0
         else:
             total += linear.dense_gram(state.function.curvature(state.argument, blend))
+    if block.distributed:
+        block.team.average(total.reshape(-1))
     return total
 
 

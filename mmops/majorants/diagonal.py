@@ -50,7 +50,7 @@ def lipschitz(block: Block) -> float:
         bound = float(np.max(term_majorant(linear, peak, 30).value))
         norm = linear.norm()
         total += bound if norm is None else min(bound, peak * norm.value**2)
-    return block.team.max(total) or 1.0
+    return (block.team.max(total) if block.scattered else block.team.total(total)) or 1.0
 
 
 def hessian_diagonal(block: Block, blend: float) -> Weights:
@@ -79,12 +79,13 @@ def extent(block: Block) -> tuple[float, float]:
         data += curvature * _squared_norm(state.argument)
         if offset is not None:
             data += curvature * _squared_norm(offset.reshape(-1)) * (linear.rows // offset.size)
-    return block.team.total(unknowns), block.team.total(data)
+    unknowns, data = block.team.sum(np.array([unknowns, data])).tolist()
+    return unknowns, data
 
 
 def positive(metric: Weights, block: Block) -> Weights:
     """Lift zero curvature to a floor that is relative to the rest, so that it scales with the model."""
-    dtype = real_dtype(block.dtype)
+    dtype, metric = real_dtype(block.dtype), block.pooled(metric)
     top = block.team.max(float(np.max(metric)))
     if not np.isfinite(top):
         raise block.blame()

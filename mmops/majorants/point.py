@@ -91,6 +91,7 @@ class Point:
         # A counter of changes, and its reading when each variable last changed.
         self.clock = 0
         self.changed_at = dict.fromkeys(values, 0)
+        self._totals, self._totals_at = (0.0, 0.0), -1
         self.refreshes = 0
         self.deadline = math.inf
         # How often each kind of checked step was tried, and how often it backed off.
@@ -106,8 +107,16 @@ class Point:
 
     @property
     def value(self) -> float:
-        smooth = sum(state.value for state in self.states.values())
-        return self.model.team.total(smooth + self.nonsmooth_value) + self.model.constant
+        return self.totals()[0] + self.model.constant
+
+    def totals(self) -> tuple[float, float]:
+        """The terms' sum, and the sum of the smooth ones' magnitudes (or, with none, that of the others)."""
+        if self._totals_at != self.clock:
+            values, nonsmooth = [state.value for state in self.states.values()], self.nonsmooth_value
+            own = np.array([sum(values) + nonsmooth, sum(map(abs, values)) if values else abs(nonsmooth)])
+            total, size = self.model.team.sum(own).tolist()
+            self._totals, self._totals_at = (total, size), self.clock
+        return self._totals
 
     @property
     def nonsmooth_value(self) -> float:
@@ -163,14 +172,17 @@ class Point:
         return kept
 
     def out_of_time(self) -> bool:
-        return bool(self.model.team.max(float(time.perf_counter() > self.deadline)))
+        return self.deadline < math.inf and self.model.team.any(time.perf_counter() > self.deadline)
 
     def faulty_terms(self) -> str:
         """The labels of the terms whose value is not finite."""
-        labels = [term.label for term, state in self.states.items() if not math.isfinite(state.value)]
-        labels += [term.label for term in self.model.composite if not math.isfinite(self.composite_value(term))]
+        team = self.model.team
+        labels = [term.label for term, state in self.states.items() if team.any(not math.isfinite(state.value))]
+        labels += [
+            term.label for term in self.model.composite if team.any(not math.isfinite(self.composite_value(term)))
+        ]
         for variable, function in self.model.separable.items():
-            if not math.isfinite(function.value(self.values[variable])):
+            if team.any(not math.isfinite(function.value(self.values[variable]))):
                 labels += self.model.separable_labels[variable]
         return ", ".join(labels[:5])
 

@@ -36,7 +36,7 @@ def preconditioner(block: Block, kind: Kind, blend: float) -> Inverse:
         return lambda gradient: gradient
     diagonal = hessian_diagonal(block, blend)
     # Even with no preconditioner, single precision needs the gradient in the units of x or it overflows.
-    divisor = float(np.mean(diagonal)) if kind == "none" else per_coordinate(diagonal, block)
+    divisor = block.team.total(float(np.mean(diagonal))) if kind == "none" else per_coordinate(diagonal, block)
     out = np.empty_like(block.x)
 
     def divide(gradient: Array) -> Array:

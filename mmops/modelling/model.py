@@ -37,6 +37,8 @@ class Model:
     separable_labels: dict[Variable, list[str]] = field(default_factory=dict)
     composite: list[CompositeTerm] = field(default_factory=list)
     team: Team = field(default_factory=Team)
+    # The variables and terms of which each process holds a different part.
+    scattered: set[Variable | SmoothTerm | CompositeTerm] = field(default_factory=set)
 
     @property
     def variables(self) -> list[Variable]:

@@ -14,6 +14,11 @@ def admit(model: Model) -> None:
         if np.isfinite(term.function.traits.domain_floor):
             _admit_domain(model, term)
     for composite in model.composite:
+        if composite in model.scattered and (composite.function.constrains or any(composite.form.products())):
+            raise ModelError(
+                f"{composite.label} cannot be distributed: it is a constraint behind an operator, or a nonsmooth "
+                "term on a product. Use mm.distance_to_box or mm.huber in its place."
+            )
         convex = composite.function.convex
         if convex and convex.value:
             continue

@@ -26,7 +26,7 @@ def ambiguities(model: Model) -> list[Ambiguity]:
         for second in sorted(model.rivals[first], key=position.__getitem__):
             if position[first] < position[second]:
                 terms = dict.fromkeys([*model.terms_of[first], *model.terms_of[second]])
-                changed = [term for term in terms if _degree(term.form, {first: 1, second: -1}) != 0]
+                changed = [term for term in terms if model.team.any(_degree(term.form, {first: 1, second: -1}) != 0)]
                 if not any(any(term.form.products()) for term in changed):
                     found.append(Ambiguity(first, second, changed))
     return found
@@ -54,9 +54,8 @@ def product_warnings(point: Point, found: list[Ambiguity]) -> list[str]:
                     f"Penalise or constrain {names[loose]} too."
                 )
     for term in model.terms:
-        if any(
-            not p.left.read(point.values).any() and not p.right.read(point.values).any() for p in term.form.products()
-        ):
+        factors = [(product.left, product.right) for product in term.form.products()]
+        if not all(model.team.any(a.read(point.values).any() | b.read(point.values).any()) for a, b in factors):
             warnings.append(
                 f"The start is a saddle: both factors in {term.label} are zero, so it pulls on neither. "
                 "Give one a nonzero init, or leave init out."

@@ -1,5 +1,6 @@
 """Put a design into words."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from mmops.evidence import Evidence
 from mmops.majorants.diagonal import term_majorant
 from mmops.majorants.point import Point
+from mmops.modelling.expressions import Names
 from mmops.modelling.model import Model
 from mmops.modelling.terms import Objective
 from mmops.planning import guarantees
@@ -20,7 +22,7 @@ from mmops.planning.planner import Design
 SHOWN = 12
 
 
-def explain(objective: Objective, point: Point, design: Design, options: Options, problem: int) -> Plan:
+def explain(objective: Objective, names: Names, point: Point, design: Design, options: Options, problem: int) -> Plan:
     model = point.model
     convex = guarantees.convexity(model)
     coercive, loose = guarantees.coercivity(model)
@@ -32,9 +34,9 @@ def explain(objective: Objective, point: Point, design: Design, options: Options
             "unique. A small least_squares term on the variable, or a box, would settle it."
         )
     terms = [objective._terms[k] for k in range(min(len(objective._terms), SHOWN + 1))]
-    variables = [f"{name} {v.shape} {v.dtype}" for v, name in list(model.names.items())[: SHOWN + 1]]
+    variables = [f"{name} {v.shape} {v.dtype}" for v, name in list(names.items())[: SHOWN + 1]]
     joint = design.sweep.extrapolation is not None
-    return Plan(
+    plan = Plan(
         scheme=design.scheme,
         formula=_listed([term.text(model.names) for term in terms], " + "),
         blocks=tuple(_block(model, choice) for choice in design.choices),
@@ -44,11 +46,13 @@ def explain(objective: Objective, point: Point, design: Design, options: Options
         guarantee=guarantees.guarantee(design.scheme, convex, design.choices, joint),
         assumptions=_assumptions(model, design, convex, coercive),
         warnings=tuple(warnings),
-        _variables=_listed(variables, ", "),
+        _variables=_listed(variables, ", ") + f"; on {model.team.size} ranks" * (model.team.size > 1),
         _latex=_listed([latex_text(term.text(model.names)) for term in terms], " + "),
-        _options=options,
+        _options=Options(),
         _problem=problem,
     )
+    # The words describe one process's share, and all are to print the same.
+    return dataclasses.replace(model.team.from_first(plan), _options=options, _problem=problem)
 
 
 def _listed(items: list[str], separator: str) -> str:
@@ -69,7 +73,10 @@ def _block(model: Model, choice: Choice) -> BlockPlan:
             origin += f", made diagonal by {bound.origin or 'its structure'} ({bound.evidence})"
         curvatures.append((state.term.label, origin))
     names = tuple(model.names[piece.variable] for piece in block.pieces)
-    return BlockPlan(names, block.size, choice.kind, choice.description, tuple(curvatures), choice.rejected)
+    counts = [piece.size * (model.team.size if piece.variable in model.scattered else 1) for piece in block.pieces]
+    return BlockPlan(
+        names, round(model.team.total(sum(counts))), choice.kind, choice.description, tuple(curvatures), choice.rejected
+    )
 
 
 def _schedule(design: Design) -> str:

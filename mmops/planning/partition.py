@@ -30,6 +30,8 @@ def partition(model: Model, options: Options) -> Partition:
         one_each = options.scheme is not None or options.block_size is not None
         groups = _tied(model, active) if one_each else _joined(model, active)
         blocks = [[Piece(variable) for variable in group] for group in groups]
+    if options.block_size is not None and not model.scattered.isdisjoint(active):
+        raise ModelError("A variable that is split over ranks cannot be cut into blocks as well.")
     _check(model, blocks, options)
     if options.blocks is not None:
         return blocks
@@ -59,7 +61,7 @@ def split(model: Model, block: list[Piece], size: int | None) -> Partition:
 def slices_cheaply(model: Model, variable: Variable) -> bool:
     first = np.arange(1)
     terms = model.terms_of[variable]
-    if any(term in model.composite for term in terms):
+    if model.team.size > 1 or any(term in model.composite for term in terms):
         return False
     parts = [(m, s) for term in terms for m, s in term.form.parts if s == variable or not isinstance(s, Variable)]
     return all(source == variable and linear.take_columns(first) is not None for linear, source in parts)
@@ -128,6 +130,11 @@ def _given(model: Model, blocks: Sequence[Any]) -> Partition:
 
 
 def _entries(model: Model, part: Any) -> tuple[Variable, Array]:
+    if isinstance(part, Variable) and part in model.names:
+        own = next(variable for variable in model.names if variable == part)
+        return own, np.arange(own.size)
+    if isinstance(part, Expression) and not model.scattered.isdisjoint(variables_in([part])):
+        raise ModelError("A variable that is split over ranks cannot be cut into blocks as well.")
     if isinstance(part, Expression) and len(found := variables_in([part])) == 1 and found[0] in model.names:
         form = Lowering(model.precision, False, {}).form(part)
         if (chosen := form.parts[0][0].selection()) is not None:

@@ -164,11 +164,11 @@ def _schedule(choices: Sequence[Choice], options: Options) -> Schedule:
     if options.repeats is not None:
         repeats = list(options.per_block("repeats", count))
     elif options.accelerate and options.order is None:
-        total = sum(choice.cost for choice in choices)
+        costs = [choice.update.block.team.max(choice.cost) for choice in choices]
         for number, choice in enumerate(choices):
             if choice.repeatable and choice.update.block.partners:
                 # Stay about as long as it costs to visit the others and to renew this block's operators.
-                repeats[number] = int(np.clip(round((total - choice.cost) / choice.cost + 1.5), 1, MOST_REPEATS))
+                repeats[number] = int(np.clip(round(sum(costs) / costs[number] + 0.5), 1, MOST_REPEATS))
     return Schedule(tuple(map(int, order)), tuple(map(int, repeats)), options.order == "reshuffled")
 
 

@@ -26,7 +26,7 @@ def prox_choice(block: Block, options: Options, rejected: list[str], split: bool
     if not block.terms:
         return Choice("prox", ProxOnly(block), f"minimiser{of}", block.step_cost)
     name, settings = prox_settings(block, options)
-    cost = block.step_cost + (block.prox.cost if block.prox else 0.0)
+    cost = block.step_cost + block.team.max(block.prox.cost if block.prox else 0.0)
     description = f"prox step{of}; the metric is {_METRICS[name]}"
     if not options.accelerate:
         description += f", relaxed by γ = {settings.relaxation:g}"
@@ -34,9 +34,9 @@ def prox_choice(block: Block, options: Options, rejected: list[str], split: bool
     checked = ("an accelerated step gives sufficient decrease, or a plain step is taken",)
     description += ", scaled adaptively; inertia"
     alone = all(state.term.form.variables <= block.variables for state in block.terms) and not split
-    if alone and (block.prox is None or block.prox.face(block.x) is not None):
+    if alone and block.team.all(block.prox is None or block.prox.face(block.x) is not None):
         # Each pair costs four passes over the block, which a costly operator hides.
-        memory = int(min(max(cost / (2 * block.size), 3), 10))
+        memory = int(min(max(cost / (2 * block.team.max(block.size)), 3), 10))
         update: ForwardBackward = FreeEntrySteps(block, settings, memory)
         description += "; subspace steps on the free entries once they settle"
     else:

@@ -6,7 +6,7 @@ from mmops.errors import ModelError
 from mmops.evidence import Evidence
 from mmops.majorants.block import Block
 from mmops.majorants.circulant import block_spectrum, transform_cost
-from mmops.majorants.dense import MAX_DENSE_SIZE, dense_cost, real_size
+from mmops.majorants.dense import dense_cost, dense_obstacle, real_size
 from mmops.majorants.diagonal import hessian_diagonal
 from mmops.majorants.preconditioners import EDGE_FLOOR, Kind
 from mmops.planning.choice import Choice
@@ -35,12 +35,12 @@ def exact_choice(block: Block, *, at_any_cost: bool = False, small_only: bool = 
     kind: Kind
     plain = all((hessian := state.function.hessian()) and hessian[1] is None for state in block.terms)
     spectrum = None if small_only else block_spectrum(block, 1.0)
-    if plain and not small_only and all(_is_diagonal(block, k) for k in range(len(block.terms))):
+    if plain and not small_only and block.team.all(all(_is_diagonal(block, k) for k in range(len(block.terms)))):
         kind, how, cost = "diagonal", "the Hessian is diagonal", 0.0
     elif spectrum is not None and spectrum.exact:
         kind, how, cost = "circulant", "the FFT diagonalises the Hessian", 3 * transform_cost(block.size)
-    elif real_size(block) > MAX_DENSE_SIZE:
-        return f"no transform diagonalises it, and a dense step is limited to {MAX_DENSE_SIZE} real unknowns"
+    elif obstacle := dense_obstacle(block):
+        return f"no transform diagonalises it, and {obstacle}"
     elif block.opaque and not at_any_cost:
         return "an operator is opaque, and would have to be applied once for each unknown"
     elif not at_any_cost and dense_cost(block) > (20 if block.partners else 100) * block.step_cost:
@@ -107,7 +107,7 @@ def strong_convexity(block: Block) -> float:
         if hessian is not None and hessian[1] is None and not state.term.form.partners(block.variables):
             gain = linear.least_gain()
             modulus += float(np.min(hessian[0])) * gain.value**2 if gain and gain.evidence == Evidence.PROVEN else 0.0
-    return modulus
+    return -block.team.max(-modulus) if block.scattered else block.team.total(modulus)
 
 
 def _is_diagonal(block: Block, k: int) -> bool:
@@ -118,16 +118,13 @@ def _is_diagonal(block: Block, k: int) -> bool:
 def _subspace_settings(block: Block, options: Options, overlapping: bool, rejected: list[str]) -> SubspaceSettings:
     subspace: Subspace = options.subspace or "memory"
     kind: Kind | None = "dense" if subspace == "full" else options.preconditioner
-    if kind == "dense" and real_size(block) > MAX_DENSE_SIZE:
-        raise ModelError(
-            f"A dense step is limited to {MAX_DENSE_SIZE} real unknowns and this block has {real_size(block):,}; "
-            "use the default subspace and preconditioner."
-        )
+    if kind == "dense" and (obstacle := dense_obstacle(block)):
+        raise ModelError(f"Use the default subspace and preconditioner: {obstacle}.")
     if kind == "circulant" and block_spectrum(block, 1.0) is None:
         raise ModelError("A circulant preconditioner needs convolutions, derivatives or FFTs on one grid.")
     if kind is None:
         kind = _preconditioner(block, rejected) if options.accelerate else "none"
-    passes = sum(state.function.cost for state in block.terms if not state.function.traits.quadratic)
+    passes = block.team.max(sum(state.function.cost for state in block.terms if not state.function.traits.quadratic))
     inner_steps = 2 if options.accelerate and kind != "dense" and block.step_cost > INNER_RATIO * passes else 1
     return SubspaceSettings(
         subspace=subspace,
@@ -143,12 +140,12 @@ def _subspace_settings(block: Block, options: Options, overlapping: bool, reject
 def _curves_entrywise(block: Block) -> bool:
     """Whether the curvature that changes from step to step is itself diagonal, so a diagonal follows it exactly."""
     pairs = zip(block.terms, block.maps, strict=True)
-    return all(state.function.traits.quadratic or linear.selection() is not None for state, linear in pairs)
+    return block.team.all(all(state.function.traits.quadratic or m.selection() is not None for state, m in pairs))
 
 
 def _preconditioner(block: Block, rejected: list[str]) -> Kind:
     """The one with the least predicted time, taking iterations to go with the root of the condition number."""
-    if not block.opaque and real_size(block) <= MAX_DENSE_SIZE and dense_cost(block) <= 8 * block.step_cost:
+    if not block.opaque and not dense_obstacle(block) and dense_cost(block) <= 8 * block.step_cost:
         return "dense"
     diagonal = hessian_diagonal(block, 0.5)
     spread = 1.0
@@ -156,7 +153,7 @@ def _preconditioner(block: Block, rejected: list[str]) -> Kind:
         sample = diagonal[:: max(diagonal.size // 4099, 1) | 1]
         typical = float(np.median(sample))
         spread = max(float(diagonal.max()) / typical, typical / float(diagonal.min()))
-    entrywise = _curves_entrywise(block)
+    spread, entrywise = block.team.max(spread), _curves_entrywise(block)
     if (spectrum := block_spectrum(block, 0.5)) is not None and spread < 100:
         top = float(spectrum.values.max())
         condition = top / (float(spectrum.values.min()) + EDGE_FLOOR * top) if top > 0 else 1.0

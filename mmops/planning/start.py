@@ -46,7 +46,7 @@ def _draw_factors(model: Model, values: dict[Variable, Array], unset: list[Varia
         for term in model.terms
         for product in term.form.products()
         for factor in (product.left, product.right)
-        if not factor.read(values).any()
+        if not model.team.any(factor.read(values).any())
         for variable in factor.variables
     }
     drawn = [variable for variable in unset if variable in at_risk]
@@ -61,8 +61,9 @@ def _draw_factors(model: Model, values: dict[Variable, Array], unset: list[Varia
     for term in model.terms:
         own = waiting & term.form.variables
         if own and term.form.offset is not None and any(term.form.products()):
-            reached = np.linalg.norm(term.form.evaluate(values) - term.form.offset)
-            wanted = np.linalg.norm(np.broadcast_to(term.form.offset, term.form.size))
+            offset = np.broadcast_to(term.form.offset, term.form.size)
+            lengths = [np.linalg.norm(term.form.evaluate(values) - offset), np.linalg.norm(offset)]
+            reached, wanted = model.team.sum(np.array(lengths, float))
             if reached > 0 and wanted > 0:
                 degree = max(len(own) // sum(1 for _, source in term.form.parts if not isinstance(source, Variable)), 1)
                 for variable in own:
@@ -74,7 +75,7 @@ def _enter_domains(point: Point) -> None:
     """Where a likelihood is infinite at the start, lift its variables by the constant that suits it best."""
     model = point.model
     bounded = [state for state in point.states.values() if np.isfinite(state.function.traits.domain_floor)]
-    outside = [state.term for state in bounded if not math.isfinite(state.value)]
+    outside = [state.term for state in bounded if model.team.any(not math.isfinite(state.value))]
     if not outside:
         return
     start = {variable: point.values[variable].copy() for term in outside for variable in term.form.variables}
@@ -82,7 +83,7 @@ def _enter_domains(point: Point) -> None:
     def value_at(exponent: int) -> float:
         point.assign({variable: value + 10.0**exponent for variable, value in start.items()})
         _project(model, point.values)
-        total = sum(state.value for state in bounded)
+        total = model.team.total(sum(state.value for state in bounded))
         return total if math.isfinite(total) else math.inf
 
     if value_at(min(range(-12, 13, 2), key=value_at)) == math.inf:

@@ -11,8 +11,9 @@ import numpy as np
 
 from mmops.arrays import Array, Weights, as_real
 from mmops.errors import Breakdown
-from mmops.kernels.fused import Pass, add_scaled
+from mmops.kernels.fused import Pass, add_scaled, dot
 from mmops.majorants import diagonal
+from mmops.majorants.audit import audit_gradients, audit_operators
 from mmops.majorants.block import Block
 from mmops.schemes.update import Update
 
@@ -121,10 +122,10 @@ class ForwardBackward(Update):
         steps = diagonal.per_coordinate(step, block)
         nonsmooth = self.forward_backward(y, gradient, step)
         sums = _DIFFERENCE(block.compiled, *map(as_real, (self.move, self.z, block.x, y, gradient)), steps)
-        values = self.evaluate() if evaluate and math.isfinite(sums[0]) else []
-        moved, stepped, slope, agreement, nonsmooth, smooth = block.team.sum(np.array([*sums, nonsmooth, sum(values)]))
-        if not math.isfinite(moved + slope):
+        if not math.isfinite(sums[0] + sums[2]):
             raise block.blame()
+        values = self.evaluate() if evaluate else []
+        moved, stepped, slope, agreement, nonsmooth, smooth = block.team.sum(np.array([*sums, nonsmooth, sum(values)]))
         return Trial(values, float(smooth), float(nonsmooth), float(moved), float(stepped), agreement, float(slope))
 
     def evaluate(self) -> list[float]:
@@ -155,6 +156,8 @@ class ForwardBackward(Update):
             if self.point.record("prox step", self.descends(trial) and not self.overshoots(trial)):
                 return trial
             self.scale *= 2
+        audit_operators(block)
+        audit_gradients(block)
         labels = ", ".join(label for v in block.variables for label in self.point.model.separable_labels.get(v, []))
         raise Breakdown(
             f"No step, however short, lowers the objective. Run mm.testing.check_penalty on the penalties in "
@@ -192,20 +195,21 @@ class ProxOnly(Update):
     def step(self) -> float:
         block = self.block
         minimiser, value = self._minimiser()
-        decrease = block.prox_value() - value
+        decrease = block.team.total(block.prox_value() - value)
         if decrease > 0:
             block.x[...] = minimiser
             block.commit(value)
         return 2 * max(decrease, 0.0)
 
     def residual(self) -> float:
-        decrease = self.block.prox_value() - self._minimiser()[1]
-        return 0.0 if self.block.within_rounding(decrease, self.block.prox_value()) else 2 * decrease
+        value = self.block.prox_value()
+        decrease, size = self.block.team.sum(np.array([value - self._minimiser()[1], value])).tolist()
+        return 0.0 if self.block.within_rounding(decrease, size) else 2 * decrease
 
     def _minimiser(self) -> tuple[Array, float]:
         block = self.block
         out, value = block.x.copy(), block.prox_value()
         if block.prox is None or value == 0:
             return out, value
-        step = (block.dot(out, out) + 1.0) / abs(value) / self.point.model.eps**1.5
+        step = (dot(out, out, block.compiled) + 1.0) / abs(value) / self.point.model.eps**1.5
         return out, block.prox.prox(out, min(step, float(np.finfo(out.dtype).max) ** 0.8), out)

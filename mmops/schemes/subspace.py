@@ -14,7 +14,8 @@ import numpy as np
 
 from mmops.arrays import Array, as_real
 from mmops.errors import Breakdown
-from mmops.kernels.fused import Pass
+from mmops.evidence import Evidence
+from mmops.kernels.fused import Pass, dot
 from mmops.majorants.block import Block
 from mmops.majorants.diagonal import LOCAL
 from mmops.majorants.preconditioners import Inverse, Kind, preconditioner
@@ -60,6 +61,8 @@ class SubspaceUpdate(Update):
         self.gradients = [self._zero() for _ in range(settings.memory * (settings.subspace == "quasi-newton"))]
         self.iterate = [self._zero()] if settings.subspace == "iterate" else []
         self.blend = 0.25 if settings.bold else 1.0
+        rules = [state.function.traits.majorant for state in block.terms]
+        self._unproven = any(rule is None or rule.evidence != Evidence.PROVEN for rule in rules)
         self._inverse: Inverse | None = None
         self._inverse_for, self._inverse_at, self._age = -1, -1, 0
         self._images_for, self._iterate_for = block.renewals, (-1, -1)
@@ -74,13 +77,16 @@ class SubspaceUpdate(Update):
         if residual == 0:
             return 0.0
         newest_gradient = self._copy(directions[0]) if self.gradients else None
-        before, move = block.smooth_value(), self.steps[-1]
-        rise = self._advance(directions, coefficients, move) - before + SUFFICIENT * residual / 2
+        starts, move = [state.value for state in block.terms], self.steps[-1]
+        before, after = block.team.sum(np.array([sum(starts), self._advance(directions, coefficients, move)])).tolist()
+        rise = after - before + SUFFICIENT * residual / 2
         kept = rise <= 0 or block.within_rounding(rise)
         if self.blend < 1 and not block.quadratic:
             self.point.record("local curvature", kept)
         if not kept:
             coefficients *= self._back_off(move, before)
+        if self._unproven and residual < 1e4 * self.point.model.eps * abs(before):
+            coefficients *= self._mend_overshoot(move)
         if self.settings.bold:
             self.blend = max(self.blend / 2, LOCAL) if kept else min(self.blend * 32, 1.0)
         self._move(directions, coefficients, move, newest_gradient)
@@ -139,7 +145,7 @@ class SubspaceUpdate(Update):
             state.advanced(
                 state.function.advance(state.argument, images, coefficients, move.images[k], state.scratch())
             )
-        return self.block.smooth_value()
+        return sum(state.value for state in self.block.terms)
 
     def _back_off(self, move: Direction, before: float) -> float:
         """Return to x, and take the majorant's step along the rejected one. Returns the share of it kept."""
@@ -168,6 +174,25 @@ class SubspaceUpdate(Update):
         else:
             self._shift(move, -taken)
             share = 0.0
+        for image in move.images:
+            image *= share
+        return share
+
+    def _mend_overshoot(self, move: Direction) -> float:
+        """Values cannot judge so small a step, but slopes can: step back to where the slope along it vanishes."""
+        block = self.block
+
+        def slope() -> float:
+            pairs = zip(block.terms, move.images, strict=True)
+            return block.team.total(sum(dot(state.gradient, image, block.compiled) for state, image in pairs))
+
+        at_end = slope()
+        if not at_end > 0:
+            return 1.0
+        self._shift(move, -1.0)
+        at_start = min(slope(), 0.0)
+        share = at_start / (at_start - at_end)
+        self._shift(move, share)
         for image in move.images:
             image *= share
         return share
@@ -206,7 +231,7 @@ class SubspaceUpdate(Update):
         """Renew the images that a moved partner or an overlapping block has made stale."""
         block = self.block
         stale = self._images_for != block.renewals
-        if self._left_at is not None and not np.array_equal(self._left_at, block.x):
+        if self._left_at is not None and block.team.any((self._left_at != block.x).any()):
             self.steps[0].vector += block.x - self._left_at
             self._left_at[...] = block.x
             stale = True
@@ -215,7 +240,8 @@ class SubspaceUpdate(Update):
                 block.push_forward(direction.vector, direction.images)
         self._images_for = block.renewals
         for iterate in self.iterate:
-            if self._iterate_for != (block.renewals, self.point.refreshes) or (iterate.vector != block.x).any():
+            moved = block.team.any((iterate.vector != block.x).any())
+            if moved or self._iterate_for != (block.renewals, self.point.refreshes):
                 iterate.vector[...] = block.x
                 block.push_forward(iterate.vector, iterate.images)
                 self._iterate_for = block.renewals, self.point.refreshes

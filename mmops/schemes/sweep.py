@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmops.arrays import Array
+from mmops.majorants.audit import audit_gradients, audit_operators
 from mmops.majorants.point import Point
 from mmops.modelling.expressions import Variable
 from mmops.schemes.joint import Extrapolation, Rebalancing
@@ -59,6 +60,14 @@ class Sweep:
             update.block.sync()
             total += update.residual()
         return total
+
+    def audit(self, stalled: bool) -> None:
+        """Before a run is called converged or stalled, make sure that the user's own code is not the reason."""
+        for update in self.updates:
+            update.block.sync()
+            audit_operators(update.block)
+            if stalled:
+                audit_gradients(update.block)
 
     def extent(self) -> tuple[float, float]:
         sizes = []

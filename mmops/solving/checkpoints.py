@@ -14,12 +14,13 @@ from mmops.solving.result import Result
 class Checkpoints:
     """The first is due at once. ``failure`` says why the latest one was not written, or is empty."""
 
-    def __init__(self, path: Any, interval: Any) -> None:
+    def __init__(self, path: Any, interval: Any, writes: bool = True) -> None:
         if not (isinstance(interval, numbers.Real) and float(interval) >= 0):
             raise ModelError(f"checkpoint_interval must be a number of seconds that is not negative, not {interval!r}.")
         self.target, self.interval = target_of(path), float(interval)
         try:
-            try_writing(self.target)
+            if writes:
+                try_writing(self.target)
         except OSError as error:
             raise ModelError(
                 f"No checkpoint can be written to {self.target} ({error.strerror}). "

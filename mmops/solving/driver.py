@@ -1,6 +1,7 @@
 """The one loop: step, record, and decide whether to stop."""
 
 import contextlib
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -9,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from mmops.errors import ModelError, SolveError
-from mmops.majorants.point import Breakdown
+from mmops.distributed.placement import Placement
+from mmops.errors import Breakdown, ModelError, SolveError
+from mmops.modelling.expressions import Variable
 from mmops.modelling.lowering import OperatorCache
+from mmops.operators.opaque import OperatorFailure
 from mmops.planning.guarantees import bounded_below
 from mmops.planning.plan import Plan
 from mmops.schemes.sweep import Sweep
@@ -37,6 +40,15 @@ class Limits:
     max_time: float
 
 
+@dataclass(frozen=True)
+class Origin:
+    """What a result keeps of the problem that it came from."""
+
+    names: dict[Variable, str]
+    settings: Settings
+    placement: Placement
+
+
 class Driver:
     """Runs one solve. Times count from ``began``."""
 
@@ -46,11 +58,12 @@ class Driver:
         plan: Plan,
         limits: Limits,
         began: float,
-        settings: Settings,
+        origin: Origin,
         checkpoints: Checkpoints | None,
     ) -> None:
         self.sweep, self.point, self.plan, self.limits, self.began = sweep, sweep.point, plan, limits, began
-        self.settings, self.checkpoints, self.accounts = settings, checkpoints, Accounts(self.point, began)
+        self.origin, self.checkpoints, self.accounts = origin, checkpoints, Accounts(self.point, began)
+        self.team = self.point.model.team
         self.point.deadline = began + limits.max_time
         self.gauge = Gauge(sweep)
         # (value, stationarity, seconds) for the start and each iteration.
@@ -71,15 +84,18 @@ class Driver:
             while status is None:
                 status = self._guarded(self._iterate)
                 progress.update(self.iteration, *self.records[-1][:2])
-                if status is None and self.checkpoints is not None and self.checkpoints.is_due():
-                    self._guarded(lambda: self._save(Status.INTERRUPTED, _UNFINISHED))
-                if callback is not None:
-                    state = State(self.iteration, *self.records[-1], self.point.values, cache)
-                    with self.accounts.timing("callback"):
-                        stop, state._values = callback(state), None
-                    status = Status.STOPPED if stop and status is not Status.CONVERGED else status
+                if status is None and self.checkpoints is not None:
+                    self._guarded(self._save_if_due)
+                stop = self._consult(callback, cache) if callback is not None else False
+                status = self._guarded(functools.partial(self._between_iterations, status, stop))
+            if status in (Status.CONVERGED, Status.STALLED) or (
+                status is Status.MAX_ITER and self.iteration > PATIENCE
+            ):
+                self._guarded(functools.partial(self.sweep.audit, stalled=status is not Status.CONVERGED))
             self._guarded(self._final_value)
-        except KeyboardInterrupt:
+        except KeyboardInterrupt as interrupt:
+            if not isinstance(error := self.team.settle(interrupt), KeyboardInterrupt):
+                raise self._failure(error) from None
             status = Status.INTERRUPTED
             self._recover()
         finally:
@@ -102,8 +118,8 @@ class Driver:
         checks = {kind: (count, point.backed_off[kind]) for kind, count in point.tried.items()}
         return Result(
             float(history.value[-1]), status, message, self.iteration, history, self.plan,
-            point.values, point.model.names, checks,
-            term_values(point), self.accounts.seconds(), self.limits.tol, self.settings,
+            point.values, self.origin.names, checks,
+            term_values(point), self.accounts.seconds(), self.limits.tol, self.origin.settings, self.origin.placement,
         )  # fmt: skip
 
     def _save(self, status: Status, message: str | None = None) -> None:
@@ -117,11 +133,41 @@ class Driver:
             with np.errstate(all="ignore"):
                 return action()
         except Exception as error:
-            if isinstance(error, ModelError) and not self.records:
-                raise
-            cause = str(error) if isinstance(error, Breakdown | ModelError) else f"{type(error).__name__}: {error}"
-            message = f"The run broke down after {self.iteration} iterations. {cause}"
-            raise SolveError(message, self.result(Status.STALLED, message)) from error
+            agreed = self.team.settle(self._named(error))
+            if isinstance(agreed, KeyboardInterrupt) or (isinstance(agreed, ModelError) and not self.records):
+                raise agreed from error.__cause__
+            raise self._failure(agreed) from error
+
+    def _named(self, error: Exception) -> Exception:
+        """An operator's failure outside a step knows the operator's name, but not its term's."""
+        if not isinstance(error, OperatorFailure):
+            return error
+        labels = [term.label for term in self.point.model.terms if str(error).split(".")[0] in term.label]
+        return Breakdown(f"{', '.join(labels[:5])}: {error}") if labels else error
+
+    def _failure(self, error: BaseException) -> SolveError:
+        cause = str(error) if isinstance(error, Breakdown | ModelError) else f"{type(error).__name__}: {error}"
+        message = f"The run broke down after {self.iteration} iterations. {cause}"
+        return SolveError(message, self.result(Status.STALLED, message))
+
+    def _consult(self, callback: Callable[[State], Any], cache: OperatorCache) -> bool:
+        state = State(self.iteration, *self.records[-1], self.point.values, cache, self.origin.placement)
+        try:
+            with self.accounts.timing("callback"):
+                return bool(callback(state))
+        finally:
+            state._values = None
+
+    def _between_iterations(self, status: Status | None, stop: bool) -> Status | None:
+        """A callback's wish or the clock, on any process, ends the run on all."""
+        stopped, late = self.team.sum(np.array([stop, time.perf_counter() > self.point.deadline], float))
+        if stopped and status is not Status.CONVERGED:
+            return Status.STOPPED
+        return Status.MAX_TIME if status is None and late else status
+
+    def _save_if_due(self) -> None:
+        if self.team.any(self.checkpoints is not None and self.checkpoints.is_due()):
+            self._save(Status.INTERRUPTED, _UNFINISHED)
 
     def _begin(self) -> Status | None:
         self.sweep.enter()
@@ -138,7 +184,9 @@ class Driver:
             self._revise(self.gauge.measure(self.sweep.residual()))
             if self.records[0][1] <= self.limits.tol:
                 return Status.CONVERGED
-        return self._out_of_budget()
+        if self.limits.max_iter == 0:
+            return Status.MAX_ITER
+        return Status.MAX_TIME if self.point.out_of_time() else None
 
     def _iterate(self) -> Status | None:
         point, gauge, iteration = self.point, self.gauge, self.iteration + 1
@@ -166,7 +214,7 @@ class Driver:
             return Status.CONVERGED
         if self._has_stalled():
             return Status.CONVERGED if self._certified() else Status.STALLED
-        return self._out_of_budget()
+        return Status.MAX_ITER if iteration >= self.limits.max_iter else None
 
     def _certified(self) -> bool:
         """Measure the point from scratch, since the steps' estimates lag and their arguments drift."""
@@ -184,11 +232,6 @@ class Driver:
         if value < lowest - 4 * self.point.model.eps * abs(value) or measure < 0.9 * least:
             self._best, self._improved_at = (min(value, lowest), min(measure, least)), self.iteration
         return self.iteration - self._improved_at > max(PATIENCE, self._improved_at // 4)
-
-    def _out_of_budget(self) -> Status | None:
-        if self.iteration >= self.limits.max_iter:
-            return Status.MAX_ITER
-        return Status.MAX_TIME if self.point.out_of_time() else None
 
     def _refresh(self) -> None:
         self.point.refresh()

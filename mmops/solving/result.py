@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mmops.arrays import Array, real_dtype
+from mmops.distributed.placement import Placement
 from mmops.errors import ModelError
 from mmops.modelling.expressions import Expression, Variable, variables_in
 from mmops.modelling.lowering import OperatorCache
@@ -131,6 +132,8 @@ class Result:
     _seconds: dict[tuple[str, str], float] = field(default_factory=dict)
     _tol: float = 0.0
     _settings: Settings = field(default_factory=dict)
+    # With several processes, `_values` holds this one's share.
+    _placement: Placement = field(default_factory=Placement)
 
     @property
     def converged(self) -> bool:
@@ -146,7 +149,7 @@ class Result:
         values = self._values
         if self._loaded and isinstance(expression, Expression):
             values = {v: self._fitted(self._counterpart(v), v) for v in variables_in([expression])}
-        return evaluate(expression, values, {}, self._settings)
+        return _read(expression, values, {}, self._settings, self._placement)
 
     def __repr__(self) -> str:
         return (
@@ -199,12 +202,15 @@ class Result:
 
     def _fitted(self, saved: Variable, variable: Variable) -> Array:
         """A saved variable's value, as one of ``variable``."""
+        return variable._flat(self._shaped(saved, variable), "saved value", variable.dtype)
+
+    def _shaped(self, saved: Variable, variable: Variable) -> Array:
         if saved.shape != variable.shape:
             raise ModelError(
                 f"{self._names[saved]!r} was saved with shape {saved.shape}, but here it has shape {variable.shape}. "
                 "Declare it with the saved shape, or reshape the saved array yourself."
             )
-        return variable._flat(self._values[saved], "saved value", variable.dtype)
+        return self._values[saved].reshape(saved.shape)
 
 
 class State:
@@ -224,23 +230,31 @@ class State:
         time: float,
         values: Mapping[Variable, Array],
         cache: OperatorCache,
+        placement: Placement,
     ) -> None:
         self.iteration, self.value, self.stationarity, self.time = iteration, value, stationarity, time
         self._values: Mapping[Variable, Array] | None = values
-        self._cache = cache
+        self._cache, self._placement = cache, placement
 
     def __getitem__(self, expression: Expression) -> Array:
         if self._values is None:
             raise RuntimeError("The run has moved on from this state; read state[x] inside the callback and keep that.")
-        return evaluate(expression, self._values, self._cache, {})
+        return _read(expression, self._values, self._cache, {}, self._placement)
+
+
+def _read(
+    expression: Expression, values: Mapping[Variable, Array], cache: OperatorCache, settings: Settings, place: Placement
+) -> Array:
+    if not isinstance(expression, Expression):
+        raise TypeError(f"Index a result with a variable, its name or an expression, not with {expression!r}.")
+    found: Array = place.read(expression, lambda local: evaluate(local, values, cache, settings))
+    return found
 
 
 def evaluate(
     expression: Expression, values: Mapping[Variable, Array], cache: OperatorCache, settings: Settings
 ) -> Array:
     """A new array holding an expression's value, in its shape."""
-    if not isinstance(expression, Expression):
-        raise TypeError(f"Index a result with a variable, its name or an expression, not with {expression!r}.")
     variables = variables_in([expression])
     for variable in variables:
         if variable not in values:

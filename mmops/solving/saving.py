@@ -1,14 +1,20 @@
 """Results as versioned .npz files with no pickle inside. docs/saving.md defines the format."""
 
+import collections
+import contextlib
 import json
+import math
 import os
-from collections.abc import Mapping
+import struct
+import zipfile
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from mmops.arrays import DTYPES, Array
+from mmops.arrays import DTYPES, Array, Shape
 from mmops.errors import ModelError
+from mmops.foreign import mpi_is_loaded
 from mmops.modelling.expressions import Variable
 from mmops.solving.files import replacing, target_of
 from mmops.solving.result import History, Result, SavedPlan, Status
@@ -20,7 +26,6 @@ _SERIES = ("value", "stationarity", "time")
 
 
 def save(result: Result, path: Any) -> None:
-    target = target_of(path)
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -39,11 +44,48 @@ def save(result: Result, path: Any) -> None:
     }
     members: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
     members |= {f"history_{series}": getattr(result.history, series) for series in _SERIES}
-    for number, variable in enumerate(result._names):
-        array = result._values[variable].astype(variable.dtype, copy=False)
-        members[f"variable_{number}"] = array.reshape(variable.shape)
-    with replacing(target) as file:
-        np.savez(file, **members)
+    placement, team = result._placement, result._placement.team()
+    with team.together(), contextlib.ExitStack() as stack:
+        # The first process writes, and takes a scattered variable from the others one share at a time.
+        archive = (
+            stack.enter_context(zipfile.ZipFile(stack.enter_context(replacing(target_of(path))), "w"))
+            if not team.rank
+            else None
+        )
+        for name, array in members.items():
+            _write(archive, name, array.dtype, array.shape, [array])
+        for number, variable in enumerate(result._names):
+            pieces = placement.in_turn(team, variable, result._values[variable].astype(variable.dtype, copy=False))
+            _write(archive, f"variable_{number}", variable.dtype, variable.shape, pieces)
+
+
+def _write(archive: zipfile.ZipFile | None, name: str, dtype: Any, shape: Shape, pieces: Iterable[Array]) -> None:
+    if archive is None:
+        collections.deque(pieces, maxlen=0)
+        return
+    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+        layout = {"descr": np.lib.format.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(member, layout)
+        for piece in pieces:
+            member.write(np.ascontiguousarray(piece).view(np.uint8).data)
+
+
+def _mapped(archive: Any, name: str) -> Array:
+    """A member that stays on the disk, so that each MPI rank reads only its share. Its checksum is still tested."""
+    info = archive.zip.getinfo(f"{name}.npy")
+    with archive.zip.open(info) as member:
+        if info.compress_type != zipfile.ZIP_STORED or np.lib.format.read_magic(member) != (1, 0):
+            return np.asarray(archive[name])
+        shape, by_columns, dtype = np.lib.format.read_array_header_1_0(member)
+        start = member.tell()
+        while member.read(1 << 16):
+            pass
+    if by_columns or dtype not in DTYPES or not shape or start + math.prod(shape) * dtype.itemsize != info.file_size:
+        return np.asarray(archive[name])
+    file = archive.zip.fp
+    file.seek(info.header_offset + 26)
+    lengths = struct.unpack("<HH", file.read(4))
+    return np.memmap(file, dtype, "r", info.header_offset + 30 + sum(lengths) + start, shape)
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -110,7 +152,7 @@ def _result(header: dict[str, Any], archive: Mapping[str, Array]) -> Result:
         raise ValueError("its history is ragged or empty")
     values, names = {}, {}
     for number, entry in enumerate(header["variables"]):
-        array = archive[f"variable_{number}"]
+        array = _mapped(archive, f"variable_{number}") if mpi_is_loaded() else archive[f"variable_{number}"]
         if array.dtype.newbyteorder("=") not in DTYPES:
             raise ValueError(f"variable {number} has dtype {array.dtype}")
         variable = Variable(array.shape, name=entry["declared"], dtype=array.dtype)
@@ -142,4 +184,4 @@ def matched(result: Result, names: Mapping[Variable, str]) -> dict[Variable, Arr
             f"The saved result's variables are named {sorted(saved)}, but this problem's are named "
             f"{sorted(names.values())}. Use the same names, or pair them yourself: init={{x: result['name']}}."
         )
-    return {variable: result._fitted(saved[name], variable) for variable, name in names.items()}
+    return {variable: result._shaped(saved[name], variable) for variable, name in names.items()}

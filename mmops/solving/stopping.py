@@ -33,9 +33,7 @@ class Gauge:
         return iteration >= self._due or self.misfit() < 1e-4 * self._misfit_then
 
     def misfit(self) -> float:
-        states = self.point.states.values()
-        total = sum(abs(state.value) for state in states) if states else abs(self.point.nonsmooth_value)
-        return 2 * self.point.model.team.total(total)
+        return 2 * self.point.totals()[1]
 
     def measure(self, residual: float) -> float:
         misfit = self.misfit()

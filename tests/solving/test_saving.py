@@ -140,11 +140,11 @@ def test_foreign_files(tmp_path):
 
 
 def fill_the_disk(monkeypatch):
-    def savez(file, **members):
-        file.write(b"PK half")
+    def write_header(member, layout):
+        member.write(b"half")
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(np, "savez", savez)
+    monkeypatch.setattr(np.lib.format, "write_array_header_1_0", write_header)
 
 
 def test_a_failed_save_or_checkpoint_loses_nothing(tmp_path, monkeypatch):

@@ -1,0 +1,62 @@
+"""Test the user's own code at the point that a run has reached, where the planner's probes may not have been."""
+
+import itertools
+import math
+
+import numpy as np
+
+from mmops.arrays import Array, as_real
+from mmops.errors import Breakdown
+from mmops.evidence import Evidence
+from mmops.kernels.team import Team
+from mmops.majorants.block import Block
+from mmops.operators.base import LinearMap
+from mmops.operators.opaque import OperatorFailure
+
+# Far above the rounding of a single-precision operator, and below any fault that would matter.
+MISMATCH = 1e-4
+
+
+def audit_operators(block: Block) -> None:
+    """Raise `Breakdown` if an opaque operator fails a dot test on ``x`` itself."""
+    forms = [term for term in block.composite if not any(term.form.products())]
+    maps = [(state.term.label, linear) for state, linear in zip(block.terms, block.maps, strict=True)]
+    for label, linear in maps + [(term.label, block.jacobian(term.form)) for term in forms]:
+        try:
+            mismatch = _mismatch(linear, block.x, block.team) if block.team.any(linear.opaque) else 0.0
+        except OperatorFailure as failure:
+            raise Breakdown(f"{label}: {failure}") from failure
+        if not mismatch <= MISMATCH:
+            raise Breakdown(
+                f"{label}: the operator passed its checks on random vectors, but fails a dot test at this point by "
+                f"{mismatch:.1e}. It is not linear, or it changed during the run."
+            )
+
+
+def audit_gradients(block: Block) -> None:
+    """Raise `Breakdown` if a hand-written gradient disagrees with its value at every step length tried."""
+    for state in block.terms:
+        rule = state.function.traits.majorant
+        if rule is None or rule.evidence != Evidence.ASSERTED:
+            continue
+        t, gradient = state.argument, state.gradient
+        length = float(np.linalg.norm(gradient))
+        if not length > 0:
+            continue
+        slopes = []
+        for reach in (float(np.linalg.norm(t)) or 1.0) * np.logspace(-1, -7, 7):
+            step = (reach / length * gradient).astype(t.dtype)
+            slopes.append((state.function.value(t + step) - state.function.value(t - step)) / (2 * reach))
+        # Differences that agree with each other are no artefact of rounding.
+        steady = [b for a, b in itertools.pairwise(slopes) if abs(a - b) < 0.01 * abs(b)]
+        if steady and all(abs(slope - length) > 0.05 * length for slope in slopes):
+            raise Breakdown(f"{state.term.label}: its gradient is not that of its value. Run mm.testing.check_penalty.")
+
+
+def _mismatch(linear: LinearMap, x: Array, team: Team) -> float:
+    probe = np.empty(linear.rows, linear.output_dtype)
+    as_real(probe)[:] = np.random.default_rng(0).standard_normal(as_real(probe).size)
+    image, back, probe, x = (as_real(a).astype(float) for a in (linear.forward(x), linear.adjoint(probe), probe, x))
+    size = np.linalg.norm(image) + np.linalg.norm(x) * np.linalg.norm(back) / math.sqrt(x.size)
+    gap, size = team.sum(np.array([image @ probe - x @ back, size]))
+    return float(abs(gap) / size) if size != 0 else 0.0
