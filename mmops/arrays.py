@@ -36,9 +36,10 @@ def as_array(value: Any, what: str) -> Array:
     if scipy.sparse.issparse(value):
         raise ModelError(f"{what} is a sparse matrix where an array is needed; call .toarray() on it.")
     try:
+        value = _with_gaps(value)
         array = np.asarray(value)
         if array.dtype.kind == "O" and not any(isinstance(item, str | bytes | None) for item in array.flat):
-            array = array.astype(complex if any(isinstance(item, complex) for item in array.flat) else float)
+            array = array.astype(complex if any(map(np.iscomplexobj, array.flat)) else float)
     except (TypeError, ValueError) as error:
         raise ModelError(f"{what} is not an array of numbers: {error}") from None
     if array.dtype.kind not in "biufc":
@@ -47,9 +48,20 @@ def as_array(value: Any, what: str) -> Array:
     if dtype not in DTYPES:
         dtype = np.dtype(complex if dtype.kind == "c" else float)
     array = np.require(array, dtype, ["C", "A"])
-    if np.ma.is_masked(value):
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         array = np.where(np.ma.getmaskarray(value), np.nan, array).astype(dtype)
     return array
+
+
+def _with_gaps(value: Any) -> Any:
+    """Keep the marks of missing entries that ``np.asarray`` would drop, or fail on."""
+    if isinstance(value, list | tuple):
+        if any(issubclass(kind, np.ma.MaskedArray | list | tuple) for kind in set(map(type, value))):
+            rows = [_with_gaps(row) for row in value]
+            return np.ma.stack(rows) if any(map(np.ma.is_masked, rows)) else value
+    elif hasattr(value, "isna") and (gaps := np.asarray(value.isna())).any():
+        return np.where(gaps, np.nan, np.asarray(value, object))
+    return value
 
 
 def as_finite(value: Any, what: str) -> Array:

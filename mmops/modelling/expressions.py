@@ -3,13 +3,13 @@
 The nodes only record what was written. `lowering` gives them their meaning.
 """
 
-import functools
 import itertools
 import math
 import operator
+import sys
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
@@ -17,9 +17,13 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from mmops.arrays import DTYPES, Array, Setting, Shape, as_array, as_finite, fit_shape, is_complex
 from mmops.errors import ModelError
+from mmops.modelling import graphs, notation
 from mmops.modelling.chain import Chain
+from mmops.modelling.graphs import walk as walk
+from mmops.modelling.notation import Binding, Text
 from mmops.modelling.rules import Elementwise, MatrixProduct, Rule
-from mmops.operators.interop import is_operator, operator_name, output_shape
+from mmops.modelling.shapes import meet, picked, positions
+from mmops.operators.interop import is_operator, operator_name, output_shape, parts_first
 
 # Counted with shared parts written out, since that is the work of applying the expression.
 MAX_NODES = 1_000_000
@@ -46,11 +50,8 @@ class Expression:
     def __init__(self, shape: Shape, children: Sequence["Expression"] = ()) -> None:
         self._shape, self._children = shape, children
         self._varies: bool = any(child._varies for child in children)
-        self._count(1 + sum(child._nodes for child in children))
-
-    def _count(self, nodes: int) -> None:
-        self._nodes: int = nodes
-        if nodes > MAX_NODES:
+        self._nodes: int = 1 + sum(child._nodes for child in children)
+        if self._nodes > MAX_NODES:
             raise ModelError(f"An expression may have at most {MAX_NODES:,} parts; stack its operators into fewer.")
 
     @property
@@ -86,8 +87,10 @@ class Expression:
     def __mul__(self, other: Any) -> Any:
         if _is_foreign(other):
             return NotImplemented
+        if isinstance(other, scipy.sparse.spmatrix | np.matrix):
+            return self @ other
         factor = wrap(other)
-        return Product(Elementwise(_meet(self, factor, "multiply")), self, factor)
+        return Product(Elementwise(meet(self, factor, "multiply")), self, factor)
 
     def __rmul__(self, other: Any) -> Any:
         if is_operator(other) or isinstance(other, scipy.sparse.spmatrix | np.matrix):
@@ -114,7 +117,7 @@ class Expression:
         if is_operator(other):
             raise ModelError(f"An operator goes on the left: write Op.T @ e in place of {self!r} @ Op.")
         if scipy.sparse.issparse(other):
-            return Applied.sparse(other.T, self, self.ndim - 1)
+            return Applied.sparse(other, self, on_right=True)
         right = wrap(other)
         return Product(MatrixProduct(self.shape, right.shape), self, right)
 
@@ -122,14 +125,15 @@ class Expression:
         if is_operator(other):
             return Applied.whole(other, self)
         if scipy.sparse.issparse(other):
-            return Applied.sparse(other, self, max(self.ndim - 2, 0))
+            return Applied.sparse(other, self, on_right=False)
         return wrap(other) @ self
 
     def __getitem__(self, key: Any) -> "Expression":
         try:
-            return Taken(self, _positions(self.shape)[key], f"[{_key_text(key)}]")
-        except IndexError as error:
+            chosen = picked(self.shape, key)
+        except (IndexError, TypeError, ValueError) as error:
             raise BadIndex(f"Cannot index {self!r} of shape {self.shape}: {error}") from None
+        return Taken(self, chosen, f"[{notation.key_text(key)}]")
 
     def reshape(self, *shape: Any) -> "Expression":
         """The same entries in C order, in another shape."""
@@ -144,12 +148,15 @@ class Expression:
 
     def transpose(self, *axes: Any) -> "Expression":
         """The axes permuted, as by ``numpy.transpose``."""
-        return Taken(self, _positions(self.shape).transpose(*axes), ".transpose(…)" if axes else ".T")
+        try:
+            return Taken(self, positions(self.shape).transpose(*axes), ".transpose(…)" if axes else ".T")
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"Cannot transpose {self!r} of shape {self.shape}: {error}") from None
 
     def broadcast_to(self, shape: int | Sequence[int]) -> "Expression":
         """The entries repeated to fill ``shape``. Expressions never grow unless asked to."""
         try:
-            return Taken(self, np.broadcast_to(_positions(self.shape), shape), ".broadcast_to(…)")
+            return Taken(self, np.broadcast_to(positions(self.shape), shape), ".broadcast_to(…)")
         except ValueError:
             raise ModelError(f"Cannot broadcast {self!r} of shape {self.shape} to {shape}.") from None
 
@@ -172,15 +179,32 @@ class Expression:
     def __repr__(self) -> str:
         return self._text({})
 
-    def _text(self, names: Names, depth: int = 6) -> str:
-        return self._write(names, depth - 1) if depth > 0 or not self._children else "…"
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if self._nodes <= graphs.SHALLOW:
+            return super().__reduce_ex__(protocol)
+        return graphs.rebuilt, (graphs.flattened(self),)
 
-    def _write(self, names: Names, depth: int) -> str:
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name):
+            # xarray's operators and pandas's @ never hand over. They do ask for these, before failing obscurely.
+            if name in ("coords", "__array_struct__"):
+                library = sys._getframe(1).f_globals.get("__name__", "").partition(".")[0]
+                if library in ("pandas", "xarray"):
+                    raise ModelError(f"Here {library} cannot stand on the left of {self!r}; write its .values instead.")
+            raise AttributeError(f"An expression has no attribute {name!r}.")
+
+    def _text(self, names: Names) -> str:
+        return self._written(names, 6).words
+
+    def _written(self, names: Names, depth: int) -> Text:
+        return self._write(names, depth - 1) if depth > 0 or not self._children else Text("…")
+
+    def _write(self, names: Names, depth: int) -> Text:
         raise NotImplementedError
-
-    def _bracketed(self, names: Names, depth: int) -> str:
-        text = self._text(names, depth)
-        return f"({text})" if " " in text and not isinstance(self, Variable | Taken) else text
 
     def _penalise(self, penalty: Any, axis: int | None, weights: Any) -> Any:
         from mmops.modelling.terms import Term
@@ -257,8 +281,8 @@ class Variable(Expression):
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Variable) and other._identity == self._identity
 
-    def _write(self, names: Names, depth: int) -> str:
-        return names.get(self) or self.name or "x"
+    def _write(self, names: Names, depth: int) -> Text:
+        return Text(names.get(self) or self.name or "x")
 
 
 class Parameter(Expression, Setting):
@@ -290,8 +314,8 @@ class Parameter(Expression, Setting):
             raise ModelError(f"{self.name} has shape {self.shape}, so it cannot take a value of shape {shape}.")
         self._value = value
 
-    def _write(self, names: Names, depth: int) -> str:
-        return self.name
+    def _write(self, names: Names, depth: int) -> Text:
+        return Text(self.name)
 
 
 class Constant(Expression):
@@ -302,32 +326,35 @@ class Constant(Expression):
         super().__init__(array.shape)
         self.value = value if hasattr(value, "__array__") else array
 
-    def _write(self, names: Names, depth: int) -> str:
-        return "data" if self.shape else f"{np.asarray(self.value).item():g}"
+    def _write(self, names: Names, depth: int) -> Text:
+        return Text("data") if self.shape else notation.number(as_array(self.value, "A constant").item())
 
 
 class Sum(Expression):
     """Signed parts, kept side by side so that a long sum is not a deep tree."""
 
     def __init__(self, left: Expression, right: Expression, sign: int) -> None:
-        super().__init__(_meet(left, right, "add" if sign > 0 else "subtract"), (left, right))
-        parts, signs = Chain([left]), Chain([1])
+        super().__init__(meet(left, right, "add" if sign > 0 else "subtract"), (left, right))
+        parts: Any = Chain([left])
+        signs = Chain([1])
         if isinstance(left, Sum) and left.shape == self.shape:
             parts, signs = left.parts, left.signs
-        self.parts: Chain[Expression] = parts.extended([right])
+        self._children = parts.extended([right])
         self.signs: Chain[int] = signs.extended([sign])
-        self._children = self.parts
 
-    def _write(self, names: Names, depth: int) -> str:
-        text = self.parts[0]._text(names, depth)
-        for sign, part in itertools.islice(zip(self.signs, self.parts, strict=True), 1, 4):
-            written = part._bracketed(names, depth) if isinstance(part, Sum) else part._text(names, depth)
-            text += f" {'+' if sign > 0 else '-'} {written}"
-        return text + (" + …" if len(self.parts) > 4 else "")
+    @property
+    def parts(self) -> Sequence[Expression]:
+        return self._children
+
+    def _write(self, names: Names, depth: int) -> Text:
+        shown = itertools.islice(zip(self.signs, self.parts, strict=True), 4)
+        return notation.signed_sum([(sign, part._written(names, depth)) for sign, part in shown], len(self.parts) > 4)
 
 
 class Applied(Expression):
     """An operator on the flattened child, or a sparse matrix on the middle of its axes (before, n, after)."""
+
+    on_right = False
 
     def __init__(self, linear: Any, child: Expression, shape: Shape, before: int = 1, after: int = 1) -> None:
         super().__init__(shape, (child,))
@@ -339,36 +366,47 @@ class Applied(Expression):
         return cls(linear, child, output_shape(linear))
 
     @classmethod
-    def sparse(cls, matrix: Any, child: Expression, axis: int) -> "Applied":
-        if matrix.ndim != 2 or child.ndim == 0 or matrix.shape[1] != child.shape[axis]:
+    def sparse(cls, matrix: Any, child: Expression, on_right: bool) -> "Applied":
+        axis = child.ndim - 1 if on_right else max(child.ndim - 2, 0)
+        if matrix.ndim != 2 or child.ndim == 0 or matrix.shape[0 if on_right else 1] != child.shape[axis]:
             raise ModelError(f"A sparse matrix of shape {matrix.shape} does not fit {child!r} of shape {child.shape}.")
         head, tail = child.shape[:axis], child.shape[axis + 1 :]
-        return cls(matrix, child, (*head, matrix.shape[0], *tail), math.prod(head), math.prod(tail))
+        shape = (*head, matrix.shape[1 if on_right else 0], *tail)
+        applied = cls(matrix, child, shape, math.prod(head), math.prod(tail))
+        # The transpose is taken at each solve, since in some formats it is a copy.
+        applied.on_right = on_right
+        return applied
 
-    def _write(self, names: Names, depth: int) -> str:
+    def _write(self, names: Names, depth: int) -> Text:
         name = operator_name(self.operator) if is_operator(self.operator) else "sparse"
-        return f"{name} @ {self._children[0]._bracketed(names, depth)}"
+        matrix, child = notation.operator_text(name), self._children[0]._written(names, depth)
+        if self.on_right:
+            return notation.product(child, "@", Text(name), associates=False)
+        return notation.product(matrix, "@", child, associates=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_held": parts_first([self.operator]), **vars(self)}
 
 
 class Taken(Expression):
     """Entries of the child, by their flat positions."""
 
-    def __init__(self, child: Expression, positions: Any, suffix: str) -> None:
-        super().__init__(np.shape(positions), (child,))
+    def __init__(self, child: Expression, chosen: Any, suffix: str) -> None:
+        super().__init__(np.shape(chosen), (child,))
         if self.size == 0:
             raise ModelError(f"{child!r}{suffix} has no entries.")
-        self.positions, self.suffix = np.array(positions, order="C").reshape(-1), suffix
+        self.positions, self.suffix = np.array(chosen, order="C").reshape(-1), suffix
 
-    def _write(self, names: Names, depth: int) -> str:
-        return self._children[0]._bracketed(names, depth) + self.suffix
+    def _write(self, names: Names, depth: int) -> Text:
+        return Text(self._children[0]._written(names, depth).within(Binding.ATOM) + self.suffix)
 
 
 class Reshaped(Expression):
     def __init__(self, child: Expression, shape: Shape) -> None:
         super().__init__(shape, (child,))
 
-    def _write(self, names: Names, depth: int) -> str:
-        return self._children[0]._text(names, depth)
+    def _write(self, names: Names, depth: int) -> Text:
+        return self._children[0]._written(names, depth)
 
 
 class Entrywise(Expression):
@@ -378,9 +416,11 @@ class Entrywise(Expression):
         super().__init__(child.shape, (child,))
         self.function = function
 
-    def _write(self, names: Names, depth: int) -> str:
-        inner = self._children[0]._bracketed(names, depth)
-        return f"1/{inner}" if self.function == "reciprocal" else f"{inner}.{self.function}"
+    def _write(self, names: Names, depth: int) -> Text:
+        inner = self._children[0]._written(names, depth).within(Binding.ATOM)
+        if self.function == "reciprocal":
+            return Text(f"1 / {inner}", Binding.PRODUCT)
+        return Text(f"{inner}.{self.function}" + "()" * (self.function == "conj"))
 
 
 class Product(Expression):
@@ -396,8 +436,20 @@ class Product(Expression):
                 "its own variable and tie the two with mm.least_squares(u - v)."
             )
 
-    def _write(self, names: Names, depth: int) -> str:
-        return self.rule.template.format(*(child._bracketed(names, depth) for child in self._children))
+    def _write(self, names: Names, depth: int) -> Text:
+        left, right = self._children
+        texts = [
+            Text(self.rule.noun) if isinstance(side, Constant) and side.shape else side._written(names, depth)
+            for side in self._children
+        ]
+        if isinstance(right, Entrywise) and right.function == "reciprocal":
+            return notation.product(texts[0], "/", right._children[0]._written(names, depth), associates=False)
+        if isinstance(right, Constant) and texts[1].words == "-1":
+            return Text(f"-{texts[0].within(Binding.PRODUCT)}", Binding.PRODUCT)
+        return self.rule.text(texts[0], texts[1], left.ndim)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_held": parts_first(self.rule.operators), **vars(self)}
 
 
 def wrap(value: Any) -> Expression:
@@ -412,20 +464,6 @@ def check_operand(linear: Any, child: Expression) -> None:
         )
 
 
-def walk(roots: Sequence[Expression]) -> Iterator[Expression]:
-    """Yield each node once, children first, without recursion."""
-    seen: set[int] = set()
-    stack = [(root, False) for root in reversed(roots)]
-    while stack:
-        node, ready = stack.pop()
-        if ready:
-            yield node
-        elif id(node) not in seen:
-            seen.add(id(node))
-            stack.append((node, True))
-            stack.extend((child, False) for child in reversed(node._children))
-
-
 def variables_in(roots: Sequence[Expression]) -> list[Variable]:
     """The variables under ``roots``, in the order in which they were declared."""
     found = dict.fromkeys(node for node in walk(roots) if isinstance(node, Variable))
@@ -434,39 +472,3 @@ def variables_in(roots: Sequence[Expression]) -> list[Variable]:
 
 def _is_foreign(value: Any) -> bool:
     return hasattr(value, "_terms") or is_operator(value)
-
-
-def _meet(left: Expression, right: Expression, verb: str) -> Shape:
-    """The shape of an entrywise combination. Only a constant may be broadcast."""
-    if left.shape == right.shape:
-        return left.shape
-    if left.size == right.size and min(left.ndim, right.ndim) <= 1:
-        return max(left.shape, right.shape, key=len)
-    for wide, narrow in ((left, right), (right, left)):
-        lengths = zip(narrow.shape[::-1], wide.shape[::-1], strict=False)
-        if narrow.ndim <= wide.ndim and all(have in (1, want) for have, want in lengths):
-            if not narrow._varies or narrow.size == wide.size:
-                return wide.shape
-            raise ModelError(
-                f"Cannot {verb} {left!r} of shape {left.shape} and {right!r} of shape {right.shape}: that would "
-                f"enlarge {narrow!r}. If it is meant, write .broadcast_to({wide.shape})."
-            )
-    raise ModelError(f"Cannot {verb} {left!r} of shape {left.shape} and {right!r} of shape {right.shape}.")
-
-
-def _positions(shape: Shape) -> Array:
-    size = math.prod(shape)
-    # Thousands of terms may each index one variable, and must not each pay for its whole length.
-    return (_small_range(size) if size <= 200_000 else np.arange(size)).reshape(shape)
-
-
-_small_range = functools.lru_cache(maxsize=2)(np.arange)
-
-
-def _key_text(key: Any) -> str:
-    if isinstance(key, tuple):
-        return ",".join(map(_key_text, key))
-    if isinstance(key, slice):
-        ends = ":".join("" if end is None else str(end) for end in (key.start, key.stop))
-        return ends if key.step is None else f"{ends}:{key.step}"
-    return str(key) if isinstance(key, int | np.integer) else "…"

@@ -70,10 +70,7 @@ def combine(u: Any, operators: Sequence[Any]) -> Combined:
     (5,)
     """
     coefficients = wrap(u)
-    parts = [
-        part if is_operator(part) or scipy.sparse.issparse(part) else as_array(part, "A matrix given to combine")
-        for part in operators
-    ]
+    parts = [_held(part) for part in operators]
     if len(parts) != coefficients.size:
         raise ModelError(
             f"combine has {coefficients.size} coefficients in {coefficients!r} but {len(parts)} operators."
@@ -82,6 +79,14 @@ def combine(u: Any, operators: Sequence[Any]) -> Combined:
     if len(shapes) != 1 or len(parts[0].shape) != 2:
         raise ModelError(f"combine needs operators or matrices of one shape, but has shapes {sorted(shapes)}.")
     return Combined(coefficients, parts)
+
+
+def _held(part: Any) -> Any:
+    """An operator or a matrix by reference, so that it is read afresh at each solve."""
+    if is_operator(part) or scipy.sparse.issparse(part):
+        return part
+    array = as_array(part, "A matrix given to combine")
+    return part if hasattr(part, "__array__") else array
 
 
 def total_variation(x: Expression, isotropic: bool = True) -> Objective:

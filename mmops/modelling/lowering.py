@@ -13,11 +13,13 @@ from mmops.modelling import expressions as nodes
 from mmops.modelling.expressions import Expression, Variable
 from mmops.modelling.forms import Bilinear, Form, Source
 from mmops.operators import build
-from mmops.operators.base import LinearMap
+from mmops.operators.base import LinearMap, epsilon
 from mmops.operators.checks import Checked, checked
 
 # Forms are applied by recursion. Only sums of several variables under an operator, and products, nest.
 MAX_NESTING = 100
+# Each step of a chain simplifies all the steps before it, so a chain is closed off after this many.
+LONGEST_RUN = 100
 
 # Analysed operators, by the identity of the user's object, which each entry keeps alive.
 OperatorCache = dict[tuple[Any, ...], tuple[Any, Checked]]
@@ -28,30 +30,41 @@ class Lowering:
 
     def __init__(self, precision: DTypeLike, compiled: bool, cache: OperatorCache) -> None:
         self.precision, self.compiled, self.cache = np.dtype(precision), compiled, cache
+        # The relative rounding error of the coarsest operator met so far.
+        self.rounding = epsilon(self.precision)
         self._maps: dict[tuple[Any, ...], LinearMap] = {}
+        # By identity: each node, its form, and the steps since its chain was last closed off.
+        self._forms: dict[int, tuple[Expression, Form, int]] = {}
 
     def dtype(self, like: DTypeLike) -> np.dtype[Any]:
         return complex_dtype(self.precision) if is_complex(like) else self.precision
 
     def form(self, expression: Expression) -> Form:
-        forms: dict[int, Form] = {}
-        for node in nodes.walk([expression]):
-            forms[id(node)] = form = self._lower(node, [forms[id(child)] for child in node._children])
-            if form.depth > MAX_NESTING:
+        for node in nodes.walk([expression], lambda node: id(node) in self._forms):
+            children = [self._forms[id(child)] for child in node._children]
+            form = self._lower(node, [child for _, child, _ in children])
+            run = 1 + max((steps for _, _, steps in children), default=0)
+            if run >= LONGEST_RUN:
+                form, run = _closed(form), 0
+            if form.depth + _map_depth(form) > MAX_NESTING:
                 raise ModelError(
-                    f"Sums of several variables and products nest more than {MAX_NESTING} deep; "
-                    "combine the operators before applying them."
+                    f"Sums and products nest in one another more than {MAX_NESTING} deep, where a plain chain counts "
+                    f"one for each {LONGEST_RUN} steps. Combine the operators before applying them."
                 )
-        return forms[id(expression)]
+            self._forms[id(node)] = node, form, run
+        return self._forms[id(expression)][1]
 
-    def operator(self, operator: Any, dtype: np.dtype[Any], before: int = 1, after: int = 1) -> LinearMap:
-        key = (id(operator), dtype, self.compiled, before, after)
+    def operator(
+        self, operator: Any, dtype: np.dtype[Any], before: int = 1, after: int = 1, transposed: bool = False
+    ) -> LinearMap:
+        key = (id(operator), dtype, self.compiled, before, after, transposed)
         if key not in self._maps:
             known = self.cache.get(key)
             if known is None or not known[1].unchanged():
-                extra = {"before": before, "after": after} if before * after > 1 else {}
-                self.cache[key] = known = operator, checked(operator, dtype, self.compiled, **extra)
+                found = checked(operator, dtype, self.compiled, before=before, after=after, transposed=transposed)
+                self.cache[key] = known = operator, found
             self._maps[key] = known[1].map
+            self.rounding = max(self.rounding, known[1].rounding)
         return self._maps[key]
 
     def _lower(self, node: Expression, children: list[Form]) -> Form:
@@ -66,9 +79,12 @@ class Lowering:
             return self._product(node, *children)
         child = children[0]
         if isinstance(node, nodes.Applied):
-            return _through(self.operator(node.operator, child.dtype, node.before, node.after), child)
+            return _through(self.operator(node.operator, child.dtype, node.before, node.after, node.on_right), child)
         if isinstance(node, nodes.Taken):
-            return _through(build.gather(node.positions, child.size, child.dtype), child, entrywise=True)
+            take = build.gather(node.positions, child.size, child.dtype)
+            offset = child.offset[node.positions] if child.offset is not None and child.offset.ndim else child.offset
+            taken = _through(take, dataclasses.replace(child, offset=None), entrywise=True)
+            return dataclasses.replace(taken, offset=offset)
         if isinstance(node, nodes.Entrywise):
             if node.function == "reciprocal":
                 divisor = _finite(child.evaluate({}), node.shape, "A divisor")
@@ -124,6 +140,19 @@ class Lowering:
         return _through(rule.of_right(held, right.dtype, self.compiled), right, entrywise)
 
 
+def _map_depth(form: Form) -> int:
+    """The levels of maps within maps, beyond those of a plain sum or chain."""
+    return max((max(linear.depth - 2, 0) for linear, _ in form.parts), default=0)
+
+
+def _closed(form: Form) -> Form:
+    """The same form as one inner sum, unless it is so short that later steps gain by seeing into it."""
+    if len(form.parts) <= 1 and all(build.breadth(linear) <= 4 for linear, _ in form.parts):
+        return form
+    part = build.identity(form.size, form.dtype), dataclasses.replace(form, offset=None)
+    return Form(form.size, form.dtype, (part,), form.offset, form.depth + 1 + _map_depth(form))
+
+
 def _spread(constant: Form) -> Array:
     """A constant's entries, without copying a large matrix."""
     return constant.offset if constant.offset is not None and constant.offset.ndim else constant.evaluate({})
@@ -154,6 +183,6 @@ def _through(linear: LinearMap, form: Form, entrywise: bool = False) -> Form:
     if len(form.parts) > 1 and not entrywise:
         # Kept whole, so that A @ (x + z) applies A once.
         inner = dataclasses.replace(form, offset=None)
-        return Form(linear.rows, linear.output_dtype, ((linear, inner),), offset, form.depth + 1)
+        return Form(linear.rows, linear.output_dtype, ((linear, inner),), offset, form.depth + 1 + _map_depth(form))
     parts = tuple((build.compose(linear, inner_map), source) for inner_map, source in form.parts)
     return Form(linear.rows, linear.output_dtype, parts, offset, form.depth)

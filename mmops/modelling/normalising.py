@@ -15,6 +15,7 @@ from mmops.modelling.expressions import Names, Variable, variables_in
 from mmops.modelling.forms import Form
 from mmops.modelling.lowering import Lowering, OperatorCache
 from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
+from mmops.modelling.pooling import pool
 from mmops.modelling.ranges import lower_bound
 from mmops.modelling.terms import Objective, Term, check_weight
 from mmops.operators import build
@@ -58,8 +59,10 @@ def normalise(objective: Objective, names: Names, cache: OperatorCache, compiled
     for term, weight, label in _merged(objective, names, lowering):
         with _naming(label):
             _add(model, placed, term, weight, label, lowering)
+    model.rounding = lowering.rounding
     for variable, pieces in placed.items():
         _fuse(model, variable, pieces)
+    pool(model)
     model.composite = [term for term in model.composite if not _pass_through(model, term)]
     for smooth in model.smooth:
         if np.isfinite(smooth.function.traits.domain_floor):

@@ -9,6 +9,8 @@ import numpy as np
 
 from mmops.arrays import Array, Shape, flat_over, is_complex
 from mmops.errors import ModelError
+from mmops.modelling import notation
+from mmops.modelling.notation import Text
 from mmops.operators import build
 from mmops.operators.base import LinearMap
 from mmops.operators.convolution import convolution
@@ -22,7 +24,9 @@ class Rule(ABC):
     """Fixed factors arrive in their own shape; the maps act on flat arrays."""
 
     shape: Shape
-    template: str
+    # What a constant array is called as a factor of this product.
+    noun = "data"
+    operators: tuple[Any, ...] = ()
     # Nonnegative factors give a nonnegative product.
     keeps_sign = True
     # Applying the product gives a complex array even when both factors are real.
@@ -36,14 +40,15 @@ class Rule(ABC):
     def of_right(self, left: Array, dtype: Dtype, compiled: bool) -> LinearMap:
         """The product as a map of its right factor, which has this dtype."""
 
+    def text(self, left: Text, right: Text, left_axes: int) -> Text:
+        return notation.product(left, "*", right, associates=left_axes == 0)
+
     def lowered(self, lower: Callable[[Any], LinearMap]) -> "Rule":
         """The rule with any operators that it holds lowered for its right factor."""
         return self
 
 
 class Elementwise(Rule):
-    template = "{} * {}"
-
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
 
@@ -58,7 +63,7 @@ class Elementwise(Rule):
 class MatrixProduct(Rule):
     """``numpy.matmul``, where at most one side is a stack of matrices."""
 
-    template = "{} @ {}"
+    noun = "matrix"
 
     def __init__(self, left: Shape, right: Shape) -> None:
         if not left or not right or left[-1] != right[max(len(right) - 2, 0)]:
@@ -76,11 +81,14 @@ class MatrixProduct(Rule):
     def of_right(self, left: Array, dtype: Dtype, compiled: bool) -> LinearMap:
         return matrix(left.reshape(self.rows, self.inner), dtype, compiled, before=self.stack, after=self.columns)
 
+    def text(self, left: Text, right: Text, left_axes: int) -> Text:
+        return notation.product(left, "@", right, associates=left_axes == 2)
+
 
 class Convolution(Rule):
     """The left factor is the kernel and the right one the signal."""
 
-    template = "convolve({}, {})"
+    noun = "array"
 
     def __init__(self, kernel: Shape, signal: Shape, boundary: str) -> None:
         if boundary not in ("zero", "periodic"):
@@ -98,14 +106,18 @@ class Convolution(Rule):
     def of_right(self, left: Array, dtype: Dtype, compiled: bool) -> LinearMap:
         return convolution(self.shape, left, self.boundary, dtype, compiled)
 
+    def text(self, left: Text, right: Text, left_axes: int) -> Text:
+        return Text(f"convolve({left.words}, {right.words})")
+
 
 class Combination(Rule):
     """(Σ uᵢ Aᵢ) z, with the coefficients u on the left."""
 
-    template = "combine({}, …) @ {}"
-
     def __init__(self, operators: Sequence[Any], shape: Shape) -> None:
         self.operators, self.shape = tuple(operators), shape
+
+    def text(self, left: Text, right: Text, left_axes: int) -> Text:
+        return notation.product(Text(f"combine({left.words}, …)"), "@", right, associates=True)
 
     def lowered(self, lower: Callable[[Any], LinearMap]) -> "Combination":
         rule = Combination([lower(operator) for operator in self.operators], self.shape)

@@ -12,6 +12,7 @@ from mmops.arrays import as_array, current
 from mmops.errors import ModelError
 from mmops.modelling.chain import Chain
 from mmops.modelling.expressions import Entrywise, Expression, Names, Parameter
+from mmops.modelling.notation import Binding
 from mmops.penalties.base import Penalty
 
 
@@ -47,7 +48,9 @@ class Term:
             elif isinstance(value, numbers.Real) and not isinstance(value, bool):
                 arguments.append(f"{name}={float(value):g}")
         arguments += [f"axis={self.axis}"] * (self.axis is not None) + ["weights=…"] * (self.weights is not None)
-        front = [f"{self.scale:g}"] * (self.scale != 1) + [factor._bracketed(names, 3) for factor in self.factors]
+        front = [f"{self.scale:g}"] * (self.scale != 1) + [
+            factor._written(names, 3).within(Binding.PRODUCT) for factor in self.factors
+        ]
         return " * ".join([*front, f"{self.penalty.registered_name}({', '.join(arguments)})"])
 
 

@@ -15,7 +15,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
 from mmops.arrays import Array, complex_dtype, is_complex, real_dtype
-from mmops.operators import blocks, entrywise, indexing, products
+from mmops.operators import blocks, condensing, entrywise, indexing, products
 from mmops.operators.base import LinearMap
 from mmops.operators.matrix import Matrix, matrix
 
@@ -94,6 +94,13 @@ def scaled(linear: LinearMap, factor: complex) -> LinearMap:
 
 def factors_of(linear: LinearMap) -> tuple[LinearMap, ...]:
     return linear.factors if isinstance(linear, products.Product) else (linear,)
+
+
+def breadth(linear: LinearMap) -> int:
+    """The number of leaves in the map."""
+    if isinstance(linear, products.Product | blocks.Blocks):
+        return sum(map(breadth, linear.factors if isinstance(linear, products.Product) else linear.parts))
+    return 1
 
 
 def product(factors: Sequence[LinearMap]) -> LinearMap:
@@ -273,7 +280,10 @@ def arrange(maps: Sequence[LinearMap], own_rows: bool, own_columns: bool) -> Lin
     elif not own_rows:
         parts = _collect(parts) or [zero(first.rows, first.columns, first.input_dtype, output_dtype)]
     parts = [p if p.output_dtype == output_dtype else compose(to_complex(p.rows, p.output_dtype), p) for p in parts]
-    return parts[0] if len(parts) == 1 else blocks.Blocks(parts, own_rows, own_columns)
+    if len(parts) == 1:
+        return parts[0]
+    whole = blocks.Blocks(parts, own_rows, own_columns)
+    return condensing.condensed(whole) if len(parts) >= condensing.FEWEST_PARTS else whole
 
 
 def _collect(terms: list[LinearMap]) -> list[LinearMap]:

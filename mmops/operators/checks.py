@@ -55,12 +55,17 @@ class Checked:
             return False
 
 
-def checked(operator: Any, input_dtype: DTypeLike, compiled: bool, *, before: int = 1, after: int = 1) -> Checked:
-    """Lower an operator or a matrix, acting on the middle axis of (before, columns, after), or raise `ModelError`."""
+def checked(
+    operator: Any, input_dtype: DTypeLike, compiled: bool, *, before: int = 1, after: int = 1, transposed: bool = False
+) -> Checked:
+    """Lower an operator or a matrix, acting on the middle axis of (before, columns, after), or raise `ModelError`.
+
+    Only a matrix can be ``transposed``.
+    """
     dtype = np.dtype(input_dtype)
     auditor = _Auditor(compiled, epsilon(dtype))
     if not is_operator(operator):
-        linear = leaves.matrix_leaf(operator, dtype, compiled, before, after)
+        linear = leaves.matrix_leaf(operator.T if transposed else operator, dtype, compiled, before, after)
         return Checked(linear, auditor.rounding, operator, checksum(operator), [], [])
     try:
         linear = along(auditor.lower(operator, dtype), before, after, compiled)

@@ -4,6 +4,8 @@ Classes are matched exactly, since a subclass may override anything. Whatever is
 """
 
 import copy
+import functools
+import inspect
 import math
 from types import MethodType
 from typing import Any, NamedTuple
@@ -165,8 +167,26 @@ def _structure(kind: str, operator: Any, flipped: bool) -> Node | None:
     return chain(Child(operator.Op, flipped)) if kind in _WRAPPERS else None
 
 
+@functools.cache
+def _default_name(constructor: Any) -> Any:
+    parameter = inspect.signature(constructor).parameters.get("name")
+    return parameter and parameter.default
+
+
+def _given_name(operator: Any) -> str | None:
+    """The ``name=`` that the user chose. pylops gives every operator a letter of its own accord."""
+    name = getattr(operator, "name", None)
+    if not isinstance(name, str) or name == (default := _default_name(type(operator).__init__)):
+        return None
+    # Factory functions pass their own letter to these classes.
+    lettered = not default or type(operator).__name__ in ("Spread", "MatrixMult", "Restriction")
+    return None if len(name) == 1 and lettered and name in "FRIP" else name
+
+
 def short_name(operator: Any, levels: int = 2) -> str:
     """Spell out the top ``levels`` of sums, products and adjoints."""
+    if name := _given_name(operator):
+        return name
     cls = type(operator).__name__
     kind, args = _ALIASES.get(cls, cls), getattr(operator, "args", None)
     if kind == "LinearOperator" and levels and hasattr(operator, "Op"):

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import pylops
@@ -51,3 +52,23 @@ def _deferring(method: Any, cls: type) -> Any:
 
     vars(deferring)["defers_to"] = (*getattr(method, "defers_to", ()), cls)
     return deferring
+
+
+def parts_first(operators: Iterable[Any]) -> list[Any]:
+    """Every operator that these hold, each after its own parts.
+
+    Pickle remembers what it has written, so with this list ahead of them it never recurses through a deep tree.
+    """
+    found, seen = [], set()
+    stack = [(operator, False) for operator in operators]
+    while stack:
+        operator, ready = stack.pop()
+        if ready:
+            found.append(operator)
+        elif is_operator(operator) and id(operator) not in seen:
+            seen.add(id(operator))
+            stack.append((operator, True))
+            for name in ("args", "ops", "Op", "Op1", "Op2"):
+                held = vars(operator).get(name)
+                stack.extend((part, False) for part in (held if isinstance(held, tuple | list) else [held]))
+    return found

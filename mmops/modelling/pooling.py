@@ -1,0 +1,128 @@
+"""Stack many small terms of one kind into one term, so that an iteration makes one call for them all."""
+
+import dataclasses
+from collections import defaultdict
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mmops.arrays import flat_over, real_dtype
+from mmops.errors import ModelError
+from mmops.evidence import Evidence
+from mmops.modelling.expressions import Variable
+from mmops.modelling.forms import Form, Source
+from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
+from mmops.operators import build
+from mmops.operators.base import LinearMap
+from mmops.penalties.prox.builtin import BuiltIn
+from mmops.penalties.smooth.fields import numeric_fields
+from mmops.penalties.smooth.separable import SeparableEvaluator
+
+FEWEST_POOLED = 32
+# Above this many entries, a term's own work outweighs the cost of calling it.
+LARGEST_POOLED = 2048
+
+T = TypeVar("T", SmoothTerm, CompositeTerm)
+
+
+def pool(model: Model) -> None:
+    """Write the same sum in fewer terms. Each term has passed its own checks, under its own label."""
+    if len(model.terms) < FEWEST_POOLED:
+        return
+    # Factors of products go into separate blocks, and each block would pay for a whole pool.
+    factors = {variable for term in model.terms for product in term.form.products() for variable in product.variables}
+    model.unpooled = dataclasses.replace(model)
+    model.smooth, model.composite = _pooled(model.smooth, factors), _pooled(model.composite, factors)
+
+
+def _pooled(terms: list[T], factors: set[Variable]) -> list[T]:
+    kinds: dict[Any, list[T]] = defaultdict(list)
+    for term in terms:
+        small = term.form.size <= LARGEST_POOLED and term.form.variables.isdisjoint(factors)
+        kinds[_kind(term) if small and _is_plain(term) else id(term)].append(term)
+    found = []
+    for alike in kinds.values():
+        joined = _joined(alike) if len(alike) >= FEWEST_POOLED else None
+        found += [joined] if joined and _is_plain(joined) else alike
+    return found
+
+
+def _is_plain(term: SmoothTerm | CompositeTerm) -> bool:
+    """Whether the term is a sum over entries that cannot be refused or fail later, when it would need its name."""
+    if term.layout.axis is not None or _is_opaque(term.form):
+        return False
+    if isinstance(term, CompositeTerm):
+        convex = term.function.convex
+        return isinstance(term.penalty, BuiltIn) and term.function.entrywise and bool(convex and convex.value)
+    traits = term.function.traits
+    proven = traits.majorant is not None and traits.majorant.evidence == Evidence.PROVEN
+    return isinstance(term.function, SeparableEvaluator) and proven and not np.isfinite(traits.domain_floor)
+
+
+def _kind(term: SmoothTerm | CompositeTerm) -> tuple[Any, ...]:
+    """What terms must share to be pooled. Their numeric fields may differ, and become arrays."""
+    numeric = numeric_fields(term.penalty)
+    fixed = [(name, value) for name, value in term.penalty._fields().items() if name not in numeric]
+    return type(term.penalty), term.form.dtype, *((name, v if np.isscalar(v) else id(v)) for name, v in fixed)
+
+
+def _is_opaque(form: Form) -> bool:
+    return any(linear.opaque or (isinstance(source, Form) and _is_opaque(source)) for linear, source in form.parts)
+
+
+def _joined(terms: list[T]) -> T | None:
+    first, form = terms[0], _stacked([term.form for term in terms])
+    # A constraint is the same under every weight.
+    scales = [1.0 if isinstance(t, CompositeTerm) and t.function.constrains else t.layout.weight for t in terms]
+    largest = max(scales)
+    weights = np.repeat(scales, [term.form.size for term in terms]) / largest
+    start = 0
+    for term in terms:
+        if term.layout.weights is not None:
+            weights[start : start + term.form.size] *= term.layout.weights
+        start += term.form.size
+    layout = dataclasses.replace(
+        first.layout,
+        shape=(form.size,),
+        weight=largest,
+        weights=None if (weights == 1).all() else weights.astype(real_dtype(form.dtype)),
+    )
+    penalty: Any = first.penalty
+    penalty = dataclasses.replace(penalty, **_spread_fields(terms))
+    label = f"{first.label} + … + {terms[-1].label} ({len(terms):,} like terms)"
+    try:
+        penalty.validate()
+        return type(first)(label, form, penalty._bind(layout), penalty, layout)
+    except ModelError:
+        return None  # The penalty takes no weights, or only one number for a field.
+
+
+def _spread_fields(terms: list[T]) -> dict[str, Any]:
+    """The numeric fields that are not one number throughout, each with a value for every entry."""
+    fields, spread = [numeric_fields(term.penalty) for term in terms], {}
+    for name, first in fields[0].items():
+        if first.ndim or any(own[name].ndim or own[name] != first for own in fields):
+            pairs = zip(terms, fields, strict=True)
+            spread[name] = np.concatenate(
+                [np.full(term.form.size, flat_over(own[name], term.layout.shape, name)) for term, own in pairs]
+            )
+    return spread
+
+
+def _stacked(forms: list[Form]) -> Form:
+    dtype, size = forms[0].dtype, sum(form.size for form in forms)
+    offset, start = np.zeros(size, dtype), 0
+    maps: dict[Source, list[LinearMap]] = defaultdict(list)
+    rows: dict[Source, list[Any]] = defaultdict(list)
+    for form in forms:
+        if form.offset is not None:
+            offset[start : start + form.size] = form.offset
+        for linear, source in form.parts:
+            maps[source].append(linear)
+            rows[source].append(np.arange(start, start + form.size))
+        start += form.size
+    parts = tuple(
+        (build.compose(build.scatter(np.concatenate(rows[source]), size, dtype), build.vstack(stack)), source)
+        for source, stack in maps.items()
+    )
+    return Form(size, dtype, parts, offset if offset.any() else None, max(form.depth for form in forms))
