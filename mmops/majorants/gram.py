@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from mmops.arrays import Array, Weights, as_real, is_complex
-from mmops.majorants.stored import StoredFit, lifted
+from mmops.majorants.stored import StoredFit, Transposed, lifted
 from mmops.modelling.expressions import Variable
 from mmops.modelling.forms import Form, Source
 from mmops.operators.base import Explicit
@@ -29,6 +29,7 @@ class GramModel:
     def __init__(self, fit: StoredFit, stored: Explicit) -> None:
         self.fit, self.block, self.point = fit, fit.block, fit.block.point
         self.shape = (stored.before, stored.matrix.shape[1], stored.after)
+        self.shape = self.shape[::-1] if isinstance(stored, Transposed) else self.shape
         self.count, self.width = stored.before * stored.after, stored.matrix.shape[1]
         self.precise = np.result_type(self.block.dtype, float)
         self.weights = _by_problem(fit.weights(), stored)

@@ -12,7 +12,11 @@ from mmops.majorants.block import Block, Piece
 from mmops.majorants.point import TermState
 from mmops.modelling.rules import MatrixProduct
 from mmops.operators import build
-from mmops.operators.base import Explicit
+from mmops.operators.base import Explicit, LinearMap
+
+
+class Transposed(Explicit):
+    """A stored matrix whose input is laid out as (after, columns, before)."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,7 @@ def lifted(diagonal: Weights) -> Weights:
 def _explicit(block: Block, number: int) -> Explicit | None:
     """The term's stored matrix. Those of several variables, such as an intercept's, are laid side by side."""
     if len(block.pieces) == 1:
-        return block.maps[number].explicit()
+        return block.maps[number].explicit() or _behind_transpose(block.maps[number])
     if block.maps[number].selection() is not None:
         return None
     parts = [_columns_of(block, number, piece) for piece in block.pieces]
@@ -94,6 +98,19 @@ def _explicit(block: Block, number: int) -> Explicit | None:
     if 2 * stored >= block.size * block.maps[number].rows:
         return Explicit(np.hstack([part.toarray() if scipy.sparse.issparse(part) else part for part in parts]))
     return Explicit(scipy.sparse.hstack([scipy.sparse.csc_array(part) for part in parts], "csc"))
+
+
+def _behind_transpose(linear: LinearMap) -> Explicit | None:
+    """The matrix of a map that first transposes its input, as U @ V.T does with V."""
+    *outer, first = build.factors_of(linear)
+    chosen = first.selection() if outer and first.rows == first.columns else None
+    if chosen is None or chosen.index is None or np.any(chosen.scale != 1):
+        return None
+    stored = build.product(outer).explicit()
+    if stored is None or (stored.before > 1) == (stored.after > 1):
+        return None
+    places = np.arange(first.rows).reshape(stored.after, -1, stored.before)
+    return Transposed(stored.matrix, stored.before, stored.after) if (places.T.ravel() == chosen.index).all() else None
 
 
 def _columns_of(block: Block, number: int, piece: Piece) -> Any:

@@ -283,6 +283,16 @@ class SparseMatrix(Matrix):
         return self.compiled and self._stored.shape != self.matrix.shape
 
     @cached_property
+    def _by_columns(self) -> Any:
+        return self.matrix.tocsc()
+
+    def take_columns(self, index: Array) -> "Matrix | None":
+        # A narrow slice is likely one of many, and each slice of stored rows would read the whole matrix.
+        if self.batch == 1 and 1 < index.size < self.columns / 16:
+            return self._like(self._by_columns[:, index], self.input_dtype)
+        return super().take_columns(index)
+
+    @cached_property
     def _transpose(self) -> Any:
         return self.matrix.T
 

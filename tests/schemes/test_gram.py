@@ -87,6 +87,17 @@ def test_an_exact_fit_is_not_lost_to_cancellation(dtype, error):
     assert never_rises(result, np.finfo(dtype).eps ** 0.5)
 
 
+@pytest.mark.parametrize("compiled", [False, True])
+def test_transposed_factors_follow_the_same_path(compiled):
+    data, left, right = factorisation()
+    weights = None if compiled else np.random.default_rng(1).random(data.shape)
+    U, V = mm.Variable(left.T.shape, init=left.T), mm.Variable(right.T.shape, init=right.T)
+    objective = mm.least_squares(U.T @ V.T - data, weights=weights) + mm.nonnegative(U) + mm.nonnegative(V)
+    result = mm.Problem(objective).solve(updates=["coordinate"] * 2, compiled=compiled)
+    _, first, second = nonnegative_factors(data, left, right, weights, compiled=compiled)
+    np.testing.assert_allclose(result[U.T @ V.T], first @ second, atol=1e-5)
+
+
 def test_missing_entries_are_filled_in():
     data, left, right = factorisation(noise=0)
     seen = np.random.default_rng(1).random(data.shape) < 0.7
