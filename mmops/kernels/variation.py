@@ -33,14 +33,14 @@ _ARGUMENTS = "start, stop, opening, z, v, u, w, shape, gains, step, sigma, lower
 @functools.cache
 def ascent(variant: Variant) -> Kernel:
     """Step from the dual point ``w`` to ``u``, and extrapolate ``w``. Returns ⟨w − u⁺, u⁺ − u⟩, the restart test."""
-    axes = range(variant.ndim)
-    body = [f"old{a} = w{a}[i]" for a in axes]
-    body += [f"p{a} = old{a} + {_entry(variant, 'sigma')} * d{a}" for a in axes]
+    axes, sigma = range(variant.ndim), "sigma[row + i]" if "step" in variant.arrays else "sigma"
+    body = [f"old{a} = w[band{a} + i]" for a in axes] + [f"p{a} = old{a} + {sigma} * d{a}" for a in axes]
     for group in _groups(variant):
         body.append(f"shrink = one / max({_norm(variant, 'p', group)}, one)")
         body += [f"p{a} = p{a} * shrink" for a in group]
     for a in axes:
-        body += [f"move{a} = p{a} - u{a}[i]", f"u{a}[i] = p{a}", f"w{a}[i] = p{a} + inertia * move{a}"]
+        body.append(f"move{a} = p{a} - u[band{a} + i]")
+        body += [f"u[band{a} + i] = p{a}", f"w[band{a} + i] = p{a} + inertia * move{a}"]
     body.append("first += " + " + ".join(_inner(variant, f"(old{a} - p{a})", f"move{a}") for a in axes))
     return from_source(_source(variant, "w", body, "zero"))
 
@@ -49,41 +49,44 @@ def ascent(variant: Variant) -> Kernel:
 def reading(variant: Variant) -> Kernel:
     """Put the primal point of ``u`` in ``z``. Returns its variation without the weight, and ⟨u, Dz⟩."""
     norms = " + ".join(_norm(variant, "d", group) for group in _groups(variant))
-    pairing = " + ".join(_inner(variant, f"u{a}[i]", f"d{a}") for a in range(variant.ndim))
+    pairing = " + ".join(_inner(variant, f"u[band{a} + i]", f"d{a}") for a in range(variant.ndim))
     return from_source(_source(variant, "u", [f"first += {norms}", f"second += {pairing}"], "0.0"))
 
 
-def _source(variant: Variant, dual: str, body: list[str], nought: str) -> str:
+def _source(variant: Variant, dual: str, body: list[str], empty_sum: str) -> str:
+    """Rows are reached by unsigned offsets: slices would count references, and threads would fight over the counts."""
     axes, last = range(variant.ndim), variant.ndim - 1
-    lines = [f"def loop({_ARGUMENTS}):", "    size, width = v.size, shape[-1]"]
-    lines.append("    zero, one = gains.dtype.type(0), gains.dtype.type(1)")
-    lines.append(f"    stride{last} = 1")
-    lines += [f"    stride{a} = stride{a + 1} * shape[{a + 1}]" for a in reversed(range(last))]
-    lines += [f"    gain{a} = gains[{a}]" for a in axes]
-    lines += ["    lead = stride0", f"    slab = {'lead' if last else 'size'}", "    total0 = total1 = 0.0"]
-    lines.append("    begin, end = ((start - 1) * slab, start * slab) if opening else (start * slab, stop * slab)")
-    lines.append("    for at in range(begin, end, width):")
+    lines = [
+        f"def loop({_ARGUMENTS}):",
+        "    size, width, edge = v.size, np.uint64(shape[-1]), np.uint64(shape[-1] - 1)",
+        "    zero, one = gains.dtype.type(0), gains.dtype.type(1)",
+        f"    stride{last} = 1",
+        *(f"    stride{a} = stride{a + 1} * shape[{a + 1}]" for a in reversed(range(last))),
+        *(f"    gain{a} = gains[{a}]" for a in axes),
+        f"    lead, slab = stride0, {'stride0' if last else 'size'}",
+        "    begin, end = ((start - 1) * slab, start * slab) if opening else (start * slab, stop * slab)",
+        "    total0 = total1 = 0.0",
+        "    for at in range(begin, end, shape[-1]):",
+    ]
 
-    primal = ["front = at + slab", "z_ = z[front:]", "v_ = v[front:]"]
-    primal += [f"{name}_ = {name}[front:]" for name in variant.arrays]
+    primal = ["front = np.uint64(at + slab)"]
     for a in axes:
-        primal.append(f"here{a} = {dual}[lead + {a} * size + front:]")
-        primal.append(f"back{a} = {dual}[lead + {a} * size + front - stride{a}:]")
-    pull = " + ".join(f"gain{a} * (back{a}[i] - here{a}[i])" for a in axes)
-    value = f"v_[i] - {_entry(variant, 'step')} * ({pull})"
-    if variant.boxed:
-        value = f"min(max({value}, {_entry(variant, 'lower')}), {_entry(variant, 'upper')})"
-    primal += ["for i in range(width):", f"    z_[i] = {value}"]
+        primal.append(f"here{a} = np.uint64(lead + {a} * size + at + slab)")
+        primal.append(f"back{a} = np.uint64(lead + {a} * size + at + slab - stride{a})")
+    step, lower, upper = (name + "[front + i]" * (name in variant.arrays) for name in ("step", "lower", "upper"))
+    pull = " + ".join(f"gain{a} * ({dual}[back{a} + i] - {dual}[here{a} + i])" for a in axes)
+    value = f"v[front + i] - {step} * ({pull})"
+    value = f"min(max({value}, {lower}), {upper})" if variant.boxed else value
+    primal += ["for i in range(width):", f"    z[front + i] = {value}"]
 
-    row = ["z0 = z[at:]", f"next{last} = z[at + 1:]", f"first = second = {nought}"]
-    row += ["sigma_ = sigma[at:]"] * ("step" in variant.arrays)
+    row = [f"row, next{last} = np.uint64(at), np.uint64(at + 1)", f"first = second = {empty_sum}"]
     for a in range(last):
         # In the last place along an axis a row is its own neighbour, which makes the difference zero.
-        row.append(f"next{a} = z[at + (stride{a} if at // stride{a} % shape[{a}] < shape[{a}] - 1 else 0):]")
-    row += [f"{name}{a} = {name}[lead + {a} * size + at:]" for name in "uw" for a in axes]
-    differences = [f"d{a} = gain{a} * (next{a}[i] - z0[i])" for a in axes]
+        row.append(f"next{a} = np.uint64(at + (stride{a} if at // stride{a} % shape[{a}] < shape[{a}] - 1 else 0))")
+    row += [f"band{a} = np.uint64(lead + {a} * size + at)" for a in axes]
+    differences = [f"d{a} = gain{a} * (z[next{a} + i] - z[row + i])" for a in axes]
     # A shorter loop with its last turn apart would leave a long tail that does not vectorise.
-    differences.append(f"d{last} = d{last} if i < width - 1 else zero * z0[i]")
+    differences.append(f"d{last} = d{last} if i < edge else zero * z[row + i]")
     row += ["for i in range(width):", *(f"    {line}" for line in differences + body)]
     row += ["total0 += first", "total1 += second"]
 
@@ -95,10 +98,6 @@ def _source(variant: Variant, dual: str, body: list[str], nought: str) -> str:
 def _groups(variant: Variant) -> list[list[int]]:
     axes = list(range(variant.ndim))
     return [axes] if variant.isotropic else [[a] for a in axes]
-
-
-def _entry(variant: Variant, name: str) -> str:
-    return f"{name}_[i]" if ("step" if name == "sigma" else name) in variant.arrays else name
 
 
 def _inner(variant: Variant, a: str, b: str) -> str:

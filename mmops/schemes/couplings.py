@@ -145,6 +145,7 @@ def values_with(block: Block, x: Array) -> dict[Variable, Array]:
 
 
 def blame(couplings: Sequence[Coupling]) -> Breakdown:
+    couplings[0].block.team.fall_silent()
     return Breakdown(
         f"{', '.join(coupling.term.label for coupling in couplings[:5])}: the operator or the prox gave NaN or "
         "overflowed. Check it at the last good point, and rescale the data if its magnitude is extreme."
@@ -154,11 +155,15 @@ def blame(couplings: Sequence[Coupling]) -> Breakdown:
 def lifted(weights: Weights, block: Block) -> Weights:
     """Positive weights in the block's precision. Those that are zero get the mean."""
     top = block.team.max(float(np.max(weights)))
-    if not isinstance(weights, np.ndarray) or weights.ndim == 0 or weights.min() == top:
+    if not isinstance(weights, np.ndarray) or weights.ndim == 0 or block.team.max(-float(weights.min())) == -top:
         return top or 1.0
     dtype = real_dtype(block.dtype)
-    total, count = block.team.sum(np.array([weights.sum(dtype=float), weights.size]))
-    return np.where(weights > top * np.finfo(dtype).eps ** 2, weights, total / count).astype(dtype)
+    return np.where(weights > top * np.finfo(dtype).eps ** 2, weights, mean_of(weights, block)).astype(dtype)
+
+
+def mean_of(weights: Weights, block: Block) -> float:
+    total, count = block.team.sum(np.array([np.sum(weights, dtype=float), np.size(weights)]))
+    return float(total / count)
 
 
 def per_part(weights: Weights, like: Array) -> Weights:

@@ -18,6 +18,7 @@ from mmops.kernels.jit import Kernel
 from mmops.kernels.threads import ranges, run_parts
 from mmops.majorants.block import Block
 from mmops.operators import build
+from mmops.operators.numerics import aligned_empty
 from mmops.schemes.couplings import MARGIN, Coupling, blame, per_part, pull_back, squared_distance
 
 # Dual steps between two looks at the clock.
@@ -44,8 +45,8 @@ class DualLoop(ABC):
     cost: float
 
     def __init__(self, block: Block) -> None:
-        self.block, self.v = block, np.empty_like(block.x)
-        self._padded = np.zeros(block.size + 1, block.dtype)
+        self.block, self.v = block, _zeros(block.size, block)
+        self._padded = _zeros(block.size + 1, block)
         self.z = self._padded[:-1]
         self.momentum, self.steps = 1.0, 0
 
@@ -105,7 +106,9 @@ class GeneralLoop(DualLoop):
         self._primal_steps, self._shapes = steps, []
         for coupling in self.couplings:
             bound = build.adjoint(coupling.linear).majorant(steps)
-            self._shapes.append(coupling.conformed(float(np.max(steps)) if bound is None else bound.value))
+            self._shapes.append(
+                coupling.conformed(self.block.team.max(float(np.max(steps))) if bound is None else bound.value)
+            )
         if not self._gains:
             pairs = zip(self.couplings, self._shapes, strict=True)
             self._gains = [len(self.couplings) * coupling.gain(steps, shape) for coupling, shape in pairs]
@@ -141,7 +144,7 @@ class GeneralLoop(DualLoop):
         met = squared_distance(self.pull, self.ahead, self._step, block.compiled)
         turn, allowed, met = block.team.sum(np.array([turn, allowed, met]))
         if not math.isfinite(met):
-            raise blame(self.couplings)
+            raise blame(self.couplings) if np.isfinite(self.v).all() else block.blame()
         if met > allowed:
             pairs = zip(self.u, self._softness, strict=True)
             size = block.team.total(sum(squared_distance(u, None, soft, block.compiled) for u, soft in pairs))
@@ -170,7 +173,7 @@ class VariationLoop(DualLoop):
         # The duals are kept in units of the weight, so each lies in a unit ball.
         self.gains = np.array([1 / spacing for spacing in sampling], self.real)
         self.lead = block.size // shape[0]
-        self.u, self.w = (np.zeros(self.lead + len(shape) * block.size, block.dtype) for _ in range(2))
+        self.u, self.w = (_zeros(self.lead + len(shape) * block.size, block) for _ in range(2))
         self.boxed = block.prox is not None and block.prox.constrains
         self.bounds = [self._typed(b) for b in ((block.prox.lower, block.prox.upper) if block.prox else (0.0, 0.0))]
         self.cost = 0.1 * self.u.nbytes + 5000
@@ -221,3 +224,9 @@ class VariationLoop(DualLoop):
     def _read(self) -> Reading:
         norms, pairing = self._pass(self._reading, 0.0)
         return Reading(0.0, [self.weight * norms], self.weight * (norms - pairing))
+
+
+def _zeros(size: int, block: Block) -> Array:
+    array = aligned_empty(size, block.dtype)
+    array.fill(0)
+    return array

@@ -8,7 +8,7 @@ import numpy as np
 
 from mmops.arrays import Array, Weights
 from mmops.majorants.block import Block
-from mmops.schemes.couplings import Coupling, blame, lifted, pull_back, squared_distance, values_with
+from mmops.schemes.couplings import Coupling, blame, lifted, mean_of, pull_back, squared_distance, values_with
 
 # The search aims this far inside the slack, so that no iterate gains by leaning on it.
 AIM = 1e-3
@@ -35,9 +35,11 @@ class Restoration:
         for coupling in self.couplings:
             rows = coupling.row_squares()
             # Projections are Euclidean, so only a set that is entrywise can have a weight for each row.
-            self.weights.append(1 / (rows if coupling.function.entrywise else float(np.mean(rows))))
+            self.weights.append(1 / (rows if coupling.function.entrywise else mean_of(rows, block)))
             columns = columns + coupling.column_squares(1 / self.weights[-1])
-        self.metric = lifted(columns if block.prox is None or block.prox.entrywise else float(np.max(columns)), block)
+        self.metric = lifted(
+            columns if block.prox is None or block.prox.entrywise else block.team.max(float(np.max(columns))), block
+        )
         # The steps that the last search took.
         self.spent = 0
 

@@ -8,10 +8,10 @@ import math
 import numpy as np
 
 from mmops.arrays import Array
-from mmops.errors import ModelError
+from mmops.errors import Breakdown, ModelError
 from mmops.kernels.fused import add_scaled
 from mmops.majorants.block import Block
-from mmops.schemes.couplings import Coupling, blame, squared_distance, values_with
+from mmops.schemes.couplings import Coupling, blame, mean_of, squared_distance, values_with
 from mmops.schemes.dual_loops import GeneralLoop
 from mmops.schemes.feasibility import Restoration
 from mmops.schemes.forward_backward import ProxSettings, Trial
@@ -99,7 +99,7 @@ class PrimalDual(CompositeStep):
         origin = self.candidate if self.is_convex else Pair(self.block.x, self.candidate.duals)
         probe = self.saddle.probe(origin)
         if probe.distance == math.inf:
-            raise self.block.blame() if not np.isfinite(self.saddle.gradient).all() else blame(self.couplings)
+            raise self._blame()
         return self._residual(probe)
 
     def _residual(self, probe: Probe) -> float:
@@ -178,7 +178,7 @@ class PrimalDual(CompositeStep):
     def _retreat(self) -> float:
         saddle = self.saddle
         if not self.block.terms or saddle.scale > 1e30:
-            raise blame(self.couplings)
+            raise self._blame()
         saddle.scale *= 4
         self._restart(Pair(self.block.x, saddle.start.duals))
         return self.residual()
@@ -204,18 +204,23 @@ class PrimalDual(CompositeStep):
         """Guess the size of x from the data, and take steps that change the value by its own size over it."""
         block, saddle = self.block, self.saddle
         value = self.size() or self.typical_value()
-        means = [float(np.mean(columns)) or 1.0 for columns in saddle.columns]
+        means = [mean_of(columns, block) or 1.0 for columns in saddle.columns]
         squares = [block.dot(block.x, block.x)]
         for coupling, rows, mean in zip(self.couplings, saddle.rows, means, strict=True):
             argument = coupling.argument(block.x, coupling.new())
             squares.append(block.team.total(squared_distance(argument, None, 1 / rows, block.compiled)) / mean)
         if block.terms:
-            squares.append(abs(block.smooth_value()) / float(np.mean(saddle.curvature)))
+            squares.append(abs(block.smooth_value()) / mean_of(saddle.curvature, block))
         elif block.prox and not any(squares):
             block.prox.prox(block.x, float(np.finfo(block.dtype).max) ** 0.5, self.z)
             squares.append(block.dot(self.z, self.z))
         saddle.balances = [(value / max(squares) if value and any(squares) else 1.0) / mean for mean in means]
         saddle.set_steps()
+
+    def _blame(self) -> Breakdown:
+        saddle = self.saddle
+        sound = all(np.isfinite(array).all() for array in (saddle.gradient, *saddle.images))
+        return blame(self.couplings) if sound else self.block.blame(saddle.images)
 
     def _infeasible(self) -> ModelError:
         model = self.point.model

@@ -7,7 +7,7 @@ import numpy as np
 
 from mmops.arrays import Weights
 from mmops.majorants.block import Block
-from mmops.schemes.couplings import lifted, squared_distance, values_with
+from mmops.schemes.couplings import lifted, mean_of, squared_distance, values_with
 from mmops.schemes.dual_loops import GeneralLoop
 from mmops.schemes.forward_backward import ProxSettings
 from mmops.schemes.inexact import EXACT_FIT, CompositeStep
@@ -87,7 +87,7 @@ class ProxLinear(CompositeStep):
         for coupling in self.loop.couplings:
             squares = coupling.linear.gram_diagonal(1.0)
             squares = 1.0 if squares is None else squares
-            total = total + squares / (float(np.mean(squares)) or 1.0)
+            total = total + squares / (mean_of(squares, block) or 1.0)
         # A factor's column that is all but zero must not let its partner's row run free.
         self._shape = self.conformed(lifted(total + 0.01, block))
 

@@ -12,7 +12,7 @@ import numpy as np
 from mmops.arrays import Array, Weights, as_real
 from mmops.kernels.fused import Pass, add_scaled, dot
 from mmops.majorants.block import Block
-from mmops.schemes.couplings import MARGIN, Coupling, lifted, per_part, pull_back, squared_distance
+from mmops.schemes.couplings import MARGIN, Coupling, lifted, mean_of, per_part, pull_back, squared_distance
 
 # The balance of a term changes by at most this factor at a restart, and stays within this factor of the others'.
 MOST_CHANGE, MOST_SPREAD = 10.0, 1e8
@@ -95,8 +95,8 @@ class Saddle:
             if dual_way > 0 or primal_way > 0:
                 change = math.sqrt(math.sqrt(dual_way / primal_way) / self.balances[k]) if primal_way else math.inf
                 self.balances[k] *= min(max(change, 1 / MOST_CHANGE), MOST_CHANGE) if dual_way else 0.5
-        sizes = [b * float(np.mean(columns)) for b, columns in zip(self.balances, self.columns, strict=True)]
-        least = max(*sizes, self.scale * float(np.mean(self.curvature))) / MOST_SPREAD
+        sizes = [b * mean_of(columns, block) for b, columns in zip(self.balances, self.columns, strict=True)]
+        least = max(*sizes, self.scale * mean_of(self.curvature, block)) / MOST_SPREAD
         self.balances = [
             b * max(least / size, 1.0) if size else b for b, size in zip(self.balances, sizes, strict=True)
         ]
