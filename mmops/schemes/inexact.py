@@ -54,9 +54,12 @@ class CompositeStep(ForwardBackward):
         return self.block.team.total(sum(abs(value) for value in values if math.isfinite(value)))
 
     def extent(self) -> tuple[float, float]:
-        # The dual loop never lands on x = 0 exactly, so the size of x alone would be no yardstick there.
+        # The gap is judged against the value. So x counts as no smaller than that, since the dual loop never lands
+        # on zero exactly, and as not too much larger, lest a high constant level in x loosen the test.
         unknowns, data = super().extent()
-        return max(unknowns, 2 * self.size(), 2 * self.typical), data
+        size = self.size()
+        counted = max(min(unknowns, 2 * size / EXACT_FIT**2), 2 * size, 2 * self.typical)
+        return counted, data + max(unknowns - counted, 0.0)
 
     def metric_is_stale(self) -> bool:
         return self._metric_for != self.block.renewals or not self.block.quadratic

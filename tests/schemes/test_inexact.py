@@ -323,6 +323,15 @@ def test_an_optimal_value_of_zero_is_reached(data_term):
         np.testing.assert_allclose(result[x], level, atol=1e-7)
 
 
+def test_a_high_constant_level_does_not_loosen_the_test_of_convergence():
+    random = np.random.default_rng(10)
+    y = np.repeat(random.standard_normal(5), 100) + 0.3 * random.standard_normal(500)
+    x, c = mm.Variable(500), cp.Variable(500)
+    result = solved(mm.least_squares(x - (y + 1e6)) + 3 * mm.total_variation(x), rounding=1e-9)
+    assert result.converged
+    assert result.value == pytest.approx(minimum(half_squares(c - y) + 3 * cp.tv(c)), rel=3e-6)
+
+
 def test_blind_deconvolution_ends_where_neither_block_can_improve():
     random = np.random.default_rng(8)
     y = np.convolve(np.repeat(random.random(5), 8), [0.2, 0.5, 0.3], "same") + 0.01 * random.standard_normal(40)
