@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mmops.distributed.placement import Placement
+from mmops.distributed.over_ranks import placement_of
 from mmops.errors import Breakdown, ConvergenceWarning, ModelError
 from mmops.kernels.team import Team
 from mmops.majorants.point import Point
@@ -38,7 +38,7 @@ from mmops.solving.saving import matched
 from mmops.solving.settings import Settings, parameters_in, snapshot
 from mmops.solving.tracing import Tracer, lower_start
 
-DEFAULT_TOL = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-5}
+DEFAULT_TOL, DEFAULT_SINGLE_TOL = 1e-6, 1e-5
 DEFAULT_MAX_ITER = 10_000
 DEFAULT_CHECKPOINT_INTERVAL = 60.0
 
@@ -66,7 +66,7 @@ class Problem:
         load_plugins()
         self._objective, self._names = objective, name_variables(objective)
         self._parameters = parameters_in(objective._terms)
-        self._placement = Placement()
+        self._placement = placement_of(objective)
         self._identity = uuid.uuid4().int
         self._operators: OperatorCache = {}
 
@@ -235,7 +235,9 @@ class Problem:
             checkpoints = None if checkpoint is None else Checkpoints(checkpoint, checkpoint_interval, team.rank == 0)
             ready, derived = self._prepare(team, chosen, start, team.from_first(seed), operators, guess)
             limits = Limits(
-                tol=DEFAULT_TOL[ready.sweep.point.model.precision] if tol is None else float(tol),
+                tol=(DEFAULT_TOL if ready.sweep.point.model.eps < 1e-10 else DEFAULT_SINGLE_TOL)
+                if tol is None
+                else float(tol),
                 max_iter=(DEFAULT_MAX_ITER if max_time is None else 2**62) if max_iter is None else int(max_iter),
                 max_time=math.inf if max_time is None else float(max_time),
             )
@@ -259,7 +261,7 @@ class Problem:
     def _model(self, team: Team, operators: OperatorCache, compiled: bool | None) -> Model:
         objective, names = self._placement.localise(team, self._objective, self._names)
         scattered = [variable for variable in names if self._placement.is_scattered(variable)]
-        return normalise(objective, names, operators, compiled)
+        return normalise(objective, names, operators, compiled, team, scattered)
 
     def _prepare(
         self,

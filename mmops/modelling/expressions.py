@@ -15,12 +15,14 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
-from mmops.arrays import DTYPES, Array, Setting, Shape, as_array, as_finite, fit_shape, is_complex
+from mmops.arrays import DTYPES, Array, Setting, Shape, as_array, as_finite, current, fit_shape, is_complex
 from mmops.errors import ModelError
+from mmops.foreign import is_distributed_array, is_distributed_operator, mpi_is_loaded
 from mmops.modelling import graphs, notation
 from mmops.modelling.chain import Chain
 from mmops.modelling.graphs import walk as walk
 from mmops.modelling.notation import Binding, Text
+from mmops.modelling.over_mpi import make_way, shape_of
 from mmops.modelling.rules import Elementwise, MatrixProduct, Rule
 from mmops.modelling.shapes import meet, picked, positions
 from mmops.operators.interop import is_operator, operator_name, output_shape, parts_first
@@ -48,6 +50,8 @@ class Expression:
     __array_priority__ = __pandas_priority__ = 10_000
 
     def __init__(self, shape: Shape, children: Sequence["Expression"] = ()) -> None:
+        if mpi_is_loaded():
+            make_way(Expression)
         self._shape, self._children = shape, children
         self._varies: bool = any(child._varies for child in children)
         self._nodes: int = 1 + sum(child._nodes for child in children)
@@ -93,7 +97,7 @@ class Expression:
         return Product(Elementwise(meet(self, factor, "multiply")), self, factor)
 
     def __rmul__(self, other: Any) -> Any:
-        if is_operator(other) or isinstance(other, scipy.sparse.spmatrix | np.matrix):
+        if is_operator(other) or is_distributed_operator(other) or isinstance(other, scipy.sparse.spmatrix | np.matrix):
             return self.__rmatmul__(other)
         return NotImplemented if _is_foreign(other) else wrap(other) * self
 
@@ -122,7 +126,7 @@ class Expression:
         return Product(MatrixProduct(self.shape, right.shape), self, right)
 
     def __rmatmul__(self, other: Any) -> "Expression":
-        if is_operator(other):
+        if is_operator(other) or is_distributed_operator(other):
             return Applied.whole(other, self)
         if scipy.sparse.issparse(other):
             return Applied.sparse(other, self, on_right=False)
@@ -207,8 +211,10 @@ class Expression:
         raise NotImplementedError
 
     def _penalise(self, penalty: Any, axis: int | None, weights: Any) -> Any:
-        from mmops.modelling.terms import Term
+        from mmops.modelling.terms import Objective, Term
 
+        if any(is_distributed_array(current(value)) for value in penalty._fields().values()):
+            return Objective(Chain([Term(penalty, self, axis and axis % self.ndim, weights)]))
         return Term.declare(penalty, self, axis, weights)
 
 
@@ -229,7 +235,8 @@ class Variable(Expression):
         float32, float64, complex64 or complex128.
     init
         The start. Without it the start is zero moved into the constraints or, for a factor in a
-        product of unknowns, a seeded random point.
+        product of unknowns, a seeded random point. A scattered pylops-mpi ``DistributedArray`` splits
+        the variable over the ranks.
 
     Examples
     --------
@@ -262,7 +269,12 @@ class Variable(Expression):
         self.name = None if name is None else str(name)
         # The identity survives pickling, so a result from another process still answers to this variable.
         self._identity, self._order = uuid.uuid4().int, next(self._created)
-        self.init = None if init is None else self._flat(init, "init", self.dtype).reshape(lengths)
+        self.init: Any = init
+        if is_distributed_array(init):
+            if math.prod(shape_of(init, "init")) != self.size:
+                raise ModelError(f"The init of variable {self!r} has shape {shape_of(init, 'init')}, not {lengths}.")
+        elif init is not None:
+            self.init = self._flat(init, "init", self.dtype).reshape(lengths)
 
     def _flat(self, value: Any, role: str, dtype: DTypeLike) -> Array:
         """A flat copy of ``value`` as a value of this variable."""
@@ -300,8 +312,14 @@ class Parameter(Expression, Setting):
 
     def __init__(self, value: ArrayLike, *, name: str | None = None) -> None:
         self.name = "parameter" if name is None else str(name)
-        super().__init__(as_array(value, f"The value of {self.name}").shape)
-        self._value = value
+        super().__init__(shape_of(value, f"The value of {self.name}"))
+        self._value, self._identity = value, uuid.uuid4().int
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Parameter) and other._identity == self._identity
 
     @property
     def value(self) -> Any:
@@ -309,7 +327,7 @@ class Parameter(Expression, Setting):
 
     @value.setter
     def value(self, value: ArrayLike) -> None:
-        shape = as_array(value, f"The value of {self.name}").shape
+        shape = shape_of(value, f"The value of {self.name}")
         if shape != self.shape:
             raise ModelError(f"{self.name} has shape {self.shape}, so it cannot take a value of shape {shape}.")
         self._value = value
@@ -322,9 +340,9 @@ class Constant(Expression):
     """Data held by reference and read at each solve, as pylops holds its arrays."""
 
     def __init__(self, value: Any) -> None:
-        array = as_array(value, "A constant in an expression")
-        super().__init__(array.shape)
-        self.value = value if hasattr(value, "__array__") else array
+        by_reference = hasattr(value, "__array__") or is_distributed_array(value)
+        self.value = value if by_reference else as_array(value, "A constant in an expression")
+        super().__init__(shape_of(self.value, "A constant in an expression"))
 
     def _write(self, names: Names, depth: int) -> Text:
         return Text("data") if self.shape else notation.number(as_array(self.value, "A constant").item())
@@ -378,7 +396,7 @@ class Applied(Expression):
         return applied
 
     def _write(self, names: Names, depth: int) -> Text:
-        name = operator_name(self.operator) if is_operator(self.operator) else "sparse"
+        name = operator_name(self.operator) if not scipy.sparse.issparse(self.operator) else "sparse"
         matrix, child = notation.operator_text(name), self._children[0]._written(names, depth)
         if self.on_right:
             return notation.product(child, "@", Text(name), associates=False)

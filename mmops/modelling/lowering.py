@@ -15,6 +15,7 @@ from mmops.modelling.forms import Bilinear, Form, Source
 from mmops.operators import build
 from mmops.operators.base import LinearMap, epsilon
 from mmops.operators.checks import Checked, checked
+from mmops.operators.prepared import Prepared
 
 # Forms are applied by recursion. Only sums of several variables under an operator, and products, nest.
 MAX_NESTING = 100
@@ -57,6 +58,8 @@ class Lowering:
     def operator(
         self, operator: Any, dtype: np.dtype[Any], before: int = 1, after: int = 1, transposed: bool = False
     ) -> LinearMap:
+        if isinstance(operator, Prepared):
+            return operator.lowered(dtype, self.compiled)
         key = (id(operator), dtype, self.compiled, before, after, transposed)
         if key not in self._maps:
             known = self.cache.get(key)

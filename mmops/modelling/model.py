@@ -11,6 +11,7 @@ from mmops.kernels.team import Team
 from mmops.modelling.composite import CompositeTerm as CompositeTerm
 from mmops.modelling.expressions import Variable
 from mmops.modelling.forms import Form
+from mmops.operators.base import epsilon
 from mmops.penalties.base import Layout, Penalty
 from mmops.penalties.evaluators import ProxEvaluator, SmoothEvaluator
 
@@ -36,6 +37,10 @@ class Model:
     separable: dict[Variable, ProxEvaluator] = field(default_factory=dict)
     separable_labels: dict[Variable, list[str]] = field(default_factory=dict)
     composite: list[CompositeTerm] = field(default_factory=list)
+    # The relative rounding error of the coarsest operator.
+    rounding: float = 0.0
+    # The terms as they were before like ones were pooled.
+    unpooled: "Model | None" = None
     team: Team = field(default_factory=Team)
     # The variables and terms of which each process holds a different part.
     scattered: set[Variable | SmoothTerm | CompositeTerm] = field(default_factory=set)
@@ -50,7 +55,7 @@ class Model:
 
     @property
     def eps(self) -> float:
-        return float(np.finfo(self.precision).eps)
+        return max(epsilon(self.precision), self.rounding)
 
     def dtype(self, variable: Variable) -> np.dtype[Any]:
         return np.result_type(self.precision, np.complex64) if variable.dtype.kind == "c" else self.precision

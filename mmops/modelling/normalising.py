@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from mmops.arrays import Array, Shape, as_finite, current, describe_bad, flat_over, is_complex, real_dtype
 from mmops.errors import ModelError
 from mmops.evidence import Evidence
+from mmops.kernels.team import Team
 from mmops.modelling.expressions import Names, Variable, variables_in
 from mmops.modelling.forms import Form
 from mmops.modelling.lowering import Lowering, OperatorCache
@@ -23,6 +24,7 @@ from mmops.penalties.base import Layout
 from mmops.penalties.derived import Rotated
 from mmops.penalties.prox import ProxPenalty
 from mmops.penalties.prox.fusion import Placed, fuse
+from mmops.penalties.smooth.separable import SeparableEvaluator
 
 MAX_TERMS = 200_000
 # Below this many entries in its largest array, a solve in NumPy ends before a compiler would have started.
@@ -48,21 +50,31 @@ def name_variables(objective: Objective) -> dict[Variable, str]:
     return names
 
 
-def normalise(objective: Objective, names: Names, cache: OperatorCache, compiled: bool | None = None) -> Model:
+def normalise(
+    objective: Objective,
+    names: Names,
+    cache: OperatorCache,
+    compiled: bool | None = None,
+    team: Team | None = None,
+    scattered: Iterable[Variable] = (),
+) -> Model:
+    """With a ``team``, the objective is this process's own, and it holds a share of each ``scattered`` variable."""
+    team = team or Team()
     if compiled is None:
         largest = max(*(term.argument.size for term in objective._terms), *(variable.size for variable in names))
-        compiled = largest >= SMALLEST_COMPILED
+        compiled = team.any(largest >= SMALLEST_COMPILED)
     precision = np.result_type(*{real_dtype(variable.dtype) for variable in names})
-    model = Model(dict(names), precision, compiled, objective._constant)
+    model = Model(dict(names), precision, compiled, objective._constant, team=team, scattered={*scattered})
     lowering = Lowering(precision, compiled, cache)
     placed: dict[Variable, list[Placed]] = defaultdict(list)
     for term, weight, label in _merged(objective, names, lowering):
         with _naming(label):
             _add(model, placed, term, weight, label, lowering)
-    model.rounding = lowering.rounding
+    model.rounding = team.max(lowering.rounding)
     for variable, pieces in placed.items():
         _fuse(model, variable, pieces)
-    pool(model)
+    if team.size == 1:
+        pool(model)
     model.composite = [term for term in model.composite if not _pass_through(model, term)]
     for smooth in model.smooth:
         if np.isfinite(smooth.function.traits.domain_floor):
@@ -107,13 +119,19 @@ def _add(
     form = _without_missing(form, shape, term.axis, weights)
     layout = Layout(shape, form.dtype, term.axis, weight, weights, model.compiled)
     penalty: Any = term.penalty._resolved()
+    scattered, known = getattr(term, "scattered", False), (len(model.smooth), len(model.composite))
+    if scattered and not _splits(penalty, layout):
+        raise ModelError(
+            "it ties together entries that different ranks hold, so it cannot be distributed. Use a penalty that is "
+            "a sum over entries or groups, such as mm.huber, mm.l1 or mm.box."
+        )
     if not form.parts:
-        model.constant += penalty._bind(layout).value(form.evaluate({}))
+        model.constant += model.team.total(penalty._bind(layout).value(form.evaluate({})))
     elif not isinstance(penalty, ProxPenalty):
         function = penalty._bind(layout)
         if weight > 0:
             model.smooth.append(SmoothTerm(label, form, function, penalty, layout))
-    elif (direct := _direct(form)) is not None:
+    elif model.team.all(direct := _direct(form)) and direct and scattered == (direct[0] in model.scattered):
         variable, index, scale = direct
         shift = 0.0 if form.offset is None else form.offset if form.offset.ndim else form.offset.item()
         placed[variable].append(Placed(penalty, layout, index, scale, shift, label))
@@ -121,6 +139,16 @@ def _add(
         composite = CompositeTerm(label, form, penalty._bind(layout), penalty, layout)
         if weight > 0 or composite.function.constrains:
             model.composite.append(composite)
+    if scattered:
+        model.scattered.update(model.smooth[known[0] :], model.composite[known[1] :])
+
+
+def _splits(penalty: Any, layout: Layout) -> bool:
+    """Whether the term is a sum of its values on the processes' shares."""
+    function = penalty._bind(layout)
+    if isinstance(penalty, ProxPenalty):
+        return bool(function.entrywise) or layout.axis is not None
+    return isinstance(function, SeparableEvaluator)
 
 
 def _entry_weights(given: Any, shape: Shape, axis: int | None, precision: np.dtype[Any]) -> Array:
@@ -174,6 +202,8 @@ def _fuse(model: Model, variable: Variable, pieces: list[Placed]) -> None:
         model.composite.append(
             CompositeTerm(piece.label, form, piece.penalty._bind(piece.layout), piece.penalty, piece.layout)
         )
+        if variable in model.scattered:
+            model.scattered.add(model.composite[-1])
 
 
 def _pass_through(model: Model, term: CompositeTerm) -> bool:
@@ -181,8 +211,9 @@ def _pass_through(model: Model, term: CompositeTerm) -> bool:
     linear, source = term.form.parts[0]
     if len(term.form.parts) > 1 or not isinstance(source, Variable) or source in model.separable:
         return False
-    scale = linear.cogram_scale()
-    if scale is None or scale.value <= 0 or scale.evidence == Evidence.ESTIMATED:
+    # Each process's rows may be orthogonal among themselves, and still not to the others' rows.
+    scale = linear.cogram_scale() if (term in model.scattered) == (source in model.scattered) else None
+    if not model.team.all(scale and scale.value > 0 and scale.evidence != Evidence.ESTIMATED) or scale is None:
         return False
     model.separable[source] = Rotated(term.function, linear, term.form.offset, scale.value)
     model.separable_labels[source] = [term.label]

@@ -32,6 +32,7 @@ def bounded_below(model: Model) -> bool:
 
 def coercivity(model: Model) -> tuple[Evidence | None, list[Variable]]:
     """The evidence that the objective grows in every direction, and the variables for which there is none."""
+    model = model.unpooled or model
     found = {variable: _grows_with(model, variable) for variable in model.variables}
     loose = [variable for variable, evidence in found.items() if evidence is None]
     if loose or not bounded_below(model):

@@ -1,10 +1,11 @@
 """The frozen record of what the planner derived, and how it prints."""
 
 import html
-import re
 import textwrap
 from dataclasses import dataclass, field
 
+from mmops.planning.formulas import Formula
+from mmops.planning.formulas import latex_text as latex_text
 from mmops.planning.options import Options
 
 WIDTH = 110
@@ -79,7 +80,7 @@ class Plan:
     assumptions: tuple[tuple[str, str], ...]
     warnings: tuple[str, ...]
     _variables: str
-    _latex: str
+    _latex: Formula
     _options: Options = field(compare=False)
     _problem: int = field(compare=False)
 
@@ -93,7 +94,7 @@ class Plan:
     __repr__ = __str__
 
     def _repr_latex_(self) -> str:
-        return f"$$\\text{{minimise}}\\quad {self._latex}$$"
+        return f"$${self._latex}$$"
 
     def _repr_html_(self) -> str:
         cell = '<td style="text-align:left">'
@@ -119,11 +120,6 @@ class Plan:
         rows.append(("Guarantee", self.guarantee))
         rows += [("  given", f"{claim}: {standing}") for claim, standing in self.assumptions]
         return rows + [("Warning", warning) for warning in self.warnings]
-
-
-def latex_text(text: str) -> str:
-    """Users' words as LaTeX text. Characters that could end the text or start a command are left out."""
-    return "\\texttt{" + re.sub(r"[\\{}$%&#^~_\s]", " ", text) + "}"
 
 
 def _some(names: tuple[str, ...]) -> str:

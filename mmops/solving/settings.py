@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mmops.arrays import Array, as_array
+from mmops.foreign import is_distributed_array
 from mmops.modelling.expressions import Expression, Parameter, walk
 from mmops.modelling.forms import Form
 from mmops.modelling.lowering import Lowering, OperatorCache
@@ -34,7 +35,8 @@ def parameters_in(terms: Iterable[Term]) -> list[Parameter]:
 
 def snapshot(parameters: Iterable[Parameter]) -> dict[Parameter, Array]:
     """Copies of the present values, since a parameter's array may be overwritten in place."""
-    return {parameter: np.array(as_array(parameter.value, parameter.name)) for parameter in parameters}
+    whole = (parameter for parameter in parameters if not is_distributed_array(parameter.value))
+    return {parameter: np.array(as_array(parameter.value, parameter.name)) for parameter in whole}
 
 
 @contextlib.contextmanager

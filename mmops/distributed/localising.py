@@ -1,0 +1,241 @@
+"""Rewrite expressions over pylops-mpi as ordinary ones in this rank's share of the entries."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mmops.arrays import Array, Shape, as_array, current, fit_shape
+from mmops.distributed.ranks import Ranks
+from mmops.distributed.splits import Split, recut
+from mmops.distributed.stencils import Resplit
+from mmops.errors import ModelError
+from mmops.foreign import is_distributed
+from mmops.modelling import expressions as nodes
+from mmops.modelling import rules
+from mmops.modelling.expressions import Expression, Names, Parameter, Variable, walk
+from mmops.modelling.lowering import Lowering
+from mmops.modelling.over_mpi import shape_of
+from mmops.modelling.terms import Term
+
+
+@dataclass(frozen=True)
+class Local:
+    """This rank's part of an array of the global ``shape``. With no ``split`` every rank holds it all."""
+
+    expression: Expression
+    shape: Shape
+    split: Split | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class LocalTerm(Term):
+    """It goes by the words of the term that the user wrote."""
+
+    label: str = ""
+    scattered: bool = False
+
+    def text(self, names: Names) -> str:
+        return self.label
+
+
+def own_entries(value: Any) -> Any:
+    return value.local_array if is_distributed(value) else value
+
+
+def is_scattered(value: Any) -> bool:
+    return is_distributed(value) and value.partition.name == "SCATTER"
+
+
+def split_of(team: Ranks, array: Any) -> Split:
+    if array.mask is not None:
+        raise ModelError("A DistributedArray with a mask is not supported; split it over the whole communicator.")
+    layers = math.prod(array.global_shape[: array.axis])
+    return Split.of(team.gathered(array.local_array.size // layers), layers)
+
+
+def local_values(team: Ranks, value: Any, shape: Shape, split: Split, what: str) -> Array:
+    """This rank's share of data that is either scattered already or whole."""
+    if not is_scattered(value):
+        array = as_array(own_entries(value), what)
+        if array.size == 1:
+            return array.reshape(())
+        return split.part(array.reshape(fit_shape(array.shape, shape, what)), shape, team.rank)
+    if math.prod(shape_of(value, what)) != math.prod(shape):
+        raise ModelError(
+            f"{what} has shape {shape_of(value, what)}, but a split array must have every entry of {shape}."
+        )
+    flat = recut(team, as_array(value.local_array, what).ravel(), split_of(team, value), split)
+    return flat.reshape(split.local_shape(shape, team.rank))
+
+
+class Localiser:
+    """``apply(localiser, operator, argument, shape)`` is how to localise an operator on a `Local`."""
+
+    def __init__(self, team: Ranks, splits: Mapping[Variable, Split], apply: Any) -> None:
+        self.team, self.splits, self._apply = team, splits, apply
+        self._done: dict[int, Local] = {}
+
+    def variable(self, variable: Variable) -> Variable:
+        """The stand-in for a variable. The two are equal as keys."""
+        local = copy.copy(variable)
+        local.init = None
+        if (split := self.splits.get(variable)) is not None:
+            local._shape = split.local_shape(variable.shape, self.team.rank)
+        return local
+
+    def local(self, root: Expression) -> Local:
+        for node in walk([root], lambda node: id(node) in self._done):
+            self._done[id(node)] = self._rewrite(node, [self._done[id(child)] for child in node._children])
+        return self._done[id(root)]
+
+    def term(self, term: Term, label: str) -> Term:
+        argument = self.local(term.argument)
+        fields = {name: current(value) for name, value in term.penalty._fields().items()}
+        data = [value for value in (*fields.values(), current(term.weights)) if is_scattered(value)]
+        if argument.split is None and data and term.axis is None:
+            argument = self.under(argument, split_of(self.team, data[0]))
+        if argument.split is None:
+            if data:
+                raise ModelError("its data is split over the ranks, but its argument is not.")
+            penalty = dataclasses.replace(term.penalty, **{n: own_entries(v) for n, v in fields.items()})  # type: ignore[type-var]
+            weights = own_entries(current(term.weights))
+            return LocalTerm(penalty, argument.expression, term.axis, weights, term.scale, term.factors, label)
+        shape, split = argument.shape, argument.split
+        if term.axis is not None:
+            shape, split = _without_axis(shape, split, term.axis)
+
+        def share(value: Any, what: str) -> Any:
+            is_data = is_distributed(value) or isinstance(value, list) or getattr(value, "ndim", 0) > 0
+            return local_values(self.team, value, shape, split, what) if is_data else value
+
+        penalty = dataclasses.replace(term.penalty, **{n: share(v, n) for n, v in fields.items()})  # type: ignore[type-var]
+        weights = share(current(term.weights), "weights")
+        scale = term.scale * self.team.size
+        return LocalTerm(penalty, argument.expression, term.axis, weights, scale, term.factors, label, True)
+
+    def under(self, local: Local, split: Split, shape: Shape | None = None) -> Local:
+        """The same array, or a constant broadcast to ``shape``, under ``split``."""
+        shape, rank = local.shape if shape is None else shape, self.team.rank
+        wanted, expression = split.local_shape(shape, rank), local.expression
+        if local.split is None and not expression._varies and expression.size == 1:
+            return Local(expression.reshape(()), shape, split)
+        if local.split is None and expression._varies:
+            expression = nodes.Taken(expression, split.positions(rank), "")
+        elif not expression._varies:
+            value = _value_of(expression)
+            if local.split is None:
+                expression = nodes.Constant(local_values(self.team, value, shape, split, "The data"))
+            else:
+                expression = nodes.Constant(recut(self.team, value.ravel(), local.split, split))
+        elif local.split is not None and local.split != split:
+            if local.split.layers > 1 or split.layers > 1:
+                raise ModelError("two of its parts are split along different axes.")
+            expression = nodes.Applied(Resplit(self.team, local.split, split), expression, wanted)
+        return Local(expression.reshape(wanted), shape, split)
+
+    def reshaped(self, local: Local, shape: Shape) -> Local:
+        own = shape if local.split is None else local.split.local_shape(shape, self.team.rank)
+        return Local(local.expression.reshape(own), shape, local.split)
+
+    def alike(self, parts: list[Local], shape: Shape) -> tuple[list[Expression], Split | None]:
+        """Entrywise operands under one split: that of an unknown if possible, since data moves only once."""
+        split_parts = sorted((part for part in parts if part.split), key=lambda part: not part.expression._varies)
+        split = split_parts[0].split if split_parts else None
+        if any(math.prod(part.shape) != math.prod(shape) for part in split_parts):
+            raise ModelError("an array that is split over the ranks cannot be broadcast.")
+        return [(self.under(part, split, shape) if split else part).expression for part in parts], split
+
+    def summed(self, parts: list[Local], signs: list[int], shape: Shape) -> Local:
+        expressions, split = self.alike(parts, shape)
+        total = expressions[0]
+        for sign, expression in zip(signs[1:], expressions[1:], strict=True):
+            total = total + expression if sign > 0 else total - expression
+        return Local(total, shape, split)
+
+    def _rewrite(self, node: Expression, children: list[Local]) -> Local:
+        if isinstance(node, Variable):
+            return Local(self.variable(node), node.shape, self.splits.get(node))
+        if isinstance(node, Parameter | nodes.Constant):
+            if not is_scattered(node.value):
+                return Local(nodes.Constant(node.value.local_array) if is_distributed(node.value) else node, node.shape)
+            split = split_of(self.team, node.value)
+            return self.reshaped(Local(nodes.Constant(node.value.local_array), (), split), node.shape)
+        if isinstance(node, nodes.Sum):
+            return self.summed(children, list(node.signs), node.shape)
+        if isinstance(node, nodes.Product):
+            return self._product(node, *children)
+        child = children[0]
+        if isinstance(node, nodes.Applied) and (is_distributed(node.operator) or child.split):
+            result: Local = self._apply(self, node.operator, child)
+            return self.reshaped(result, node.shape)
+        if isinstance(node, nodes.Entrywise):
+            return Local(nodes.Entrywise(node.function, child.expression), node.shape, child.split)
+        if isinstance(node, nodes.Reshaped):
+            return self.reshaped(child, node.shape)
+        if child.split is None:
+            same = copy.copy(node)
+            same._children = (child.expression,)
+            return Local(same, node.shape)
+        assert isinstance(node, nodes.Taken)
+        return self._taken(node, child, child.split)
+
+    def _taken(self, node: nodes.Taken, child: Local, split: Split) -> Local:
+        layer, column = np.divmod(node.positions, split.cuts[-1])
+        owners = np.searchsorted(split.cuts, column, "right") - 1
+        counts = np.bincount(owners, minlength=self.team.size)
+        if (np.diff(owners) < 0).any() or not counts.all():
+            raise ModelError(f"{node!r} would move entries between the ranks, or leave one with none.")
+        (start, stop), own = split.spans[self.team.rank], owners == self.team.rank
+        taken = nodes.Taken(child.expression, layer[own] * (stop - start) + column[own] - start, node.suffix)
+        return self.reshaped(Local(taken, (), Split.of(counts.tolist())), node.shape)
+
+    def _product(self, node: nodes.Product, left: Local, right: Local) -> Local:
+        rule = node.rule
+        if isinstance(rule, rules.Combination) and any(map(is_distributed, rule.operators)) and left.split is None:
+            parts = []
+            for number, operator in enumerate(rule.operators):
+                image = self.reshaped(self._apply(self, operator, right), node.shape)
+                factor = left.expression.ravel()[number].broadcast_to(image.expression.shape)
+                parts.append(dataclasses.replace(image, expression=factor * image.expression))
+            return self.summed(parts, [1] * len(parts), node.shape)
+        if left.split is None and right.split is None:
+            return Local(nodes.Product(rule, left.expression, right.expression), node.shape)
+        if isinstance(rule, rules.Elementwise):
+            (first, second), split = self.alike([left, right], node.shape)
+            return Local(first * second, node.shape, split)
+        if isinstance(rule, rules.Convolution) and right.split and not left.split:
+            axis = right.split.axis(right.shape)
+            if axis is not None and left.shape[axis] == 1:
+                local = rules.Convolution(left.shape, right.expression.shape, rule.boundary)
+                return Local(nodes.Product(local, left.expression, right.expression), node.shape, right.split)
+        if isinstance(rule, rules.MatrixProduct) and left.split and not right.split and len(right.shape) <= 2:
+            axis = left.split.axis(left.shape)
+            if axis is not None and axis < len(left.shape) - 1:
+                cuts = tuple(cut // rule.inner * rule.columns for cut in left.split.cuts)
+                return Local(left.expression @ right.expression, node.shape, Split(cuts, left.split.layers))
+        raise ModelError(
+            f"{node!r} mixes entries that different ranks hold. A convolution needs a shared kernel of length one "
+            "along the split axis, and U @ V needs U split by rows and V shared."
+        )
+
+
+def _value_of(constant: Expression) -> Array:
+    if isinstance(constant, Parameter | nodes.Constant):
+        return as_array(constant.value, "The data")
+    return Lowering(float, False, {}).form(constant).evaluate({}).reshape(constant.shape)
+
+
+def _without_axis(shape: Shape, split: Split, axis: int) -> tuple[Shape, Split]:
+    """The shape and split of the groups along an axis."""
+    along = split.axis(shape)
+    if along is None or along == axis:
+        raise ModelError(f"its groups along axis {axis} are split over the ranks; split along another axis.")
+    rest = shape[:axis] + shape[axis + 1 :]
+    if axis < along:
+        return rest, Split(split.cuts, split.layers // shape[axis])
+    return rest, Split(tuple(cut // shape[axis] for cut in split.cuts), split.layers)
