@@ -117,8 +117,8 @@ class InexactForwardBackward(CompositeStep):
         if self.spent >= LONG_PROX:
             self.typical = self.typical_value()
         noise = self.point.model.eps * (4 * size + self.typical)
-        if size == 0:
-            self.loop.forget()
+        if size == 0 and not self.block.team.any(gradient.any()):
+            self.loop.forget()  # Zero is then the exact dual point, which the loop would only approach.
         self.count, self.spent = max(int(DECAY * self.spent), FEWEST_STEPS), 0
         while True:
             self._is_posed = self.spent > 0

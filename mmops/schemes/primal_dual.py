@@ -100,6 +100,10 @@ class PrimalDual(CompositeStep):
         probe = self.saddle.probe(origin)
         if probe.distance == math.inf:
             raise self._blame()
+        if self.size() == 0:
+            # Zero may be the exact dual point here, which the iterations would only approach.
+            at_rest = self.saddle.probe(Pair(self.block.x, [coupling.new() for coupling in self.couplings]))
+            return min(self._residual(probe), self._residual(at_rest))
         return self._residual(probe)
 
     def _residual(self, probe: Probe) -> float:
@@ -128,7 +132,7 @@ class PrimalDual(CompositeStep):
     def _warm_up(self) -> None:
         """Look for a dual point that proves the start optimal, by solving its prox for as long as that helps."""
         block, saddle, self._is_cold = self.block, self.saddle, False
-        if not block.team.max(float(block.x.any())):
+        if not block.team.any(block.x.any()):
             return
         loop, metric = GeneralLoop(block), saddle.scale * saddle.curvature + WARM_UP_METRIC * saddle.stiffness
         loop.prepare(1 / metric)
