@@ -13,6 +13,7 @@ from mmops.errors import ModelError
 from mmops.modelling.chain import Chain
 from mmops.modelling.expressions import Entrywise, Expression, Names, Parameter
 from mmops.modelling.notation import Binding
+from mmops.operators.interop import parts_first
 from mmops.penalties.base import Penalty
 
 
@@ -39,6 +40,9 @@ class Term:
         except ModelError as error:
             raise ModelError(f"{label}: {error}") from None
         return Objective(Chain([Term(penalty, argument, axis, weights)]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_held": parts_first(self.penalty._fields().values()), **vars(self)}
 
     def text(self, names: Names) -> str:
         arguments = [self.argument._text(names)]

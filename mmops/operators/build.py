@@ -267,6 +267,8 @@ def block_diagonal(maps: Sequence[LinearMap]) -> LinearMap:
 def arrange(maps: Sequence[LinearMap], own_rows: bool, own_columns: bool) -> LinearMap:
     """A sum, a stack or a block diagonal. If some outputs are complex, all become so."""
     first = maps[0]
+    if len(maps) == 1:
+        return first
     parts: list[LinearMap] = []
     for linear in maps:
         fits = (own_rows or linear.rows == first.rows) and (own_columns or linear.columns == first.columns)

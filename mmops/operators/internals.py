@@ -82,6 +82,13 @@ def is_overridden(operator: Any) -> bool:
     return not _METHODS.isdisjoint(getattr(operator, "__dict__", ()))
 
 
+def has_race(operator: Any) -> bool:
+    """Whether the operator's forward loop adds into shared entries from several of numba's threads."""
+    if getattr(operator, "engine", None) != "numba":
+        return False
+    return any(cls.__name__ in ("NonStationaryConvolve2D", "NonStationaryConvolve3D") for cls in type(operator).__mro__)
+
+
 def fft_norm(operator: Any) -> str:
     return _FFT_NORMS[operator.norm.name]
 

@@ -68,7 +68,6 @@ def parts_first(operators: Iterable[Any]) -> list[Any]:
         elif is_operator(operator) and id(operator) not in seen:
             seen.add(id(operator))
             stack.append((operator, True))
-            for name in ("args", "ops", "Op", "Op1", "Op2"):
-                held = vars(operator).get(name)
+            for held in vars(operator).values():
                 stack.extend((part, False) for part in (held if isinstance(held, tuple | list) else [held]))
     return found

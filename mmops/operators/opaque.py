@@ -1,14 +1,18 @@
 """A user's operator, applied as it is, with care for what it may do to its input and output."""
 
+import contextlib
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
+import numba
 import numpy as np
 
 from mmops.arrays import Array, complex_dtype, is_complex, real_dtype
 from mmops.operators.base import LinearMap
 from mmops.operators.entrywise import store
-from mmops.operators.internals import short_name
+from mmops.operators.internals import has_race, short_name
+from mmops.operators.interop import parts_first
 from mmops.operators.probes import probe
 
 
@@ -16,11 +20,13 @@ class OperatorFailure(RuntimeError):
     """A user's operator raised, or returned something other than an array of the right size."""
 
 
-def call(operator: Any, adjoint: bool, x: Array) -> Array:
+def call(operator: Any, adjoint: bool, x: Array, races: bool | None = None) -> Array:
     """Apply the operator to ``x``, which it may overwrite. The result must never be written to."""
+    races = _races(operator, adjoint) if races is None else races
     method, size = ("rmatvec", operator.shape[1]) if adjoint else ("matvec", operator.shape[0])
     try:
-        result = getattr(operator, method)(x)
+        with _one_thread() if races else contextlib.nullcontext():
+            result = getattr(operator, method)(x)
         result = np.asarray(np.ma.filled(result, np.nan) if np.ma.is_masked(result) else result)
     except Exception as error:
         raise OperatorFailure(f"{short_name(operator)}.{method} raised {type(error).__name__}: {error}") from error
@@ -30,6 +36,22 @@ def call(operator: Any, adjoint: bool, x: Array) -> Array:
             "were expected"
         )
     return result.reshape(size)
+
+
+def _races(operator: Any, adjoint: bool) -> bool:
+    """Whether this application may run a loop that has a data race, directly or in an operator that it holds."""
+    return not adjoint if has_race(operator) else any(map(has_race, parts_first([operator])))
+
+
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    # numba keeps this setting for each calling thread.
+    threads = numba.get_num_threads()
+    numba.set_num_threads(1)
+    try:
+        yield
+    finally:
+        numba.set_num_threads(threads)
 
 
 class Opaque(LinearMap):
@@ -44,12 +66,13 @@ class Opaque(LinearMap):
         super().__init__(rows, columns, input_dtype, output_dtype)
         self.operator, self.flipped, self.in_parts = operator, flipped, in_parts
         self.given = np.dtype(given)
+        self.races = [_races(operator, adjoint != flipped) for adjoint in (False, True)]
         self.given_back = complex_dtype(given) if is_complex(output_dtype) and not in_parts else real_dtype(given)
 
     def _run(self, adjoint: bool, x: Array, out: Array, add: bool) -> None:
         given = self.given_back if adjoint else self.given
         for source, target in ((x.real, out.real), (x.imag, out.imag)) if self.in_parts else ((x, out),):
-            result = call(self.operator, adjoint != self.flipped, source.astype(given))
+            result = call(self.operator, adjoint != self.flipped, source.astype(given), self.races[adjoint])
             if is_complex(result.dtype) and not is_complex(target.dtype):
                 if not adjoint and result.imag.any():
                     name = short_name(self.operator)

@@ -5,7 +5,6 @@ import textwrap
 from dataclasses import dataclass, field
 
 from mmops.planning.formulas import Formula
-from mmops.planning.formulas import latex_text as latex_text
 from mmops.planning.options import Options
 
 WIDTH = 110

@@ -155,7 +155,7 @@ class SmoothPenalty(Penalty):
             formula = faithful_trace(resolved, fields, tuple(map(sign_of, fields.values())))
         except ModelError:
             return None
-        names = {f"p{i}": _tex(name, i) for i, name in enumerate(fields)} | {"t": "t"}
+        names = {f"p{i}": tex_name(name, i) for i, name in enumerate(fields)} | {"t": "t"}
         return str(sympy.latex(formula, symbol_names={symbol: names[symbol.name] for symbol in formula.free_symbols}))
 
 
@@ -167,7 +167,7 @@ def _overridden(penalty: SmoothPenalty) -> tuple[str, ...]:
     )
 
 
-def _tex(name: str, position: int) -> str:
+def tex_name(name: str, position: int) -> str:
     if name in _GREEK:
         return f"\\{name}"
     if not (name.isascii() and name.replace("_", "").isalnum()) or name == "t":
