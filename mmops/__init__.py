@@ -3,8 +3,9 @@
 The public interface is ``__all__``. The subpackages are internal and may change in any release.
 """
 
-from mmops import testing
-from mmops.convergence.contraction import Rates, rates
+import importlib as _importlib
+import typing as _typing
+
 from mmops.errors import ConvergenceWarning, ModelError, SolveError
 from mmops.modelling.expressions import Expression, Parameter, Variable
 from mmops.modelling.functions import apply, combine, convolve, total_variation
@@ -49,14 +50,33 @@ from mmops.penalties.smooth import (
     tukey,
     welsch,
 )
-from mmops.planning.plan import Plan
 from mmops.plugins import registered
-from mmops.problem import Problem
-from mmops.solving.path import Path
-from mmops.solving.report import Report
-from mmops.solving.result import Result, Status
-from mmops.solving.saving import load
-from mmops.stream import Stream
+
+if _typing.TYPE_CHECKING:
+    from mmops import testing
+    from mmops.convergence.contraction import Rates, rates
+    from mmops.planning.plan import Plan
+    from mmops.problem import Problem
+    from mmops.solving.path import Path
+    from mmops.solving.report import Report
+    from mmops.solving.result import Result, Status
+    from mmops.solving.saving import load
+    from mmops.stream import Stream
+
+# Declaring a model needs none of these, so each loads when it is first asked for.
+_HOMES = {
+    "Rates": "mmops.convergence.contraction",
+    "rates": "mmops.convergence.contraction",
+    "Plan": "mmops.planning.plan",
+    "Problem": "mmops.problem",
+    "Path": "mmops.solving.path",
+    "Report": "mmops.solving.report",
+    "Result": "mmops.solving.result",
+    "Status": "mmops.solving.result",
+    "load": "mmops.solving.saving",
+    "Stream": "mmops.stream",
+    "testing": "mmops.testing",
+}
 
 __version__ = "0.1.0"
 
@@ -129,3 +149,13 @@ _defer_to(Expression)
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+if not _typing.TYPE_CHECKING:
+
+    def __getattr__(name):
+        if name not in _HOMES:
+            raise AttributeError(f"module 'mmops' has no attribute {name!r}")
+        home = _importlib.import_module(_HOMES[name])
+        globals()[name] = home if name == "testing" else getattr(home, name)
+        return globals()[name]

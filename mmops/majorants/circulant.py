@@ -8,10 +8,14 @@ import scipy.fft
 from mmops.arrays import Array, is_complex, real_dtype
 from mmops.kernels.threads import scipy_workers
 from mmops.majorants.block import Block
+from mmops.majorants.probing import probed_spectrum
 from mmops.operators.base import Spectrum
 
+# A smaller grid is nearly all edge.
+SMALLEST_PROBED = 256
 
-def block_spectrum(block: Block, blend: float) -> Spectrum | None:
+
+def block_spectrum(block: Block, blend: float, probing: bool = True) -> Spectrum | None:
     """The spectrum of Σ AᴴWA with each W replaced by its mean, if the operators share one grid."""
     if block.distributed:
         return None
@@ -22,6 +26,8 @@ def block_spectrum(block: Block, blend: float) -> Spectrum | None:
         hessian = state.function.hessian()
         exact = exact and np.ptp(curvature) == 0 and hessian is not None and hessian[1] is None
         found = linear.gram_spectrum()
+        if found is None and probing and linear.opaque and block.is_whole and not block.partners:
+            found = probed_spectrum(linear, block.pieces[0].variable.shape) if block.size >= SMALLEST_PROBED else None
         if found is None or (found.values.size > 1 and shape not in (None, found.shape)):
             return None
         shape, exact = found.shape if found.values.size > 1 else shape, exact and found.exact

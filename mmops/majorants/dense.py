@@ -1,14 +1,18 @@
 """A small block's curvature as a dense matrix."""
 
+import weakref
+
 import numpy as np
 import scipy.linalg
 
-from mmops.arrays import Array, as_real
+from mmops.arrays import Array, as_real, real_dtype
 from mmops.majorants.block import CALL_NS, Block
 from mmops.operators.base import LinearMap
 
 # Counted in real numbers. The matrix and its factor then take 256 MiB.
 MAX_DENSE_SIZE = 4096
+
+_matrices: weakref.WeakKeyDictionary[LinearMap, Array] = weakref.WeakKeyDictionary()
 
 
 def dense_obstacle(block: Block) -> str | None:
@@ -25,7 +29,8 @@ def real_size(block: Block) -> int:
 
 def dense_cost(block: Block) -> float:
     """Roughly the nanoseconds that it takes to form and factor the matrix."""
-    forming = block.team.max(sum(linear.dense_gram_cost + 4 * CALL_NS for linear in block.maps))
+    costs = [0.05 * m.rows * m.columns**2 if _is_kept(block, m) else m.dense_gram_cost for m in block.maps]
+    forming = block.team.max(sum(cost + 4 * CALL_NS for cost in costs))
     return forming + 10 * CALL_NS + 0.02 * real_size(block) ** 3 + 5 * real_size(block) ** 2
 
 
@@ -40,11 +45,32 @@ def dense_curvature(block: Block, blend: float) -> Array:
                 as_real(unit)[i] = 1
                 row += weight * as_real(linear.adjoint(middle.forward(linear.forward(unit))))
                 as_real(unit)[i] = 0
+        elif _is_kept(block, linear):
+            rows, curvature = _written_out(linear), state.function.curvature(state.argument, blend)
+            paired = np.ndim(curvature) and linear.output_dtype.kind == "c"
+            total += (rows * (np.repeat(curvature, 2) if paired else curvature)) @ rows.T
         else:
             total += linear.dense_gram(state.function.curvature(state.argument, blend))
     if block.distributed:
         block.team.average(total.reshape(-1))
     return total
+
+
+def _is_kept(block: Block, linear: LinearMap) -> bool:
+    """Whether to write a tiny map out once, because its Gram matrix will be wanted at every step."""
+    tiny = linear.columns <= 128 and linear.rows * linear.columns <= 1 << 15
+    slow = linear.dense_gram_cost > 10 * CALL_NS
+    return tiny and slow and not (block.quadratic or block.partners or linear.opaque)
+
+
+def _written_out(linear: LinearMap) -> Array:
+    """The image of each real coordinate, as a row."""
+    if linear not in _matrices:
+        units = np.eye(
+            linear.columns * (2 if linear.input_dtype.kind == "c" else 1), dtype=real_dtype(linear.input_dtype)
+        )
+        _matrices[linear] = np.array([as_real(linear.forward(unit.view(linear.input_dtype))) for unit in units], float)
+    return _matrices[linear]
 
 
 def guarded_reciprocals(eigenvalues: Array, threshold: float) -> Array:

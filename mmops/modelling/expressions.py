@@ -22,10 +22,10 @@ from mmops.modelling import graphs, notation
 from mmops.modelling.chain import Chain
 from mmops.modelling.graphs import walk as walk
 from mmops.modelling.notation import Binding, Text
-from mmops.modelling.over_mpi import make_way, shape_of
+from mmops.modelling.over_mpi import image_shape, make_way, shape_of
 from mmops.modelling.rules import Elementwise, MatrixProduct, Rule
 from mmops.modelling.shapes import meet, picked, positions
-from mmops.operators.interop import is_operator, operator_name, output_shape, parts_first
+from mmops.operators.interop import is_operator, operator_name, parts_first
 
 # Counted with shared parts written out, since that is the work of applying the expression.
 MAX_NODES = 1_000_000
@@ -381,7 +381,7 @@ class Applied(Expression):
     @classmethod
     def whole(cls, linear: Any, child: Expression) -> "Applied":
         check_operand(linear, child)
-        return cls(linear, child, output_shape(linear))
+        return cls(linear, child, image_shape(linear))
 
     @classmethod
     def sparse(cls, matrix: Any, child: Expression, on_right: bool) -> "Applied":

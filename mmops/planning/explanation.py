@@ -14,8 +14,9 @@ from mmops.modelling.terms import Objective
 from mmops.planning import guarantees
 from mmops.planning.ambiguity import product_warnings
 from mmops.planning.choice import Choice
+from mmops.planning.formulas import formula_of
 from mmops.planning.options import Options
-from mmops.planning.plan import BlockPlan, Plan, latex_text
+from mmops.planning.plan import BlockPlan, Plan
 from mmops.planning.planner import Design
 
 # Past this many terms or variables a list is cut short.
@@ -39,7 +40,7 @@ def explain(objective: Objective, names: Names, point: Point, design: Design, op
     plan = Plan(
         scheme=design.scheme,
         formula=_listed([term.text(model.names) for term in terms], " + "),
-        blocks=tuple(_block(model, choice) for choice in design.choices),
+        blocks=tuple(_block(model, choice, k < SHOWN) for k, choice in enumerate(design.choices)),
         schedule=_schedule(design),
         compiled=model.compiled,
         convex=convex is not None and convex > Evidence.ESTIMATED,
@@ -47,7 +48,7 @@ def explain(objective: Objective, names: Names, point: Point, design: Design, op
         assumptions=_assumptions(model, design, convex, coercive),
         warnings=tuple(warnings),
         _variables=_listed(variables, ", ") + f"; on {model.team.size} ranks" * (model.team.size > 1),
-        _latex=_listed([latex_text(term.text(model.names)) for term in terms], " + "),
+        _latex=formula_of(objective._terms, names),
         _options=Options(),
         _problem=problem,
     )
@@ -59,7 +60,7 @@ def _listed(items: list[str], separator: str) -> str:
     return separator.join(items[:SHOWN] + ["…"] * (len(items) > SHOWN))
 
 
-def _block(model: Model, choice: Choice) -> BlockPlan:
+def _block(model: Model, choice: Choice, in_detail: bool) -> BlockPlan:
     block = choice.update.block
     curvatures = []
     for state, linear in zip(block.terms[:SHOWN], block.maps, strict=False):
@@ -68,7 +69,7 @@ def _block(model: Model, choice: Choice) -> BlockPlan:
         origin = (
             f"{rule.value}{', ' + rule.origin if rule.origin else ''} ({rule.evidence}); through {linear.describe()}"
         )
-        if choice.kind in ("prox", "inexact prox"):
+        if in_detail and choice.kind in ("prox", "inexact prox"):
             bound = term_majorant(linear, 1.0, 3)
             origin += f", made diagonal by {bound.origin or 'its structure'} ({bound.evidence})"
         curvatures.append((state.term.label, origin))

@@ -113,7 +113,7 @@ def _majorant(block: Block, blend: float, steps: int) -> Weights:
         total = total + diagonal.term_majorant(linear, state.function.curvature(state.argument, blend), steps).value
     if not math.isfinite(block.team.max(float(np.max(total)))):
         raise block.blame()
-    return lifted(total, block)
+    return lifted(block.pooled(total), block)
 
 
 def _dual_loop(block: Block) -> DualLoop:

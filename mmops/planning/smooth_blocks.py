@@ -34,7 +34,7 @@ def exact_choice(block: Block, *, at_any_cost: bool = False, small_only: bool = 
         return "the block is not quadratic"
     kind: Kind
     plain = all((hessian := state.function.hessian()) and hessian[1] is None for state in block.terms)
-    spectrum = None if small_only else block_spectrum(block, 1.0)
+    spectrum = None if small_only else block_spectrum(block, 1.0, probing=False)
     if plain and not small_only and block.team.all(all(_is_diagonal(block, k) for k in range(len(block.terms)))):
         kind, how, cost = "diagonal", "the Hessian is diagonal", 0.0
     elif spectrum is not None and spectrum.exact:
@@ -159,7 +159,9 @@ def _preconditioner(block: Block, rejected: list[str]) -> Kind:
         condition = top / (float(spectrum.values.min()) + EDGE_FLOOR * top) if top > 0 else 1.0
         # A mean weight describes a varying curvature poorly, which leaves about half of the gain in the exponent.
         gain = condition ** (0.4 if block.quadratic else 0.2)
-        if gain > 1 + 2 * transform_cost(block.size) / block.step_cost and (block.quadratic or not entrywise):
+        # The cost of an opaque operator is unknown, and is taken to dwarf that of the FFTs.
+        price = 0.1 if block.opaque else 2 * transform_cost(block.size) / block.step_cost
+        if gain > 1 + price and (block.quadratic or not entrywise):
             return "circulant"
         rejected.append("circulant preconditioner: the iterations that it saves would not pay for its FFTs")
     if spread > DIAGONAL_SPREAD or (entrywise and not block.quadratic):

@@ -40,6 +40,7 @@ class Coupling:
         self.linear, self.offset = block.jacobian(term.form), term.form.offset
         if any(term.form.products()):
             self.offset = term.form.evaluate(block.point.values) - self.linear.forward(block.x)
+        self.scattered = term in block.point.model.scattered
         self.ahead, self.anchor = self.new(), self.new()
         self._anchor_value = 0.0
 
@@ -90,7 +91,7 @@ class Coupling:
 
     def column_squares(self, rows: Weights) -> Weights:
         """A diagonal that is estimated to lie above Lᴴ Diag(1 / rows) L. It is zero on columns that L ignores."""
-        shape = self._gram_diagonal(self.linear, 1 / rows)
+        shape = self.block.pooled(self._gram_diagonal(self.linear, 1 / rows))
         return shape * self.gain(1 / lifted(shape, self.block), rows)
 
     def gain(self, steps: Weights, softness: Weights) -> float:
@@ -106,7 +107,8 @@ class Coupling:
 
     def _gram_diagonal(self, linear: LinearMap, weights: Weights) -> Weights:
         """The diagonal of AᴴWA up to a factor. Probes give it where it varies by more than their own noise."""
-        if (known := linear.gram_diagonal(weights)) is not None:
+        known = linear.gram_diagonal(weights)
+        if self.block.team.all(known is not None) and known is not None:
             return known
         random, squares = np.random.default_rng(0), np.zeros(linear.columns)
         force, image = np.empty(linear.rows, linear.output_dtype), np.empty(linear.columns, linear.input_dtype)
@@ -132,6 +134,8 @@ class Coupling:
 def pull_back(couplings: Sequence[Coupling], duals: Sequence[Array], out: Array, add: bool = False) -> None:
     for k, (coupling, dual) in enumerate(zip(couplings, duals, strict=True)):
         coupling.pull_back(dual, out, add or k > 0)
+    if any(coupling.scattered for coupling in couplings):
+        couplings[0].block.pool(out)
 
 
 def values_with(block: Block, x: Array) -> dict[Variable, Array]:
@@ -155,10 +159,11 @@ def blame(couplings: Sequence[Coupling]) -> Breakdown:
 def lifted(weights: Weights, block: Block) -> Weights:
     """Positive weights in the block's precision. Those that are zero get the mean."""
     top = block.team.max(float(np.max(weights)))
-    if not isinstance(weights, np.ndarray) or weights.ndim == 0 or block.team.max(-float(weights.min())) == -top:
+    if block.team.max(-float(np.min(weights))) == -top:
         return top or 1.0
     dtype = real_dtype(block.dtype)
-    return np.where(weights > top * np.finfo(dtype).eps ** 2, weights, mean_of(weights, block)).astype(dtype)
+    found = np.where(weights > top * np.finfo(dtype).eps ** 2, weights, mean_of(weights, block)).astype(dtype)
+    return found if found.ndim else float(found)
 
 
 def mean_of(weights: Weights, block: Block) -> float:

@@ -34,7 +34,9 @@ class PrimalDual(CompositeStep):
         super().__init__(block, settings)
         self.couplings = [Coupling(block, term) for term in block.composite]
         self.constraints = [term for term in block.composite if term.function.constrains]
-        self.cost = block.step_cost + sum(2 * c.linear.cost + 3 * c.function.cost for c in self.couplings)
+        self.cost = block.step_cost + block.team.max(
+            sum(2 * c.linear.cost + 3 * c.function.cost for c in self.couplings)
+        )
         convex = (state.function.traits.convex for state in block.terms)
         self.is_convex = all(fact and fact.value for fact in convex)
         self.total = self._restore_at = 0

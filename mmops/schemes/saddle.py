@@ -154,7 +154,7 @@ class Saddle:
                 image += state.argument
                 state.settle(image)
                 total += state.function.gradient(image, force)
-            if math.isfinite(total):
+            if block.team.all(math.isfinite(total)):
                 block.pull_back(self.forces, self.gradient)
         return total
 

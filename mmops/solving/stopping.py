@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 
+from mmops.planning.guarantees import bounded_below
 from mmops.schemes.sweep import Sweep
 
-# A fit that can be exact has no misfit left to judge a step against, so this share of the size of x stands in.
+# A fit that can be exact leaves no misfit to judge a step against. It is done once the misfit itself is within
+# tol of this share of the size of x.
 EXACT_FIT = 1e-4
 # Residuals within this many units of rounding of the data count as zero.
 ROUNDING = 4.0
@@ -21,6 +23,7 @@ class Gauge:
 
     def __init__(self, sweep: Sweep) -> None:
         self.sweep, self.point = sweep, sweep.point
+        self._never_negative = bounded_below(self.point.model)
         self.unknowns = self.data = self.peak = 0.0
         self._misfit_then, self._due = math.inf, 0
 
@@ -41,8 +44,11 @@ class Gauge:
         step = math.sqrt(residual) - noise
         if step <= 0:
             return 0.0
-        scale = math.sqrt(max(min(misfit, self.unknowns), EXACT_FIT**2 * self.unknowns))
-        return step / max(scale, step)
+        least = EXACT_FIT**2 * self.unknowns
+        # The gaps of nonsmooth terms behind operators shrink no faster than the value, so they need the floor itself.
+        scale = math.sqrt(max(min(misfit, self.unknowns), least if self.point.model.composite else 0.0))
+        left = max(misfit, 2 * abs(self.point.totals()[0]))
+        return min(step / max(scale, step), math.sqrt(left / least) if least and self._never_negative else 1.0)
 
     def try_origin(self) -> bool:
         """Jump to zero if the run is closing in on it and it is no worse: no step is small beside a vanishing x."""

@@ -1,0 +1,36 @@
+"""Find out by experiment whether an opaque operator is nearly a convolution."""
+
+import weakref
+
+import numpy as np
+import scipy.fft
+
+from mmops.arrays import Shape, as_real
+from mmops.operators.base import LinearMap, Spectrum
+
+# The circulant may miss AᴴA on white noise by this share, which leaves room for the edges.
+MISFIT = 0.4
+
+_found: weakref.WeakKeyDictionary[LinearMap, dict[Shape, Spectrum | None]] = weakref.WeakKeyDictionary()
+
+
+def probed_spectrum(linear: LinearMap, shape: Shape) -> Spectrum | None:
+    """An estimate of the spectrum of AᴴA on a grid, from its response to a point. This applies A and Aᴴ twice."""
+    known = _found.setdefault(linear, {})
+    if shape not in known:
+        known[shape] = _probe(linear, shape)
+    return known[shape]
+
+
+def _probe(linear: LinearMap, shape: Shape) -> Spectrum | None:
+    point = np.zeros(shape, linear.input_dtype)
+    point[tuple(length // 2 for length in shape)] = 1
+    response = linear.adjoint(linear.forward(point.ravel())).reshape(shape)
+    values = np.abs(scipy.fft.fftn(scipy.fft.ifftshift(response))).astype(float)
+    if not 0 < values.max() < np.inf:
+        return None
+    noise = np.empty(linear.columns, linear.input_dtype)
+    as_real(noise)[:] = np.random.default_rng(0).standard_normal(as_real(noise).size)
+    true = linear.adjoint(linear.forward(noise)).reshape(shape) / values.max()
+    predicted = scipy.fft.ifftn(values / values.max() * scipy.fft.fftn(noise.reshape(shape)))
+    return Spectrum(shape, values, False) if np.linalg.norm(true - predicted) <= MISFIT * np.linalg.norm(true) else None
