@@ -12,6 +12,8 @@ from mmops.arrays import as_real, is_complex
 from mmops.operators.checks import checked
 
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
+# pylops 2.8 has a wrong adjoint for complex filters, which is refused.
+REAL_FILTERS = pylops.__version__.startswith("2.8.")
 
 
 def real_form(matrix):
@@ -46,7 +48,7 @@ def leaf(rng, m, n):
             lambda: pylops.Roll(n, shift=int(rng.integers(n))),
             lambda: pylops.Flip(n),
             lambda: sp.DCT(n),
-            lambda: sp.Convolve1D(n, A[0, :2], offset=0),
+            lambda: sp.Convolve1D(n, A[0, :2].real if REAL_FILTERS else A[0, :2], offset=0),
             lambda: fourier,
             lambda: fourier.H @ pylops.Diagonal(A[0]) @ fourier,
         ]
