@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs bench clean
+.PHONY: demo test test-oldest lint docs bench clean
 .PRECIOUS: $(VENV)/%.installed
 # Two installers must not write to the environment at once.
 .NOTPARALLEL:
@@ -15,6 +15,14 @@ demo: $(VENV)/demo.installed
 test: $(VENV)/test.installed
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 \
 		$(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
+
+# The lowest versions that pyproject.toml admits, put ahead of those installed. They need Python 3.11 or 3.12.
+OLDEST := pylops==2.8.0 numpy==2.0.0 scipy==1.13.0 sympy==1.13.0 numba==0.61.0 llvmlite==0.44.0 PyWavelets==1.6.0
+test-oldest: $(VENV)/test.installed
+	$(BIN)/python -m pip install -q --no-deps --upgrade --target $(VENV)/oldest $(OLDEST)
+	PYTHONPATH=$(abspath $(VENV))/oldest OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 \
+		tests/kernels tests/operators tests/modelling tests/penalties/test_smooth_*.py \
+		tests/schemes/test_subspace.py tests/schemes/test_products.py tests/robustness/test_pylops_*.py $(ARGS)
 
 lint: $(VENV)/lint.installed
 	$(BIN)/ruff check .

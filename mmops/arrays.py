@@ -7,6 +7,7 @@ import scipy.sparse
 from numpy.typing import DTypeLike, NDArray
 
 from mmops.errors import ModelError
+from mmops.foreign import is_distributed_array
 
 Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
@@ -62,6 +63,11 @@ def _with_gaps(value: Any) -> Any:
     elif hasattr(value, "isna") and (gaps := np.asarray(value.isna())).any():
         return np.where(gaps, np.nan, np.asarray(value, object))
     return value
+
+
+def shape_of(value: Any, what: str) -> Shape:
+    """The shape of data. A split array's entries are not looked at, since one rank alone must not refuse them."""
+    return tuple(map(int, value.global_shape)) if is_distributed_array(value) else as_array(value, what).shape
 
 
 def as_finite(value: Any, what: str) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mmops.arrays import Array, Shape, as_array, current, fit_shape
+from mmops.arrays import Array, Shape, as_array, current, fit_shape, shape_of
 from mmops.distributed.ranks import Ranks
 from mmops.distributed.splits import Split, recut
 from mmops.distributed.stencils import Resplit
@@ -19,7 +19,6 @@ from mmops.modelling import expressions as nodes
 from mmops.modelling import rules
 from mmops.modelling.expressions import Expression, Names, Parameter, Variable, walk
 from mmops.modelling.lowering import Lowering
-from mmops.modelling.over_mpi import shape_of
 from mmops.modelling.terms import Term
 
 
@@ -162,9 +161,11 @@ class Localiser:
             return Local(self.variable(node), node.shape, self.splits.get(node))
         if isinstance(node, Parameter | nodes.Constant):
             if not is_scattered(node.value):
-                return Local(nodes.Constant(node.value.local_array) if is_distributed(node.value) else node, node.shape)
+                return Local(
+                    nodes.Constant(own_entries(node.value)) if is_distributed(node.value) else node, node.shape
+                )
             split = split_of(self.team, node.value)
-            return self.reshaped(Local(nodes.Constant(node.value.local_array), (), split), node.shape)
+            return self.reshaped(Local(nodes.Constant(own_entries(node.value)), (), split), node.shape)
         if isinstance(node, nodes.Sum):
             return self.summed(children, list(node.signs), node.shape)
         if isinstance(node, nodes.Product):

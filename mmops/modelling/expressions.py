@@ -15,17 +15,16 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
-from mmops.arrays import DTYPES, Array, Setting, Shape, as_array, as_finite, current, fit_shape, is_complex
+from mmops.arrays import DTYPES, Array, Setting, Shape, as_array, as_finite, fit_shape, is_complex, shape_of
 from mmops.errors import ModelError
-from mmops.foreign import is_distributed_array, is_distributed_operator, mpi_is_loaded
+from mmops.foreign import is_distributed_array, mpi_is_loaded
 from mmops.modelling import graphs, notation
 from mmops.modelling.chain import Chain
 from mmops.modelling.graphs import walk as walk
 from mmops.modelling.notation import Binding, Text
-from mmops.modelling.over_mpi import image_shape, make_way, shape_of
 from mmops.modelling.rules import Elementwise, MatrixProduct, Rule
 from mmops.modelling.shapes import meet, picked, positions
-from mmops.operators.interop import is_operator, operator_name, parts_first
+from mmops.operators.interop import defer_mpi_to, is_operator, operator_name, output_shape, parts_first
 
 # Counted with shared parts written out, since that is the work of applying the expression.
 MAX_NODES = 1_000_000
@@ -51,7 +50,7 @@ class Expression:
 
     def __init__(self, shape: Shape, children: Sequence["Expression"] = ()) -> None:
         if mpi_is_loaded():
-            make_way(Expression)
+            defer_mpi_to(Expression)
         self._shape, self._children = shape, children
         self._varies: bool = any(child._varies for child in children)
         self._nodes: int = 1 + sum(child._nodes for child in children)
@@ -97,7 +96,7 @@ class Expression:
         return Product(Elementwise(meet(self, factor, "multiply")), self, factor)
 
     def __rmul__(self, other: Any) -> Any:
-        if is_operator(other) or is_distributed_operator(other) or isinstance(other, scipy.sparse.spmatrix | np.matrix):
+        if is_operator(other) or isinstance(other, scipy.sparse.spmatrix | np.matrix):
             return self.__rmatmul__(other)
         return NotImplemented if _is_foreign(other) else wrap(other) * self
 
@@ -126,7 +125,7 @@ class Expression:
         return Product(MatrixProduct(self.shape, right.shape), self, right)
 
     def __rmatmul__(self, other: Any) -> "Expression":
-        if is_operator(other) or is_distributed_operator(other):
+        if is_operator(other):
             return Applied.whole(other, self)
         if scipy.sparse.issparse(other):
             return Applied.sparse(other, self, on_right=False)
@@ -211,10 +210,8 @@ class Expression:
         raise NotImplementedError
 
     def _penalise(self, penalty: Any, axis: int | None, weights: Any) -> Any:
-        from mmops.modelling.terms import Objective, Term
+        from mmops.modelling.terms import Term
 
-        if any(is_distributed_array(current(value)) for value in penalty._fields().values()):
-            return Objective(Chain([Term(penalty, self, axis and axis % self.ndim, weights)]))
         return Term.declare(penalty, self, axis, weights)
 
 
@@ -381,7 +378,7 @@ class Applied(Expression):
     @classmethod
     def whole(cls, linear: Any, child: Expression) -> "Applied":
         check_operand(linear, child)
-        return cls(linear, child, image_shape(linear))
+        return cls(linear, child, output_shape(linear))
 
     @classmethod
     def sparse(cls, matrix: Any, child: Expression, on_right: bool) -> "Applied":

@@ -10,6 +10,7 @@ import numpy as np
 
 from mmops.arrays import as_array, current
 from mmops.errors import ModelError
+from mmops.foreign import is_distributed_array
 from mmops.modelling.chain import Chain
 from mmops.modelling.expressions import Entrywise, Expression, Names, Parameter
 from mmops.modelling.notation import Binding
@@ -36,7 +37,9 @@ class Term:
                 raise ModelError(f"{label}: axis={axis!r} is not an axis of an expression of shape {argument.shape}.")
             axis = int(axis) % argument.ndim
         try:
-            penalty._resolved()
+            # Split data is checked in the solve, where every rank hears of a fault.
+            if not any(is_distributed_array(current(value)) for value in penalty._fields().values()):
+                penalty._resolved()
         except ModelError as error:
             raise ModelError(f"{label}: {error}") from None
         return Objective(Chain([Term(penalty, argument, axis, weights)]))

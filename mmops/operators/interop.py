@@ -9,17 +9,24 @@ import pylops
 import scipy.sparse.linalg
 
 from mmops.arrays import Shape
+from mmops.foreign import is_distributed_operator, mpi_classes
 from mmops.operators.internals import short_name
 
 OPERATOR_TYPES = (pylops.LinearOperator, scipy.sparse.linalg.LinearOperator)
 
 
 def is_operator(value: object) -> bool:
-    return isinstance(value, OPERATOR_TYPES)
+    return isinstance(value, OPERATOR_TYPES) or is_distributed_operator(value)
 
 
 def output_shape(operator: Any) -> Shape:
     """The operator's ``dimsd``, or its number of rows if it has none that fits."""
+    outermost = operator
+    while type(outermost).__name__.startswith(("_ScaledStacked", "_SumStacked", "_ProductStacked")):
+        outermost = outermost.args[0]
+    if type(outermost) in mpi_classes("MPIGradient"):
+        # pylops-mpi's is flat, where pylops's has an axis for the directions that isotropic penalties need.
+        return (len(outermost.dims), *map(int, outermost.dims))
     rows = int(operator.shape[0])
     shape = tuple(int(length) for length in getattr(operator, "dimsd", (rows,)))
     return shape if math.prod(shape) == rows else (rows,)
@@ -39,10 +46,23 @@ def defer_to(cls: type) -> None:
     changes nothing.
     """
     for base in OPERATOR_TYPES:
-        for name in ("__matmul__", "__mul__"):
-            method = getattr(base, name)
-            if cls not in getattr(method, "defers_to", ()):
-                setattr(base, name, _deferring(method, cls))
+        _defer(base, ("__matmul__", "__mul__"), cls)
+
+
+@functools.cache
+def defer_mpi_to(cls: type) -> None:
+    """The same for pylops-mpi's operators and arrays, once the user's program has loaded them."""
+    for base in mpi_classes("MPILinearOperator", "MPIStackedLinearOperator"):
+        _defer(base, ("__matmul__", "__mul__"), cls)
+    for base in mpi_classes("DistributedArray"):
+        _defer(base, ("__add__", "__sub__", "__mul__"), cls)
+
+
+def _defer(base: type, names: Iterable[str], cls: type) -> None:
+    for name in names:
+        method = getattr(base, name)
+        if cls not in getattr(method, "defers_to", ()):
+            setattr(base, name, _deferring(method, cls))
 
 
 def _deferring(method: Any, cls: type) -> Any:
