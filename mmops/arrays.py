@@ -97,7 +97,8 @@ def fit_shape(have: Shape, want: Shape, what: str) -> Shape:
         return want
     if len(have) <= len(want) and all(h in (1, w) for h, w in zip(have[::-1], want[::-1], strict=False)):
         return have
-    raise ModelError(f"{what} has shape {have}, which does not fit the expression's shape {want}.")
+    hint = " Add the missing axes at the end, as in array[..., None]." if have == want[: len(have)] else ""
+    raise ModelError(f"{what} has shape {have}, which does not fit the expression's shape {want}.{hint}")
 
 
 def flat_over(array: Array, shape: Shape, what: str) -> Array:

@@ -17,7 +17,7 @@ Kind: TypeAlias = Literal["none", "diagonal", "circulant", "dense"]
 Inverse: TypeAlias = Callable[[Array], Array]
 
 # A circulant is wrong at the edges, and the less so the less it amplifies.
-EDGE_FLOOR = 1e-3
+EDGE_FLOOR = 5e-3
 
 _DIVIDE = Pass("out gradient diagonal", "out = gradient / diagonal")
 
@@ -31,7 +31,13 @@ def preconditioner(block: Block, kind: Kind, blend: float) -> Inverse:
         return DenseInverse(matrix, block.point.model.eps)
     if kind == "circulant" and (spectrum := block_spectrum(block, blend)) is not None:
         values = spectrum.values if spectrum.exact else spectrum.values + EDGE_FLOOR * spectrum.values.max()
-        return CirculantInverse(block, spectrum.shape, guarded_reciprocals(values, block.point.model.eps))
+        inverse = CirculantInverse(block, spectrum.shape, guarded_reciprocals(values, block.point.model.eps))
+        diagonal = 1.0 if spectrum.exact else hessian_diagonal(block, blend)
+        if not isinstance(diagonal, np.ndarray):
+            return inverse
+        # The circulant knows only the mean curvature, so the diagonal supplies how it varies from place to place.
+        scales = np.sqrt(diagonal.mean() / diagonal)
+        return lambda gradient: scales * inverse(scales * gradient)
     if kind == "none" and block.point.model.precision == np.float64:
         return lambda gradient: gradient
     diagonal = hessian_diagonal(block, blend)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pylops
 import scipy.sparse
 
@@ -89,8 +90,10 @@ def _held(part: Any) -> Any:
     return part if hasattr(part, "__array__") else array
 
 
-def total_variation(x: Expression, isotropic: bool = True) -> Objective:
-    """The total variation of ``x``: `l21` of its forward differences along every axis, or their `l1`.
+def total_variation(x: Expression, isotropic: bool = True, *, axes: Sequence[int] | None = None) -> Objective:
+    """The total variation of ``x``: `l21` of its forward differences along ``axes``, or their `l1`.
+
+    By default the differences run along every axis. For a colour image, ``axes=(0, 1)`` treats each channel apart.
 
     Examples
     --------
@@ -101,6 +104,14 @@ def total_variation(x: Expression, isotropic: bool = True) -> Objective:
     """
     if not isinstance(x, Expression) or x.ndim == 0:
         raise ModelError("total_variation needs an expression with at least one axis.")
-    differences = Applied.whole(pylops.Gradient(x.shape, kind="forward"), x)
-    term: Objective = l21(differences, axis=0) if isotropic and x.ndim > 1 else l1(differences)
+    chosen = list(range(x.ndim)) if axes is None else np.atleast_1d(axes).tolist()
+    if not chosen or not all(isinstance(axis, int) and -x.ndim <= axis < x.ndim for axis in chosen):
+        raise ModelError(f"total_variation: axes={axes!r} are not axes of an expression of shape {x.shape}.")
+    chosen = sorted({axis % x.ndim for axis in chosen})
+    if len(chosen) == x.ndim:
+        differences: Expression = Applied.whole(pylops.Gradient(x.shape, kind="forward"), x)
+    else:
+        stack = pylops.VStack([pylops.FirstDerivative(x.shape, axis=axis, kind="forward") for axis in chosen])
+        differences = Applied.whole(stack, x).reshape(len(chosen), *x.shape)
+    term: Objective = l21(differences, axis=0) if isotropic and len(chosen) > 1 else l1(differences)
     return term

@@ -28,7 +28,7 @@ from mmops.penalties.smooth.separable import SeparableEvaluator
 
 MAX_TERMS = 200_000
 # Below this many entries in its largest array, a solve in NumPy ends before a compiler would have started.
-SMALLEST_COMPILED = 8192
+SMALLEST_COMPILED = 4096
 
 
 def name_variables(objective: Objective) -> dict[Variable, str]:
@@ -215,6 +215,6 @@ def _pass_through(model: Model, term: CompositeTerm) -> bool:
     scale = linear.cogram_scale() if (term in model.scattered) == (source in model.scattered) else None
     if not model.team.all(scale and scale.value > 0 and scale.evidence != Evidence.ESTIMATED) or scale is None:
         return False
-    model.separable[source] = Rotated(term.function, linear, term.form.offset, scale.value)
+    model.separable[source] = Rotated(term.function, linear, term.form.offset, scale)
     model.separable_labels[source] = [term.label]
     return True

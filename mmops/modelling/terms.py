@@ -54,6 +54,8 @@ class Term:
                 arguments.append(f"{name}={value.name}")
             elif isinstance(value, numbers.Real) and not isinstance(value, bool):
                 arguments.append(f"{name}={float(value):g}")
+            elif name in ("lower", "upper"):
+                arguments.append(f"{name}=…")
         arguments += [f"axis={self.axis}"] * (self.axis is not None) + ["weights=…"] * (self.weights is not None)
         front = [f"{self.scale:g}"] * (self.scale != 1) + [
             factor._written(names, 3).within(Binding.PRODUCT) for factor in self.factors

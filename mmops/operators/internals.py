@@ -196,7 +196,7 @@ def short_name(operator: Any, levels: int = 2) -> str:
         return name
     cls = type(operator).__name__
     kind, args = _ALIASES.get(cls, cls), getattr(operator, "args", None)
-    if kind == "LinearOperator" and levels and hasattr(operator, "Op"):
+    if kind in ("LinearOperator", "Assumed") and levels and hasattr(operator, "Op"):
         return short_name(operator.Op, levels - 1)
     if kind not in ("sum", "product", "scaled", "power", "adjoint", "transposed") or not args:
         return {"_CustomLinearOperator": "LinearOperator", "ShortConvolve1D": "Convolve1D"}.get(kind, kind.strip("_"))

@@ -43,6 +43,8 @@ class Penalty:
     def __call__(self, expression: Any, *, axis: int | None = None, weights: Any = None) -> Any:
         if "registered_name" not in vars(type(self)):
             raise ModelError(f'{type(self).__name__} is not registered; put @mm.register("a_name") above the class.')
+        if hasattr(expression, "_terms"):
+            raise ModelError(f"Penalties do not nest: {self.registered_name} takes an expression, not {expression!r}.")
         if not hasattr(expression, "_penalise"):
             raise ModelError(
                 f"{self.registered_name} needs an expression in at least one variable, but was given "

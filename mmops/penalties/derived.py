@@ -41,8 +41,9 @@ class Rotated(ProxEvaluator):
     entrywise = False
     lower, upper = -np.inf, np.inf
 
-    def __init__(self, inner: ProxEvaluator, linear: LinearMap, offset: Array | None, scale: float) -> None:
-        self.inner, self.linear, self.offset, self.scale = inner, linear, offset, scale
+    def __init__(self, inner: ProxEvaluator, linear: LinearMap, offset: Array | None, scale: Fact[float]) -> None:
+        self.inner, self.linear, self.offset = inner, linear, offset
+        self.scale, self.evidence = scale.value, scale.evidence
         self.convex, self.constrains, self.compiled = inner.convex, inner.constrains, inner.compiled
         self.coercive = inner.coercive and linear.gram_scale() is not None
         self.degree = inner.degree if offset is None else None

@@ -12,7 +12,7 @@ from types import ModuleType
 import numpy as np
 
 from mmops.arrays import Array, Weights
-from mmops.evidence import Fact
+from mmops.evidence import Evidence, Fact
 
 
 @dataclass(frozen=True)
@@ -122,6 +122,8 @@ class ProxEvaluator(ABC):
 
     convex: Fact[bool] | None
     coercive: bool
+    # That of any fact about an operator on which `prox` and ``coercive`` rest.
+    evidence: Evidence = Evidence.PROVEN
     # R is a sum of functions of one (real or complex) entry each.
     entrywise: bool
     # R is infinite somewhere.

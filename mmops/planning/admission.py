@@ -25,6 +25,8 @@ def admit(model: Model) -> None:
         surrogate = getattr(composite.penalty, "_surrogate", None)
         remedy = f"Use the smooth surrogate {surrogate}" if surrogate else "Use a smooth penalty such as mm.cauchy"
         unknown = " If it is convex, set convex = True on its class." if convex is None else ""
+        if composite.form.dtype.kind == "c" and any(v.dtype.kind == "f" for v in composite.form.variables):
+            unknown += " An FFT is unitary only on a variable declared with dtype=complex."
         raise ModelError(
             f"{composite.label} is nonsmooth and not known to be convex, so it needs an exact prox. It has none here: "
             "it sits behind an operator that is not unitary, or shares its entries with a term that it cannot be "

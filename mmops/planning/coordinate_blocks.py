@@ -28,8 +28,10 @@ MOST_SWEEPS, MOST_SWEEPS_ALONE = 20, 30
 
 def coordinate_choice(block: Block, options: Options, rejected: list[str], forced: bool = False) -> Choice | str:
     """Coordinate sweeps, or the reason against them."""
-    if block.dtype.kind == "c" or (block.prox is not None and not block.prox.entrywise):
-        return "they need real entries, and nonsmooth terms that act on each entry alone"
+    if block.dtype.kind == "c":
+        return "they need real entries"
+    if block.prox is not None and not block.prox.entrywise:
+        return "they need nonsmooth terms that act on each entry alone"
     if isinstance(found := _stored(block), str):
         return found
     fit, stored = found

@@ -14,6 +14,7 @@ from mmops.modelling.terms import Objective
 from mmops.planning import guarantees
 from mmops.planning.ambiguity import product_warnings
 from mmops.planning.choice import Choice
+from mmops.planning.coercivity import coercivity
 from mmops.planning.formulas import formula_of
 from mmops.planning.options import Options
 from mmops.planning.plan import BlockPlan, Plan
@@ -22,11 +23,18 @@ from mmops.planning.planner import Design
 # Past this many terms or variables a list is cut short.
 SHOWN = 12
 
+# The kinds of update that each override tunes.
+_USERS = {
+    **dict.fromkeys(("subspace", "memory", "inner_steps", "preconditioner"), ("subspace", "nested")),
+    **dict.fromkeys(("metric", "relaxation"), ("prox", "inexact prox")),
+    **dict.fromkeys(("inner_method", "inner_iterations", "doubling"), ("nested",)),
+}
+
 
 def explain(objective: Objective, names: Names, point: Point, design: Design, options: Options, problem: int) -> Plan:
     model = point.model
     convex = guarantees.convexity(model)
-    coercive, loose = guarantees.coercivity(model)
+    coercive, loose = coercivity(model)
     warnings = product_warnings(point, design.ambiguities)
     if loose:
         warnings.append(
@@ -34,6 +42,7 @@ def explain(objective: Objective, names: Names, point: Point, design: Design, op
             f"{_listed([model.names[variable] for variable in loose], ', ')}, so a minimiser may not exist or not be "
             "unique. A small least_squares term on the variable, or a box, would settle it."
         )
+    warnings += _idle_options(design, options)
     terms = [objective._terms[k] for k in range(min(len(objective._terms), SHOWN + 1))]
     variables = [f"{name} {v.shape} {v.dtype}" for v, name in list(names.items())[: SHOWN + 1]]
     joint = design.sweep.extrapolation is not None
@@ -56,6 +65,12 @@ def explain(objective: Objective, names: Names, point: Point, design: Design, op
     return dataclasses.replace(model.team.from_first(plan), _options=options, _problem=problem)
 
 
+def _idle_options(design: Design, options: Options) -> list[str]:
+    kinds = {choice.kind for choice in design.choices}
+    idle = [name for name, users in _USERS.items() if getattr(options, name) is not None and kinds.isdisjoint(users)]
+    return [f"{', '.join(idle)} had no effect: no block takes the kind of step that it tunes."] if idle else []
+
+
 def _listed(items: list[str], separator: str) -> str:
     return separator.join(items[:SHOWN] + ["…"] * (len(items) > SHOWN))
 
@@ -66,12 +81,11 @@ def _block(model: Model, choice: Choice, in_detail: bool) -> BlockPlan:
     for state, linear in zip(block.terms[:SHOWN], block.maps, strict=False):
         rule = state.function.traits.majorant
         assert rule is not None
-        origin = (
-            f"{rule.value}{', ' + rule.origin if rule.origin else ''} ({rule.evidence}); through {linear.describe()}"
-        )
+        formula = f", {rule.origin}" if rule.origin and rule.value != "exact" else ""
+        origin = f"{rule.value}{formula} ({rule.evidence}); through {linear.describe()}"
         if in_detail and choice.kind in ("prox", "inexact prox"):
             bound = term_majorant(linear, 1.0, 3)
-            origin += f", made diagonal by {bound.origin or 'its structure'} ({bound.evidence})"
+            origin += f"; diagonal bound: {bound.origin or 'from its structure'} ({bound.evidence})"
         curvatures.append((state.term.label, origin))
     names = tuple(model.names[piece.variable] for piece in block.pieces)
     counts = [piece.size * (model.team.size if piece.variable in model.scattered else 1) for piece in block.pieces]
@@ -110,6 +124,9 @@ def _assumptions(
                 standing = "proven" if inside else "checked at run time"
                 found.append((f"the argument of {term.label} stays above {edge:g}", standing))
         found.append(("each penalty lies below its majorant", "proven" if proven else "checked at run time"))
+    for variable, function in model.separable.items():
+        if function.evidence != Evidence.PROVEN:
+            found.append((f"the operator in {model.separable_labels[variable][0]} is unitary", str(function.evidence)))
     opaque = any(choice.update.block.opaque for choice in design.choices)
     if opaque:
         found.append(("each opaque operator is linear, with the right adjoint", "checked on random vectors"))

@@ -15,7 +15,7 @@ from mmops.schemes.nested import InnerMethod, NestedSettings, NestedUpdate
 from mmops.schemes.subspace import Subspace, SubspaceSettings, SubspaceUpdate
 
 # A second inner step pays once a whole step costs this many passes over the terms that are not quadratic.
-INNER_RATIO = 6
+INNER_RATIO = 20
 # A diagonal preconditioner pays once its entries stray this far from their median.
 DIAGONAL_SPREAD = 4
 
@@ -164,7 +164,9 @@ def _preconditioner(block: Block, rejected: list[str]) -> Kind:
         if gain > 1 + price and (block.quadratic or not entrywise):
             return "circulant"
         rejected.append("circulant preconditioner: the iterations that it saves would not pay for its FFTs")
-    if spread > DIAGONAL_SPREAD or (entrywise and not block.quadratic):
+    # A curvature that is uniform at the start will not stay so, and the diagonal follows it for one pass a step.
+    pairs = zip(block.terms, block.maps, strict=True)
+    if spread > DIAGONAL_SPREAD or block.team.all(any(not (s.function.traits.quadratic or m.opaque) for s, m in pairs)):
         return "diagonal"
     rejected.append("diagonal preconditioner: the known diagonal is nearly uniform")
     return "none"

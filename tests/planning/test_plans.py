@@ -86,6 +86,42 @@ def test_the_plan_claims_no_more_than_is_known():
     assert "(estimated)" in opaque.blocks[0].curvatures[0][1]
 
 
+def test_an_asserted_fact_is_never_shown_as_proven():
+    rotation = mm.assume(Counted(pylops.MatrixMult(np.linalg.qr(A[:20])[0])), unitary=True)
+    standings = dict(mm.Problem(mm.least_squares(x[:5] - 1) + mm.l1(rotation @ x)).plan().assumptions)
+    assert (
+        standings["the operator in l1(Counted @ x) is unitary"] == standings["the objective is coercive"] == "asserted"
+    )
+
+
+def test_coercivity_is_seen_across_terms():
+    image = mm.Variable((30, 30))
+    edges, mask = mm.hyperbolic(pylops.Gradient((30, 30), kind="forward") @ image, 0.1), rng.random((30, 30)) < 0.1
+    for objective, coercive in [
+        (mm.least_squares(A[:3] @ x) + mm.least_squares(x[1:] - x[:-1]), True),
+        (mm.least_squares(A[:3] @ x) + mm.least_squares(x[:10]), False),
+        (mm.least_squares(x[:10]) + mm.l1(x[10:]), True),
+        (edges + mm.least_squares(image - 1, weights=mask), True),
+        (edges + mm.welsch(image - 1, 1.0, weights=mask), False),
+        (edges, False),
+    ]:
+        assert (not mm.Problem(objective).plan().warnings) == coercive
+
+
+def test_an_override_with_no_effect_is_reported():
+    assert "subspace had no effect" in mm.Problem(FIT + mm.l1(x)).plan(subspace="gradient").warnings[0]
+
+
+def test_total_variation_along_some_axes():
+    data = rng.random((9, 8, 3))
+    colour, grey = mm.Variable(data.shape), mm.Variable(data.shape[:2])
+    objective = mm.least_squares(colour - data) + 0.1 * mm.total_variation(colour, axes=(0, -2))
+    found = mm.Problem(objective).solve(tol=1e-9)[colour]
+    for k in range(3):
+        alone = mm.Problem(mm.least_squares(grey - data[..., k]) + 0.1 * mm.total_variation(grey)).solve(tol=1e-9)
+        np.testing.assert_allclose(found[..., k], alone[grey], atol=1e-4)
+
+
 def test_planning_is_repeatable_and_cheap():
     operator = Counted(pylops.MatrixMult(A))
     problem = mm.Problem(mm.huber(operator @ x - Y, 1) + mm.l1(x))

@@ -103,9 +103,16 @@ def test_a_faint_prior_is_not_mistaken_for_none():
     assert not problem.solve(max_iter=100).converged
 
 
-@pytest.mark.parametrize(("wanted", "terminal", "delay", "shown"), [
-    (True, False, 99, True), (False, True, 0, False), (None, True, 0, True), (None, True, 99, False), (None, False, 0, False),
-])  # fmt: skip
+@pytest.mark.parametrize(
+    ("wanted", "terminal", "delay", "shown"),
+    [
+        (True, False, 99, True),
+        (False, True, 0, False),
+        (None, True, 0, True),
+        (None, True, 99, False),
+        (None, False, 0, False),
+    ],
+)
 def test_the_bar_appears_on_long_watched_runs(wanted, terminal, delay, shown, capsys, monkeypatch):
     monkeypatch.setattr(progress, "DELAY", delay)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
