@@ -30,6 +30,7 @@ myst_heading_anchors = 3
 default_role = "py:obj"
 add_module_names = False
 autodoc_member_order = "bysource"
+autodoc_preserve_defaults = True
 autodoc_typehints = "none"
 napoleon_google_docstring = False
 napoleon_use_ivar = True
@@ -43,11 +44,14 @@ sphinx_gallery_conf = {
     "filename_pattern": r"\.py$",
     "ignore_pattern": r"helpers\.py$",
     "within_subsection_order": "FileNameSortKey",
+    # A change to mmops can change what an unchanged script prints.
+    "run_stale_examples": True,
     "capture_repr": (),
     "download_all_examples": False,
     "remove_config_comments": True,
     "show_signature": False,
     "write_computation_times": False,
+    "min_reported_time": float("inf"),
     "image_srcset": ["2x"],
 }
 
@@ -61,7 +65,7 @@ html_sidebars = {"**": ["contents"]}
 templates_path = ["_ext/templates"]
 html_theme_options = {
     "navbar_center": [],
-    "secondary_sidebar_items": {"**": ["page-toc"], "tutorials/*": []},
+    "secondary_sidebar_items": {"*": ["page-toc"], "tutorials/*": []},
     "footer_start": [],
     "footer_end": [],
 }

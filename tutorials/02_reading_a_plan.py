@@ -38,7 +38,7 @@ print(plan)
 #    What the run converges to, and the standing of each assumption behind that.
 # ``Warning``
 #    What may make the answer less useful than it looks. An objective is *coercive* if it grows in every
-#    direction, so that a minimiser exists. The planner warns whenever it cannot show that, even where it is
+#    direction, so that a minimiser exists. The planner may fail to show that, and warn, even where it is
 #    true, as here: the prior holds down all but the constant signals, and the fit holds those.
 #
 # The same facts are there for a program to read.
@@ -60,17 +60,18 @@ runs = {
     "two blocks": problem.solve(halves),
 }
 
+lowest = min(result.value for result in runs.values())
 _, axes = plt.subplots(figsize=(7, 3.6), layout="constrained")
 for name, result in runs.items():
     print(f"{name:14} {result.value:.7f} {result.iterations:5} iterations")
-    axes.semilogy(result.history.stationarity, label=name)
-axes.set(xlabel="iteration", ylabel="stationarity", xlim=(0, 150))
+    axes.semilogy(result.history.value - lowest, label=name)
+axes.set(xlabel="iteration", ylabel="objective − its minimum", xlim=(0, 150), ylim=(1e-9, None))
 axes.legend()
 plt.show()
 
 # %%
-# They reach the same minimum by different roads. Iterations differ in cost, so compare
-# ``result.history.time`` too before you prefer one.
+# All reach the same minimum, though without the memory of the last step it takes far longer. Iterations
+# differ in cost, so compare ``result.history.time`` too before you prefer one.
 #
 # When it says no
 # ---------------

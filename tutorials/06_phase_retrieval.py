@@ -31,7 +31,7 @@ image = (phase_retrieval.haar_synthesis(64) @ x).reshape(64, 64)
 
 problem = mm.Problem(
     mm.modulus_fit(data.projector @ image, data.moduli, delta=0.1)
-    + 2 * mm.least_squares(x[..., 0] - start[..., 0])
+    + 20 * mm.least_squares(x[..., 0] - start[..., 0])
     + 3 * mm.l1(x[..., 1:])
     + mm.box(x, -bound, bound)
 )
@@ -57,8 +57,8 @@ show_images(images, low=0.5, high=1.05)
 # %%
 # The paper's comparison
 # ----------------------
-# The paper's method and PALM are overrides of the same problem. Both visit blocks of pixels. One gives
-# each entry its own step size, and the other uses one for the whole block.
+# The paper's method, BC-VMFB, and its rival PALM are overrides of the plan. Both visit blocks of pixels.
+# The first gives each entry its own step size, and the second uses one for the whole block.
 
 published = {"scheme": "bc-vmfb", "block_size": 1024, "accelerate": False, "max_iter": 100}
 runs = {

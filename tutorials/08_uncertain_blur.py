@@ -89,3 +89,6 @@ for name, values in scores.items():
 axes.set(xlabel="relative error of the kernel", ylabel="PSNR, dB")
 axes.legend()
 plt.show()
+
+# %%
+# While the kernel's error is small, correcting it gains nothing. At a few percent it begins to pay.

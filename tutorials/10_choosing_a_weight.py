@@ -14,7 +14,7 @@ import mmops as mm
 grid, noise = np.linspace(0, 1, 200), 0.02
 truth = np.exp(-(((grid - 0.3) / 0.05) ** 2)) + 0.6 * np.exp(-(((grid - 0.65) / 0.1) ** 2))
 blur = np.exp(-(((grid - grid[:, None]) / 0.06) ** 2)) / 21
-data = blur @ truth + np.random.default_rng(1).normal(0, noise, grid.size)
+data = blur @ truth + np.random.default_rng(3).normal(0, noise, grid.size)
 
 x = mm.Variable(grid.size, name="x")
 weight = mm.Parameter(1.0, name="weight")

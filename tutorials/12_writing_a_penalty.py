@@ -113,7 +113,7 @@ _, axes = plt.subplots(figsize=(7.5, 3.6), layout="constrained")
 axes.plot(data, ".", color="0.7", label="data")
 axes.plot(rough[x], color="C1", label="convex start")
 axes.plot(result[x], color="C0", label="with the new penalties")
-axes.set(xlabel="sample")
+axes.set(xlabel="sample", ylim=(-2, 4))
 axes.legend()
 plt.show()
 

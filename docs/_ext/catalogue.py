@@ -14,7 +14,7 @@ from mmops.evidence import Fact
 from mmops.penalties.base import Layout, Penalty
 
 FOLDER = "_generated"
-REACH, TOUCH = 3.0, 1.5
+REACH, TOUCH = 3.0, 0.7
 
 
 def shape_for(penalty: Penalty) -> tuple[int, ...]:

@@ -1,6 +1,5 @@
 """Adapt the docstrings to Sphinx, and hold the API reference to ``mmops.__all__``."""
 
-import inspect
 import re
 from typing import Any
 
@@ -38,7 +37,7 @@ def escape_moduli(app: Sphinx, what: str, name: str, obj: Any, options: Any, lin
 def hide_constructor(app: Sphinx, what: str, name: str, obj: Any, *rest: Any) -> tuple[str, None] | None:
     """Users never call the classes whose instances mmops hands them."""
     called = (mm.Variable, mm.Parameter, mm.Problem, mm.Stream, mm.OperatorFacts)
-    return ("", None) if inspect.isclass(obj) and obj not in called else None
+    return ("", None) if what == "class" and obj not in called else None
 
 
 def resolve_short_name(app: Sphinx, env: BuildEnvironment, node: nodes.Element, content: nodes.Element) -> Any:
