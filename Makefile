@@ -37,7 +37,7 @@ bench: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks $(ARGS)
 
 clean:
-	rm -rf $(VENV) build output
+	rm -rf $(VENV) build output docs/tutorials docs/_generated
 
 $(VENV)/created:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("mmops needs Python 3.11 or later: try make PYTHON=python3.11")'
