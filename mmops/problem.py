@@ -72,6 +72,7 @@ class Problem:
 
     @property
     def objective(self) -> Objective:
+        """The sum of terms that was given."""
         return self._objective
 
     @property

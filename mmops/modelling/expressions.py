@@ -59,14 +59,17 @@ class Expression:
 
     @property
     def shape(self) -> Shape:
+        """The length of each axis."""
         return self._shape
 
     @property
     def size(self) -> int:
+        """The number of entries."""
         return math.prod(self._shape)
 
     @property
     def ndim(self) -> int:
+        """The number of axes."""
         return len(self._shape)
 
     def __add__(self, other: Any) -> "Expression":
@@ -165,14 +168,17 @@ class Expression:
 
     @property
     def T(self) -> "Expression":
+        """The axes reversed."""
         return self if self.ndim < 2 else self.transpose()
 
     @property
     def real(self) -> "Expression":
+        """The real part."""
         return Entrywise("real", self)
 
     @property
     def imag(self) -> "Expression":
+        """The imaginary part."""
         return Entrywise("imag", self)
 
     def conj(self) -> "Expression":

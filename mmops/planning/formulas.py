@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from mmops.arrays import current
 from mmops.errors import ModelError
+from mmops.foreign import is_distributed_array
 from mmops.modelling.expressions import Names
 from mmops.modelling.notation import Binding
 from mmops.modelling.terms import Term
@@ -68,7 +70,9 @@ def latex_text(text: str) -> str:
 
 
 def _summand(term: Term, names: Names) -> Summand:
-    penalty: Any = term.penalty._resolved()
+    split = {n: v.local_array for n, held in term.penalty._fields().items() if is_distributed_array(v := current(held))}
+    penalty: Any = term.penalty
+    penalty = (dataclasses.replace(penalty, **split) if split else penalty)._resolved()
     by_formula = isinstance(penalty, SmoothPenalty) and type(penalty)._latex is SmoothPenalty._latex
     try:
         fields = numeric_fields(penalty)

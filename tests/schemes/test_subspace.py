@@ -93,7 +93,9 @@ def test_deblurring_agrees_with_scipy(preconditioner):
 def test_compiled_and_numpy_paths_agree(dtype):
     H, G, y, x = deblurring(dtype=dtype)
     objective = mm.least_squares(H @ x - y) + 0.01 * mm.hyperbolic(G @ x, delta=0.05, axis=0)
-    plain, compiled = (iterates(objective, [x], 8, compiled=flag, preconditioner="diagonal") for flag in (False, True))
+    plain, compiled = (
+        iterates(objective, [x], 8, compiled=flag, preconditioner="diagonal", inner_steps=2) for flag in (False, True)
+    )
     assert compiled[-1][0].dtype == dtype
     np.testing.assert_allclose(compiled, plain, atol=2e3 * np.finfo(dtype).eps)
 
