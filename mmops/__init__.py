@@ -7,8 +7,9 @@ import importlib as _importlib
 import typing as _typing
 
 from mmops.errors import ConvergenceWarning, ModelError, SolveError
-from mmops.modelling.expressions import Expression, Parameter, Variable
+from mmops.modelling.expressions import Expression
 from mmops.modelling.functions import apply, combine, convolve, total_variation
+from mmops.modelling.symbols import Parameter, Variable
 from mmops.modelling.terms import Objective
 from mmops.operators.declared import OperatorFacts, assume, register_operator
 from mmops.operators.interop import defer_to as _defer_to

@@ -5,8 +5,7 @@ import importlib.metadata
 import inspect
 import warnings
 
-from mmops.penalties import base
-from mmops.penalties.base import Penalty
+from mmops.penalties.base import Penalty, registry
 
 
 @functools.cache
@@ -30,4 +29,4 @@ def registered() -> dict[str, type[Penalty]]:
     True
     """
     load_plugins()
-    return base.registered()
+    return registry()

@@ -16,10 +16,10 @@ from mmops.distributed.over_ranks import placement_of
 from mmops.errors import Breakdown, ConvergenceWarning, ModelError
 from mmops.kernels.team import Team
 from mmops.majorants.point import Point
-from mmops.modelling.expressions import Parameter, Variable
 from mmops.modelling.lowering import OperatorCache
 from mmops.modelling.model import Model
 from mmops.modelling.normalising import name_variables, normalise
+from mmops.modelling.symbols import Parameter, Variable
 from mmops.modelling.terms import Objective
 from mmops.operators.opaque import OperatorFailure
 from mmops.planning.admission import admit

@@ -14,17 +14,17 @@ import numpy as np
 from mmops.arrays import Array
 from mmops.convergence.landscape import Landscape
 from mmops.convergence.matrices import Extremes, Singular
-from mmops.errors import ConvergenceWarning, ModelError
-from mmops.majorants.point import Breakdown, Point
-from mmops.modelling.expressions import Variable
+from mmops.errors import Breakdown, ConvergenceWarning, ModelError
+from mmops.majorants.point import Point
 from mmops.modelling.model import Model
 from mmops.modelling.normalising import normalise
+from mmops.modelling.symbols import Variable
 from mmops.planning.admission import admit
 from mmops.planning.options import is_count
 from mmops.planning.smooth_blocks import strong_convexity
 from mmops.planning.start import starting_point
 from mmops.problem import Problem
-from mmops.schemes.small import minimise_quadratic
+from mmops.schemes.smooth.small import minimise_quadratic
 from mmops.solving.plots import pyplot
 from mmops.solving.result import Result
 

@@ -5,7 +5,8 @@ from typing import Any
 
 from mmops.arrays import Array
 from mmops.kernels.team import Team
-from mmops.modelling.expressions import Expression, Variable
+from mmops.modelling.expressions import Expression
+from mmops.modelling.symbols import Variable
 from mmops.modelling.terms import Objective
 
 

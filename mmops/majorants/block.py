@@ -12,9 +12,9 @@ from mmops.arrays import Array, Weights, is_complex, real_dtype
 from mmops.errors import Breakdown, ModelError
 from mmops.kernels.fused import dot
 from mmops.majorants.point import Point, TermState
-from mmops.modelling.expressions import Variable
 from mmops.modelling.forms import Form
 from mmops.modelling.model import CompositeTerm, SmoothTerm
+from mmops.modelling.symbols import Variable
 from mmops.operators import build
 from mmops.operators.base import LinearMap
 from mmops.operators.opaque import OperatorFailure

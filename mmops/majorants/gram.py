@@ -7,8 +7,8 @@ import scipy.sparse
 
 from mmops.arrays import Array, Weights, as_real, is_complex
 from mmops.majorants.stored import StoredFit, Transposed, lifted
-from mmops.modelling.expressions import Variable
 from mmops.modelling.forms import Form, Source
+from mmops.modelling.symbols import Variable
 from mmops.operators.base import Explicit
 
 # The Gram identity gives the fit's value only while its summands are at most this many times larger.

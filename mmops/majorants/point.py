@@ -11,8 +11,8 @@ import numpy as np
 from mmops.arrays import Array
 from mmops.errors import Breakdown
 from mmops.majorants.timing import Seconds, Timed
-from mmops.modelling.expressions import Variable
 from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
+from mmops.modelling.symbols import Variable
 from mmops.operators.opaque import OperatorFailure
 from mmops.penalties.evaluators import SmoothEvaluator
 

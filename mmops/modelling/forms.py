@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mmops.arrays import Array, Shape
-from mmops.modelling.expressions import Variable
 from mmops.modelling.rules import Rule
+from mmops.modelling.symbols import Variable
 from mmops.operators import build
 from mmops.operators.base import LinearMap
 

@@ -10,8 +10,11 @@ from numpy.typing import DTypeLike
 from mmops.arrays import Array, Shape, as_array, complex_dtype, describe_bad, flat_over, is_complex
 from mmops.errors import ModelError
 from mmops.modelling import expressions as nodes
-from mmops.modelling.expressions import Expression, Variable
+from mmops.modelling.expressions import Expression
 from mmops.modelling.forms import Bilinear, Form, Source
+from mmops.modelling.graphs import walk
+from mmops.modelling.rules import Elementwise
+from mmops.modelling.symbols import Parameter, Variable
 from mmops.operators import build
 from mmops.operators.base import LinearMap, epsilon
 from mmops.operators.checks import Checked, checked
@@ -41,7 +44,7 @@ class Lowering:
         return complex_dtype(self.precision) if is_complex(like) else self.precision
 
     def form(self, expression: Expression) -> Form:
-        for node in nodes.walk([expression], lambda node: id(node) in self._forms):
+        for node in walk([expression], lambda node: id(node) in self._forms):
             children = [self._forms[id(child)] for child in node._children]
             form = self._lower(node, [child for _, child, _ in children])
             run = 1 + max((steps for _, _, steps in children), default=0)
@@ -74,7 +77,7 @@ class Lowering:
         if isinstance(node, Variable):
             dtype = self.dtype(node.dtype)
             return Form(node.size, dtype, ((build.identity(node.size, dtype), node),))
-        if isinstance(node, nodes.Parameter | nodes.Constant):
+        if isinstance(node, Parameter | nodes.Constant):
             return self._constant(as_array(node.value, "The data"), node)
         if isinstance(node, nodes.Sum):
             return self._sum(node, children)
@@ -129,7 +132,7 @@ class Lowering:
             dtype = self.dtype(complex) if rule.makes_complex else np.result_type(left.dtype, right.dtype)
             part = build.identity(node.size, dtype), Bilinear(rule, left, right, shapes, self.compiled)
             return Form(node.size, dtype, (part,), None, 1 + max(left.depth, right.depth))
-        entrywise = isinstance(rule, nodes.Elementwise)
+        entrywise = isinstance(rule, Elementwise)
         if entrywise and not left.parts and not right.parts:
             factors = [
                 flat_over(form.evaluate({}).reshape(shape), node.shape, "A factor")

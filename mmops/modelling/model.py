@@ -9,8 +9,8 @@ import numpy as np
 
 from mmops.kernels.team import Team
 from mmops.modelling.composite import CompositeTerm as CompositeTerm
-from mmops.modelling.expressions import Variable
 from mmops.modelling.forms import Form
+from mmops.modelling.symbols import Variable
 from mmops.operators.base import epsilon
 from mmops.penalties.base import Layout, Penalty
 from mmops.penalties.evaluators import ProxEvaluator, SmoothEvaluator

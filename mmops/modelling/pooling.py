@@ -9,9 +9,9 @@ import numpy as np
 from mmops.arrays import flat_over, real_dtype
 from mmops.errors import ModelError
 from mmops.evidence import Evidence
-from mmops.modelling.expressions import Variable
 from mmops.modelling.forms import Form, Source
 from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
+from mmops.modelling.symbols import Variable
 from mmops.operators import build
 from mmops.operators.base import LinearMap
 from mmops.penalties.prox.builtin import BuiltIn

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from mmops.arrays import Array, is_complex
-from mmops.modelling.expressions import Variable
 from mmops.modelling.forms import Form, Source
+from mmops.modelling.symbols import Variable
 from mmops.operators.base import LinearMap
 from mmops.penalties.evaluators import ProxEvaluator
 

@@ -12,8 +12,9 @@ from mmops.arrays import as_array, current
 from mmops.errors import ModelError
 from mmops.foreign import is_distributed_array
 from mmops.modelling.chain import Chain
-from mmops.modelling.expressions import Entrywise, Expression, Names, Parameter
+from mmops.modelling.expressions import Entrywise, Expression, Names
 from mmops.modelling.notation import Binding
+from mmops.modelling.symbols import Parameter
 from mmops.operators.interop import parts_first
 from mmops.penalties.base import Penalty
 

@@ -101,13 +101,5 @@ def register(name: str) -> Callable[[type[P]], type[P]]:
     return decorate
 
 
-def registered() -> dict[str, type[Penalty]]:
-    """Return every registered penalty class by name.
-
-    Examples
-    --------
-    >>> import mmops as mm
-    >>> "huber" in mm.registered()
-    True
-    """
+def registry() -> dict[str, type[Penalty]]:
     return dict(_REGISTRY)

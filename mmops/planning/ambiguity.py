@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmops.majorants.point import Point
-from mmops.modelling.expressions import Variable
 from mmops.modelling.forms import Form, Source
 from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
+from mmops.modelling.symbols import Variable
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ import numpy as np
 
 from mmops.arrays import Array
 from mmops.evidence import Evidence, Fact
-from mmops.modelling.expressions import Variable
 from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
-from mmops.operators.base import LinearMap
+from mmops.modelling.symbols import Variable
+from mmops.operators.base import LinearMap, epsilon
 from mmops.penalties.evaluators import ProxEvaluator
 from mmops.planning.guarantees import bounded_below
 
@@ -100,4 +100,4 @@ def _has_full_rank(maps: list[LinearMap]) -> bool:
         return False
     grams = [linear.dense_gram(1.0) for linear in maps]
     eigenvalues = np.linalg.eigvalsh(sum(gram / (gram.trace() or 1.0) for gram in grams))
-    return bool(eigenvalues[0] > 100 * np.finfo(maps[0].input_dtype).eps * eigenvalues[-1])
+    return bool(eigenvalues[0] > 100 * epsilon(maps[0].input_dtype) * eigenvalues[-1])

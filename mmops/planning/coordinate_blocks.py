@@ -13,10 +13,10 @@ from mmops.operators.base import Explicit
 from mmops.penalties.evaluators import ProxEvaluator
 from mmops.planning.choice import Choice
 from mmops.planning.options import Options
-from mmops.schemes.coordinate import CoordinateSweeps
-from mmops.schemes.gram import GramSolve, GramSweeps, compiled_sweep_cost
-from mmops.schemes.scalar_prox import scalar_prox
-from mmops.schemes.working_set import LARGEST_GRAM
+from mmops.schemes.coordinates.coordinate import CoordinateSweeps
+from mmops.schemes.coordinates.gram import GramSolve, GramSweeps, compiled_sweep_cost
+from mmops.schemes.coordinates.scalar_prox import scalar_prox
+from mmops.schemes.coordinates.working_set import LARGEST_GRAM
 
 # A matrix with this many entries repays compiled sweeps, however short its sides.
 SMALLEST_COMPILED_MATRIX = 1 << 17

@@ -15,13 +15,13 @@ from mmops.modelling.composite import feasibility_tolerance
 from mmops.planning.choice import Choice
 from mmops.planning.options import Options
 from mmops.planning.prox_blocks import prox_settings
-from mmops.schemes.couplings import lifted
-from mmops.schemes.dual_loops import DualLoop, GeneralLoop, VariationLoop
-from mmops.schemes.forward_backward import ProxSettings
-from mmops.schemes.inexact import InertialInexact, InexactForwardBackward
-from mmops.schemes.primal_dual import FEWEST_STEPS, PrimalDual
-from mmops.schemes.prox_linear import ProxLinear
-from mmops.schemes.relay import Relay
+from mmops.schemes.composite.couplings import lifted
+from mmops.schemes.composite.dual_loops import DualLoop, GeneralLoop, VariationLoop
+from mmops.schemes.composite.inexact import InertialInexact, InexactForwardBackward
+from mmops.schemes.composite.primal_dual import FEWEST_STEPS, PrimalDual
+from mmops.schemes.composite.prox_linear import ProxLinear
+from mmops.schemes.composite.relay import Relay
+from mmops.schemes.prox.forward_backward import ProxSettings
 
 _KIND = "inexact prox"
 _STOP = "tol bounds the duality gap, relative to the objective, as well as the step"

@@ -9,9 +9,10 @@ import numpy as np
 from mmops.arrays import Array
 from mmops.errors import ModelError
 from mmops.majorants.block import CALL_NS, Piece
-from mmops.modelling.expressions import Expression, Variable, variables_in
+from mmops.modelling.expressions import Expression
 from mmops.modelling.lowering import Lowering
 from mmops.modelling.model import Model
+from mmops.modelling.symbols import Variable, variables_in
 from mmops.planning.options import Options
 
 # Independent parts get blocks of their own until the calls would cost more than the arithmetic.

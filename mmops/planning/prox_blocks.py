@@ -9,9 +9,9 @@ from mmops.majorants import diagonal
 from mmops.majorants.block import Block, Piece
 from mmops.planning.choice import Choice
 from mmops.planning.options import Options
-from mmops.schemes.forward_backward import ForwardBackward, ProxOnly, ProxSettings
-from mmops.schemes.free_entries import FreeEntrySteps
-from mmops.schemes.inertial import InertialForwardBackward
+from mmops.schemes.prox.forward_backward import ForwardBackward, ProxOnly, ProxSettings
+from mmops.schemes.prox.free_entries import FreeEntrySteps
+from mmops.schemes.prox.inertial import InertialForwardBackward
 
 _METRICS = {
     "variable": "a diagonal majorant",

@@ -11,8 +11,8 @@ from mmops.majorants.diagonal import hessian_diagonal
 from mmops.majorants.preconditioners import EDGE_FLOOR, Kind
 from mmops.planning.choice import Choice
 from mmops.planning.options import Options
-from mmops.schemes.nested import InnerMethod, NestedSettings, NestedUpdate
-from mmops.schemes.subspace import Subspace, SubspaceSettings, SubspaceUpdate
+from mmops.schemes.smooth.nested import InnerMethod, NestedSettings, NestedUpdate
+from mmops.schemes.smooth.subspace import Subspace, SubspaceSettings, SubspaceUpdate
 
 # A second inner step pays once a whole step costs this many passes over the terms that are not quadratic.
 INNER_RATIO = 20

@@ -9,8 +9,8 @@ import numpy as np
 from mmops.arrays import Array, as_real
 from mmops.errors import ModelError
 from mmops.majorants.point import Point
-from mmops.modelling.expressions import Variable
 from mmops.modelling.model import Model
+from mmops.modelling.symbols import Variable
 
 
 def starting_point(model: Model, init: Mapping[Variable, Any], seed: int) -> Point:

@@ -8,8 +8,8 @@ import numpy as np
 
 from mmops.arrays import Array, as_real
 from mmops.majorants.point import Point
-from mmops.modelling.expressions import Variable
 from mmops.modelling.model import SmoothTerm
+from mmops.modelling.symbols import Variable
 
 # A sweep from an extrapolated point is kept if it gains this share of what its own steps promised.
 SUFFICIENT = 1e-3

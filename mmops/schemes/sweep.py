@@ -8,7 +8,7 @@ import numpy as np
 from mmops.arrays import Array
 from mmops.majorants.audit import audit_gradients, audit_operators
 from mmops.majorants.point import Point
-from mmops.modelling.expressions import Variable
+from mmops.modelling.symbols import Variable
 from mmops.schemes.joint import Extrapolation, Rebalancing
 from mmops.schemes.update import Update
 

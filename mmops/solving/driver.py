@@ -12,8 +12,8 @@ import numpy as np
 
 from mmops.distributed.placement import Placement
 from mmops.errors import Breakdown, ModelError, SolveError
-from mmops.modelling.expressions import Variable
 from mmops.modelling.lowering import OperatorCache
+from mmops.modelling.symbols import Variable
 from mmops.operators.opaque import OperatorFailure
 from mmops.planning.guarantees import bounded_below
 from mmops.planning.plan import Plan

@@ -11,8 +11,9 @@ import numpy as np
 from mmops.arrays import Array, real_dtype
 from mmops.distributed.placement import Placement
 from mmops.errors import ModelError
-from mmops.modelling.expressions import Expression, Variable, variables_in
+from mmops.modelling.expressions import Expression
 from mmops.modelling.lowering import OperatorCache
+from mmops.modelling.symbols import Variable, variables_in
 from mmops.planning.plan import Plan
 from mmops.solving.settings import PinnedLowering, Settings
 

@@ -15,7 +15,7 @@ import numpy as np
 from mmops.arrays import DTYPES, Array, Shape
 from mmops.errors import ModelError
 from mmops.foreign import mpi_is_loaded
-from mmops.modelling.expressions import Variable
+from mmops.modelling.symbols import Variable
 from mmops.solving.files import replacing, target_of
 from mmops.solving.result import History, Result, SavedPlan, Status
 

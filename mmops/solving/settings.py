@@ -11,9 +11,11 @@ from numpy.typing import DTypeLike
 
 from mmops.arrays import Array, as_array
 from mmops.foreign import is_distributed_array
-from mmops.modelling.expressions import Expression, Parameter, walk
+from mmops.modelling.expressions import Expression
 from mmops.modelling.forms import Form
+from mmops.modelling.graphs import walk
 from mmops.modelling.lowering import Lowering, OperatorCache
+from mmops.modelling.symbols import Parameter
 from mmops.modelling.terms import Term
 
 Settings: TypeAlias = Mapping[Parameter, Array]

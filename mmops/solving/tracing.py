@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from mmops.arrays import Array, as_array, as_real
-from mmops.errors import ModelError
-from mmops.majorants.point import Breakdown, Point
-from mmops.modelling.expressions import Parameter, Variable
+from mmops.errors import Breakdown, ModelError
+from mmops.majorants.point import Point
 from mmops.modelling.lowering import OperatorCache
+from mmops.modelling.symbols import Parameter, Variable
 from mmops.modelling.terms import Objective
 from mmops.operators.checks import Checked
 from mmops.operators.opaque import OperatorFailure

@@ -10,9 +10,11 @@ from mmops.arrays import Array, as_array, flat_over, real_dtype
 from mmops.errors import ModelError
 from mmops.majorants.point import Point
 from mmops.modelling.chain import Chain
-from mmops.modelling.expressions import Expression, Parameter, walk
+from mmops.modelling.expressions import Expression
+from mmops.modelling.graphs import walk
 from mmops.modelling.lowering import Lowering
 from mmops.modelling.normalising import normalise
+from mmops.modelling.symbols import Parameter
 from mmops.modelling.terms import Objective, Term
 from mmops.penalties.base import Layout
 from mmops.penalties.smooth import SmoothPenalty

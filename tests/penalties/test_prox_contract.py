@@ -6,13 +6,14 @@ import pytest
 from mmops.errors import ModelError
 from mmops.evidence import Evidence
 from mmops.penalties import base
-from mmops.penalties.base import Layout, register, registered
+from mmops.penalties.base import Layout, register
 from mmops.penalties.prox import ProxPenalty
 from mmops.penalties.prox.builtin import BuiltIn
 from mmops.penalties.prox.checking import check_prox
 from mmops.penalties.prox.constraints import AtMostK, Box, L1Ball, L2Ball, Nonnegative, Simplex
 from mmops.penalties.prox.fusion import Placed, fuse
 from mmops.penalties.prox.sparsity import L1, LogSum, MinimaxConcave, Nuclear, Power, Scad
+from mmops.plugins import registered
 
 BUILT_IN = [cls for cls in registered().values() if issubclass(cls, BuiltIn)]
 

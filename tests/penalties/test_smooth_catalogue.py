@@ -11,8 +11,9 @@ import scipy.special
 from mmops.errors import ModelError
 from mmops.evidence import Evidence
 from mmops.penalties import smooth
-from mmops.penalties.base import Layout, registered
+from mmops.penalties.base import Layout
 from mmops.penalties.smooth.checking import check_smooth
+from mmops.plugins import registered
 
 NAMES = [name for name in smooth.__all__ if name != "SmoothPenalty"]
 OF_DELTA = {

@@ -15,7 +15,7 @@ from mmops.modelling.lowering import Lowering
 from mmops.modelling.normalising import normalise
 from mmops.operators.build import scaled
 from mmops.planning.start import starting_point
-from mmops.schemes.forward_backward import ForwardBackward
+from mmops.schemes.prox.forward_backward import ForwardBackward
 from tests.robustness.random_models import SIZE, SMOOTH, RandomModel
 from tests.support import assert_descends
 

@@ -8,7 +8,7 @@ import scipy.sparse
 
 import mmops as mm
 from mmops.kernels.faces import descend_face
-from mmops.schemes.working_set import WorkingSet
+from mmops.schemes.coordinates.working_set import WorkingSet
 
 FORMATS = {
     "rows": np.ascontiguousarray,

@@ -9,7 +9,7 @@ import pylops
 import pytest
 
 import mmops as mm
-from mmops.schemes import couplings
+from mmops.schemes.composite import couplings
 
 SHAPE = (8, 8)
 GRADIENT = pylops.Gradient(SHAPE, kind="forward").todense()

@@ -7,15 +7,15 @@ better sparse models with skglm".
 import numpy as np
 
 from mmops.arrays import Array, Weights
+from mmops.errors import Breakdown
 from mmops.kernels.coordinates import Scalar
 from mmops.majorants.diagonal import LOCAL
-from mmops.majorants.point import Breakdown
 from mmops.majorants.stored import StoredFit, lifted
 from mmops.operators.base import Explicit
-from mmops.schemes.restricted import Restricted
-from mmops.schemes.scalar_prox import promise
+from mmops.schemes.coordinates.restricted import Restricted
+from mmops.schemes.coordinates.scalar_prox import promise
+from mmops.schemes.coordinates.working_set import WorkingSet
 from mmops.schemes.update import Update
-from mmops.schemes.working_set import WorkingSet
 
 # A round takes in at least this many of the entries that want to move, and at least this share of all.
 FEWEST_NEW, FIRST_SHARE = 100, 0.02

@@ -12,7 +12,7 @@ import numpy as np
 from mmops.arrays import Array, Weights, as_real
 from mmops.kernels.fused import Pass, add_scaled, dot
 from mmops.majorants.block import Block
-from mmops.schemes.couplings import MARGIN, Coupling, lifted, mean_of, per_part, pull_back, squared_distance
+from mmops.schemes.composite.couplings import MARGIN, Coupling, lifted, mean_of, per_part, pull_back, squared_distance
 
 # The balance of a term changes by at most this factor at a restart, and stays within this factor of the others'.
 MOST_CHANGE, MOST_SPREAD = 10.0, 1e8

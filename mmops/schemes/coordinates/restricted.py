@@ -10,8 +10,8 @@ from mmops.kernels.coordinates import Scalar, column_sweeps
 from mmops.kernels.faces import descend_face
 from mmops.majorants.block import Block
 from mmops.operators.compressed import Compressed
-from mmops.schemes.small_solves import damping
-from mmops.schemes.working_set import WorkingSet
+from mmops.schemes.coordinates.small_solves import damping
+from mmops.schemes.coordinates.working_set import WorkingSet
 
 # A large set is shuffled in runs of neighbours, which keeps its reads from memory in order.
 MOST_RUNS = 8192

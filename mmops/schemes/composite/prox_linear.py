@@ -7,10 +7,10 @@ import numpy as np
 
 from mmops.arrays import Weights
 from mmops.majorants.block import Block
-from mmops.schemes.couplings import lifted, mean_of, squared_distance, values_with
-from mmops.schemes.dual_loops import GeneralLoop
-from mmops.schemes.forward_backward import ProxSettings
-from mmops.schemes.inexact import EXACT_FIT, CompositeStep
+from mmops.schemes.composite.couplings import lifted, mean_of, squared_distance, values_with
+from mmops.schemes.composite.dual_loops import GeneralLoop
+from mmops.schemes.composite.inexact import EXACT_FIT, CompositeStep
+from mmops.schemes.prox.forward_backward import ProxSettings
 
 # A step is kept if it gains the first share of what its model promised; above the second, the damping falls.
 SUFFICIENT, AMPLE = 0.05, 0.6

@@ -13,8 +13,8 @@ from mmops.kernels.coordinates import TILE, row_sweeps
 from mmops.kernels.threads import spread
 from mmops.majorants.gram import GramModel, inner
 from mmops.penalties.evaluators import ProxEvaluator
-from mmops.schemes.scalar_prox import promise, scalar_prox
-from mmops.schemes.small_solves import damped_solve, descend_faces, pseudo_inverse
+from mmops.schemes.coordinates.scalar_prox import promise, scalar_prox
+from mmops.schemes.coordinates.small_solves import damped_solve, descend_faces, pseudo_inverse
 from mmops.schemes.update import Update
 
 # A visit ends once a sweep's progress is this share of the first one's: beside partners that move, and alone.

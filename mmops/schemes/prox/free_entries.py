@@ -13,9 +13,9 @@ from mmops.kernels.fused import Pass
 from mmops.majorants import diagonal
 from mmops.majorants.block import Block
 from mmops.penalties.evaluators import Face
-from mmops.schemes.forward_backward import SUFFICIENT, ProxSettings, Trial
-from mmops.schemes.inertial import InertialForwardBackward
-from mmops.schemes.secant import Secants
+from mmops.schemes.prox.forward_backward import SUFFICIENT, ProxSettings, Trial
+from mmops.schemes.prox.inertial import InertialForwardBackward
+from mmops.schemes.prox.secant import Secants
 
 # The free set is looked at every so many inertial steps, and has settled if at most this share of it changed.
 LOOK_PERIOD = 4
@@ -54,7 +54,7 @@ class FreeEntrySteps(InertialForwardBackward):
         if self.face is not None:
             return self._subspace_step(self.face)
         residual = super().step()
-        if self.count >= self._look_at:
+        if self.momentum.steps >= self._look_at:
             self._look()
         return residual
 
@@ -64,7 +64,7 @@ class FreeEntrySteps(InertialForwardBackward):
 
     def _look(self) -> None:
         face = self._face_at(self.block.x)
-        self._look_at = self.count + LOOK_PERIOD if face else 2**62
+        self._look_at = self.momentum.steps + LOOK_PERIOD if face else 2**62
         if face is not None:
             counts = np.array([np.count_nonzero(face.free != (self.free > 0)), np.count_nonzero(face.free)], float)
             changed, free = self.block.team.sum(counts)
@@ -74,7 +74,7 @@ class FreeEntrySteps(InertialForwardBackward):
 
     def _subspace_step(self, previous: Face) -> float:
         block, secants = self.block, self.secants
-        if not self.prepare():
+        if not self.momentum.begin_step():
             secants.clear()
         gradient, curvature = as_real(block.gradient()), previous.curvature
         if not self.flat:
@@ -87,7 +87,7 @@ class FreeEntrySteps(InertialForwardBackward):
         face = self.face = self._face_at(self.z) or previous
         self.free[...] = face.free
 
-        steps, q, pull = diagonal.per_coordinate(step, block), as_real(self.y), as_real(self.gradient)
+        steps, q, pull = diagonal.per_coordinate(step, block), as_real(self.momentum.y), as_real(self.momentum.gradient)
         (residual,) = _RESIDUAL(block.compiled, q, pull, as_real(block.x), as_real(self.z), self.free, steps)
         residual = block.team.total(residual)
         if not math.isfinite(residual):
@@ -104,14 +104,15 @@ class FreeEntrySteps(InertialForwardBackward):
         self.accept(trial)
         if self.trouble > TROUBLE:
             self._wait *= 4
-            self.face, self._look_at, self.momentum = None, self.count + self._wait, 1.0
+            self.face, self._look_at = None, self.momentum.steps + self._wait
+            self.momentum.restart()
             secants.clear()
         return residual
 
     def _search(self, face: Face, residual: float) -> tuple[Trial | None, bool]:
         """A point along the clipped step that lowers the objective enough, and whether it was the first one tried."""
         block = self.block
-        operands = map(as_real, (self.z, self.move, block.x, self.y, self.gradient))
+        operands = map(as_real, (self.z, self.move, block.x, self.momentum.y, self.momentum.gradient))
         slope, clipped = block.team.sum(np.array(_CLIP(block.compiled, *operands, self.free, face.lower, face.upper)))
         if not -math.inf < slope < 0:
             return None, False
@@ -138,12 +139,12 @@ class FreeEntrySteps(InertialForwardBackward):
     def _stretch(self, share: float, face: Face) -> bool:
         """Scale the move and its images, unless a longer move would leave the face."""
         block = self.block
-        out = self.y
+        out = self.momentum.y
         operands = as_real(out), as_real(block.x), share, as_real(self.move)
         (outside,) = _STRETCH(block.compiled, *operands, face.lower, face.upper)
         if share > 1 and block.team.total(outside):
             return False
-        self.z, self.y = out, self.z
+        self.z, self.momentum.y = out, self.z
         for array in (self.move, *self.move_images):
             array *= share
         return True

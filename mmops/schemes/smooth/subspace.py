@@ -19,7 +19,7 @@ from mmops.kernels.fused import Pass, dot
 from mmops.majorants.block import Block
 from mmops.majorants.diagonal import LOCAL
 from mmops.majorants.preconditioners import Inverse, Kind, preconditioner
-from mmops.schemes.small import minimise_quadratic
+from mmops.schemes.smooth.small import minimise_quadratic
 from mmops.schemes.update import Update
 
 Subspace: TypeAlias = Literal["gradient", "memory", "iterate", "quasi-newton", "full"]

@@ -12,7 +12,7 @@ from mmops.errors import Breakdown
 from mmops.kernels.fused import Pass, dot
 from mmops.majorants.block import Block
 from mmops.modelling.composite import CompositeTerm
-from mmops.modelling.expressions import Variable
+from mmops.modelling.symbols import Variable
 from mmops.operators import build
 from mmops.operators.base import LinearMap
 from mmops.operators.estimates import estimate_norm

@@ -69,7 +69,7 @@ class ForwardBackward(Update):
 
     def step(self) -> float:
         block = self.block
-        if self._metric_for != block.renewals or not block.quadratic:
+        if self.metric_is_stale():
             self.set_metric(self.settings.metric(block))
         trial = self.descend()
         self.accept(trial)
@@ -96,6 +96,13 @@ class ForwardBackward(Update):
     def convex(self) -> bool:
         prox = self.block.prox
         return prox is None or bool(prox.convex and prox.convex.value)
+
+    def stamp(self) -> tuple[int, int]:
+        """Changes whenever the block or a partner moves."""
+        return self.block.renewals, max(self.point.changed_at[variable] for variable in self.block.variables)
+
+    def metric_is_stale(self, aged: bool = True) -> bool:
+        return self._metric_for != self.block.renewals or (aged and not self.block.quadratic)
 
     def set_metric(self, metric: Weights) -> None:
         self.metric, self._metric_for = self.conformed(metric), self.block.renewals
@@ -170,6 +177,16 @@ class ForwardBackward(Update):
 
     def is_tiny(self, trial: Trial) -> bool:
         return trial.stepped < 1e4 * self.point.model.eps * (abs(trial.smooth) + abs(trial.nonsmooth))
+
+    def curvature_met(self, trial: Trial, at_y: float, images: list[Array]) -> float:
+        """The curvature along the step from y, as a multiple of the metric."""
+        if not math.isfinite(trial.smooth):
+            return 2.0
+        if trial.stepped == 0:
+            return 0.0
+        if self.is_tiny(trial):  # The values would cancel; the images do not.
+            return self.curvature_along(images, diagonal.LOCAL) / trial.stepped
+        return 2 * (trial.smooth - at_y - trial.slope) / trial.stepped
 
     def curvature_along(self, images: list[Array], blend: float) -> float:
         pairs = zip(self.block.terms, images, strict=True)

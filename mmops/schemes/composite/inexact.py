@@ -3,15 +3,14 @@
 import dataclasses
 import math
 
-import numpy as np
-
 from mmops.arrays import Array, Weights, as_real
 from mmops.errors import Breakdown
-from mmops.kernels.fused import Pass, add_scaled
+from mmops.kernels.fused import Pass
 from mmops.majorants import diagonal
 from mmops.majorants.block import Block
-from mmops.schemes.dual_loops import DualLoop, Reading
-from mmops.schemes.forward_backward import ForwardBackward, ProxSettings, Trial
+from mmops.schemes.composite.dual_loops import DualLoop, Reading
+from mmops.schemes.prox.forward_backward import ForwardBackward, ProxSettings, Trial
+from mmops.schemes.prox.momentum import Momentum
 
 # A prox is accurate enough once its duality gap is below this share of the decrease that the dual still allows.
 SHARE = 0.8
@@ -25,8 +24,6 @@ EXACT_FIT = 1e-4
 DECAY = 0.85
 # The metric's scale falls by this factor a step, until it meets the curvature seen along the steps.
 SHRINK, FADING = 0.95, 0.99
-# The metric of a block that is not quadratic is renewed at least this often.
-LONGEST_PERIOD = 20
 
 _FORWARD = Pass("out y gradient step", "out = y - step * gradient")
 
@@ -60,13 +57,6 @@ class CompositeStep(ForwardBackward):
         size = self.size()
         counted = max(min(unknowns, 2 * size / EXACT_FIT**2), 2 * size, 2 * self.typical)
         return counted, data + max(unknowns - counted, 0.0)
-
-    def metric_is_stale(self) -> bool:
-        return self._metric_for != self.block.renewals or not self.block.quadratic
-
-    def stamp(self) -> tuple[int, int]:
-        """Changes whenever the block or a partner moves."""
-        return self.block.renewals, max(self.point.changed_at[variable] for variable in self.block.variables)
 
 
 class InexactForwardBackward(CompositeStep):
@@ -161,16 +151,6 @@ class InexactForwardBackward(CompositeStep):
             f"{block.terms[0].term.label} and {block.composite[0].label}: a prox or a gradient contradicts its value."
         )
 
-    def curvature_met(self, trial: Trial, at_y: float, images: list[Array]) -> float:
-        """The curvature along the step from y, as a multiple of the metric."""
-        if not math.isfinite(trial.smooth):
-            return 2.0
-        if trial.stepped == 0:
-            return 0.0
-        if self.is_tiny(trial):
-            return self.curvature_along(images, diagonal.LOCAL) / trial.stepped
-        return 2 * (trial.smooth - at_y - trial.slope) / trial.stepped
-
     def accept(self, trial: Trial) -> None:
         self.move_to(trial, self.reading.separable, self.reading.values)
 
@@ -180,63 +160,37 @@ class InertialInexact(InexactForwardBackward):
 
     def __init__(self, block: Block, settings: ProxSettings, loop: DualLoop) -> None:
         super().__init__(block, settings, loop)
-        self.scale, self._steepest = 1.0, 0.0
-        self.y, self.gradient = np.empty_like(block.x), np.empty_like(block.x)
-        self.last, self.last_images = np.zeros_like(block.x), block.new_images()
-        self.momentum = 1.0
-        self._visits, self._renew_at, self._left_at = 0, 1, (-1, -1)
+        self.scale, self._steepest, self.momentum = 1.0, 0.0, Momentum(self)
 
     def step(self) -> float:
-        block = self.block
-        self._visits += 1
-        if self._left_at != self.stamp():
-            self.momentum = 1.0
-        if self._metric_for != block.renewals or (not block.quadratic and self._visits >= self._renew_at):
-            self.set_metric(self.settings.metric(block))
-            self._renew_at = self._visits + min(self._visits, LONGEST_PERIOD)
-        following = (1 + math.sqrt(1 + 4 * self.momentum**2)) / 2
-        inertia, self.momentum = (self.momentum - 1) / following, following
+        self.momentum.begin_step()
+        inertia = self.momentum.next_inertia()
         trial = self._leap(inertia) if inertia > 0 else None
         if trial is None and (trial := self.plain_step()):
-            self._rescale(trial, block.smooth_value(), 0.0)
+            self._rescale(trial, self.block.smooth_value(), 0.0)
         if trial is None or trial.agreement < 0:
-            self.momentum = 1.0
+            self.momentum.restart()
         if trial:
             self.accept(trial)
-            self.last, self.move = self.move, self.last
-            self.last_images, self.move_images = self.move_images, self.last_images
-            self._left_at = self.stamp()
+            self.momentum.remember()
         return self.estimate
 
     def suffices(self, trial: Trial, gain: float) -> bool:
         return True
 
     def _leap(self, inertia: float) -> Trial | None:
-        block, at_y = self.block, 0.0
-        add_scaled(self.y, block.x, inertia, self.last, block.compiled)
-        for state, image, argument in zip(block.terms, self.last_images, self.arguments, strict=True):
-            add_scaled(argument, state.argument, inertia, image, block.compiled)
-            state.settle(argument)
-            at_y += state.function.gradient(argument, state.scratch())
-        at_y = block.team.total(at_y)
-        if math.isfinite(at_y):
-            block.pull_back([state.scratch() for state in block.terms], self.gradient)
-            if trial := self.solve(self.y, self.gradient, at_y):
+        if (at_y := self.momentum.extrapolate(inertia)) is not None:
+            if trial := self.solve(self.momentum.y, self.momentum.gradient, at_y):
                 trial = self.evaluated(trial)
                 self._rescale(trial, at_y, inertia)
             if self.point.record("inertia", trial is not None and self.descends(trial)):
                 return trial
-        self.momentum = 1.0
+        self.momentum.restart()
         return None
 
     def _rescale(self, trial: Trial, at_y: float, inertia: float) -> None:
-        if trial.stepped == 0:
-            return
-        pairs = zip(self.move_images, self.last_images, strict=True)
-        images = [new - inertia * old for new, old in pairs] if self.is_tiny(trial) else []
-        seen = self.curvature_met(trial, at_y, images)
-        self.point.record("scaled metric", seen <= 1)
-        # With inertia a steep mode grows for a while before it is seen, so the steepest so far is remembered.
-        met = self.scale * min(seen, 4.0)
-        self._steepest = max(met, FADING * self._steepest)
-        self.scale = max(SHRINK * self.scale, 1.1 * met, self._steepest, 1e-12)
+        if trial.stepped > 0:
+            # With inertia a steep mode grows for a while before it is seen, so the steepest so far is remembered.
+            met = self.scale * min(self.momentum.curvature_met(trial, at_y, inertia), 4.0)
+            self._steepest = max(met, FADING * self._steepest)
+            self.scale = max(SHRINK * self.scale, 1.1 * met, self._steepest, 1e-12)

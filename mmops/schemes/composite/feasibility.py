@@ -8,7 +8,7 @@ import numpy as np
 
 from mmops.arrays import Array, Weights
 from mmops.majorants.block import Block
-from mmops.schemes.couplings import Coupling, blame, lifted, mean_of, pull_back, squared_distance, values_with
+from mmops.schemes.composite.couplings import Coupling, blame, lifted, mean_of, pull_back, squared_distance, values_with
 
 # The search aims this far inside the slack, so that no iterate gains by leaning on it.
 AIM = 1e-3

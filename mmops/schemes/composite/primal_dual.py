@@ -11,12 +11,12 @@ from mmops.arrays import Array
 from mmops.errors import Breakdown, ModelError
 from mmops.kernels.fused import add_scaled
 from mmops.majorants.block import Block
-from mmops.schemes.couplings import Coupling, blame, mean_of, squared_distance, values_with
-from mmops.schemes.dual_loops import GeneralLoop
-from mmops.schemes.feasibility import Restoration
-from mmops.schemes.forward_backward import ProxSettings, Trial
-from mmops.schemes.inexact import EXACT_FIT, CompositeStep
-from mmops.schemes.saddle import Pair, Probe, Saddle
+from mmops.schemes.composite.couplings import Coupling, blame, mean_of, squared_distance, values_with
+from mmops.schemes.composite.dual_loops import GeneralLoop
+from mmops.schemes.composite.feasibility import Restoration
+from mmops.schemes.composite.inexact import EXACT_FIT, CompositeStep
+from mmops.schemes.composite.saddle import Pair, Probe, Saddle
+from mmops.schemes.prox.forward_backward import ProxSettings, Trial
 
 # Restart once the distance from a saddle point has fallen to the first share of what it was, or to the second
 # and is rising, or when the iterations since the last restart are the third share of all.

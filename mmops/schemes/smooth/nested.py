@@ -14,7 +14,7 @@ import numpy as np
 from mmops.kernels.fused import add_scaled
 from mmops.majorants.block import Block
 from mmops.majorants.diagonal import lipschitz
-from mmops.schemes.subspace import SubspaceSettings, SubspaceUpdate
+from mmops.schemes.smooth.subspace import SubspaceSettings, SubspaceUpdate
 from mmops.schemes.update import Update
 
 InnerMethod: TypeAlias = Literal["ag", "v-ag", "cg"]

@@ -1,7 +1,7 @@
 """Inexact prox steps for as long as their dual loop delivers, and primal-dual iterations from then on."""
 
-from mmops.schemes.inexact import InexactForwardBackward
-from mmops.schemes.primal_dual import PrimalDual
+from mmops.schemes.composite.inexact import InexactForwardBackward
+from mmops.schemes.composite.primal_dual import PrimalDual
 from mmops.schemes.update import Update
 
 # Progress is reviewed after this many dual steps, and whenever their number has doubled since.

@@ -1,0 +1,1 @@
+"""Updates of blocks with nonsmooth terms behind operators."""

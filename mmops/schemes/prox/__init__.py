@@ -1,0 +1,1 @@
+"""Updates of blocks with an exact prox."""

@@ -1,0 +1,1 @@
+"""Updates of blocks whose terms are all smooth."""
