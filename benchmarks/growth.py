@@ -12,8 +12,6 @@ from models import deblur, tv_deblur
 from models.common.blurs import extend
 from models.common.restoration import Blurred, simulate
 
-ITERATIONS = 20
-
 
 def blurred_ball(side: int) -> Blurred:
     """A ball on a ramp in three dimensions, under a Gaussian blur and 1% noise."""
@@ -43,12 +41,12 @@ CASES: dict[str, tuple[str, Callable[[int], Blurred], bool, int]] = {
 PARTS = tuple(CASES)
 
 
-def measure(data: Blurred, exact_variation: bool) -> tuple[float, int]:
+def measure(data: Blurred, exact_variation: bool, iterations: int) -> tuple[float, int]:
     """The seconds of an iteration, and the most bytes allocated at once from declaration to result."""
 
     def solve() -> float:
         problem = declare(data, exact_variation)
-        result, (x,) = problem.solve(tol=0, max_iter=ITERATIONS), problem.variables
+        result, (x,) = problem.solve(tol=0, max_iter=iterations), problem.variables
         if result[x].dtype != data.observed.dtype:
             raise RuntimeError(f"{data.observed.dtype} data gave a {result[x].dtype} result.")
         return iteration_time(result)
@@ -67,6 +65,7 @@ def run(parts: Sequence[str], small: bool) -> None:
         "Problem", "Unknowns", "An iteration", "Growth (target ≤ 15)", "Peak memory, in images",
         "Growth (target ≤ 11)", "Single precision's speed-up (target > 1)",
     )  # fmt: skip
+    iterations = 3 if small else 20
     for name in parts:
         title, make_data, exact, side = CASES[name]
         lesser = make_data(4 if small else side)
@@ -74,9 +73,9 @@ def run(parts: Sequence[str], small: bool) -> None:
         # The unknown extends beyond the data by the kernel's reach.
         greater = make_data(8 if small else round(shape[0] * 10 ** (1 / len(shape))) - margin)
         sizes = [(len(data.observed) + margin) ** len(shape) for data in (lesser, greater)]
-        seconds, peaks = zip(measure(lesser, exact), measure(greater, exact), strict=True)
+        seconds, peaks = zip(measure(lesser, exact, iterations), measure(greater, exact, iterations), strict=True)
         singles = [Blurred(np.float32(data.observed), np.float32(data.kernel)) for data in (lesser, greater)]
-        gains = [double / measure(data, exact)[0] for double, data in zip(seconds, singles, strict=True)]
+        gains = [double / measure(data, exact, iterations)[0] for double, data in zip(seconds, singles, strict=True)]
         slower, larger = seconds[1] / seconds[0], peaks[1] / peaks[0]
         row(
             title,
