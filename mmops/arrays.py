@@ -25,8 +25,10 @@ class Setting:
 
 
 def current(value: Any) -> Any:
-    """Return the present value of a setting, and anything else as it is."""
-    return value.value if isinstance(value, Setting) else value
+    """Return the present value of a setting or of an expression in settings, and anything else as it is."""
+    if isinstance(value, Setting):
+        return value.value
+    return value._present_value() if hasattr(type(value), "_present_value") else value
 
 
 def as_array(value: Any, what: str) -> Array:

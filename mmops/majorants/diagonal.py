@@ -69,6 +69,8 @@ def extent(block: Block) -> tuple[float, float]:
     unknowns = data = 0.0
     for state, linear in zip(block.terms, block.maps, strict=True):
         curvature = float(np.mean(state.function.curvature(state.argument, LOCAL)))
+        # Rounding in an entry reaches the gradient through that entry's own curvature, so not from an outlier.
+        local = state.function.curvature(state.argument, 0.0)
         offset = state.term.form.offset
         diagonal = _unit_diagonal(linear)
         if isinstance(diagonal, np.ndarray):
@@ -76,9 +78,12 @@ def extent(block: Block) -> tuple[float, float]:
             unknowns += curvature * float(np.einsum("i,i", diagonal, squares))
         else:
             unknowns += curvature * diagonal * _squared_norm(block.x)
-        data += curvature * _squared_norm(state.argument)
+        data += _weighted_squares(state.argument, local)
+        if block.prox is not None and not block.prox.entrywise:
+            # Such a prox spreads each entry's rounding over all, those that no term feels included.
+            data += curvature * float(np.median(diagonal)) * _squared_norm(block.x)
         if offset is not None:
-            data += curvature * _squared_norm(offset.reshape(-1)) * (linear.rows // offset.size)
+            data += _weighted_squares(np.broadcast_to(offset, linear.rows), local)
     unknowns, data = block.team.sum(np.array([unknowns, data])).tolist()
     return unknowns, data
 
@@ -105,6 +110,13 @@ def positive(metric: Weights, block: Block) -> Weights:
 def per_coordinate(weights: Weights, block: Block) -> Weights:
     """Weights for the real and imaginary parts alike."""
     return np.repeat(weights, 2) if isinstance(weights, np.ndarray) and block.dtype.kind == "c" else weights
+
+
+def _weighted_squares(array: Array, weights: Weights) -> float:
+    if not isinstance(weights, np.ndarray):
+        return weights * _squared_norm(np.ascontiguousarray(array))
+    sizes = np.abs(array) if array.dtype.kind == "c" else array
+    return float(np.einsum("i,i,i", weights, sizes, sizes, dtype=float))
 
 
 def _squared_norm(array: Array) -> float:

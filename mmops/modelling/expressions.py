@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse
 
-from mmops.arrays import Shape, as_array, shape_of
+from mmops.arrays import DTYPES, Shape, as_array, shape_of
 from mmops.errors import ModelError
 from mmops.foreign import is_distributed_array, mpi_is_loaded
 from mmops.modelling import graphs, notation
@@ -119,16 +119,16 @@ class Expression:
     def __matmul__(self, other: Any) -> "Expression":
         if is_operator(other):
             raise ModelError(f"An operator goes on the left: write Op.T @ e in place of {self!r} @ Op.")
-        if scipy.sparse.issparse(other):
-            return Applied.sparse(other, self, on_right=True)
+        if _is_stored_matrix(other, self):
+            return Applied.matrix(other, self, on_right=True)
         right = wrap(other)
         return Product(MatrixProduct(self.shape, right.shape), self, right)
 
     def __rmatmul__(self, other: Any) -> "Expression":
         if is_operator(other):
             return Applied.whole(other, self)
-        if scipy.sparse.issparse(other):
-            return Applied.sparse(other, self, on_right=False)
+        if _is_stored_matrix(other, self):
+            return Applied.matrix(other, self, on_right=False)
         return wrap(other) @ self
 
     def __getitem__(self, key: Any) -> "Expression":
@@ -212,6 +212,14 @@ class Expression:
     def _write(self, names: Names, depth: int) -> Text:
         raise NotImplementedError
 
+    def _present_value(self) -> Any:
+        from mmops.modelling.lowering import Lowering
+
+        if self._varies:
+            raise ModelError(f"{self!r} holds a variable, where a penalty takes only numbers, arrays and parameters.")
+        value = Lowering(float, False, {}).form(self).evaluate({}).reshape(self.shape)
+        return value if self.shape else value.item()
+
     def _penalise(self, penalty: Any, axis: int | None, weights: Any) -> Any:
         from mmops.modelling.terms import Term
 
@@ -256,7 +264,7 @@ class Sum(Expression):
 
 
 class Applied(Expression):
-    """An operator on the flattened child, or a sparse matrix on the middle of its axes (before, n, after)."""
+    """An operator on the flattened child, or a stored matrix on the middle of its axes (before, n, after)."""
 
     on_right = False
 
@@ -270,10 +278,10 @@ class Applied(Expression):
         return cls(linear, child, output_shape(linear))
 
     @classmethod
-    def sparse(cls, matrix: Any, child: Expression, on_right: bool) -> "Applied":
+    def matrix(cls, matrix: Any, child: Expression, on_right: bool) -> "Applied":
         axis = child.ndim - 1 if on_right else max(child.ndim - 2, 0)
         if matrix.ndim != 2 or child.ndim == 0 or matrix.shape[0 if on_right else 1] != child.shape[axis]:
-            raise ModelError(f"A sparse matrix of shape {matrix.shape} does not fit {child!r} of shape {child.shape}.")
+            raise ModelError(f"A matrix of shape {matrix.shape} does not fit {child!r} of shape {child.shape}.")
         head, tail = child.shape[:axis], child.shape[axis + 1 :]
         shape = (*head, matrix.shape[1 if on_right else 0], *tail)
         applied = cls(matrix, child, shape, math.prod(head), math.prod(tail))
@@ -282,7 +290,8 @@ class Applied(Expression):
         return applied
 
     def _write(self, names: Names, depth: int) -> Text:
-        name = operator_name(self.operator) if not scipy.sparse.issparse(self.operator) else "sparse"
+        stored = "sparse" if scipy.sparse.issparse(self.operator) else "matrix"
+        name = operator_name(self.operator) if is_operator(self.operator) else stored
         matrix, child = notation.operator_text(name), self._children[0]._written(names, depth)
         if self.on_right:
             return notation.product(child, "@", Text(name), associates=False)
@@ -366,6 +375,12 @@ def check_operand(linear: Any, child: Expression) -> None:
             f"{operator_name(linear)} takes {linear.shape[1]} entries, but {child!r} has shape {child.shape}, "
             f"which is {child.size}."
         )
+
+
+def _is_stored_matrix(value: Any, other: Expression) -> bool:
+    """A large array is treated as an operator is: used in its own layout, and analysed once for all solves."""
+    large = type(value) is np.ndarray and value.ndim == 2 and value.size >= 1 << 14 and value.dtype in DTYPES
+    return bool(scipy.sparse.issparse(value) or (large and other._varies))
 
 
 def _unknowns(root: Expression) -> set[Expression]:

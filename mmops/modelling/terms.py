@@ -51,8 +51,8 @@ class Term:
     def text(self, names: Names) -> str:
         arguments = [self.argument._text(names)]
         for name, value in self.penalty._fields().items():
-            if isinstance(value, Parameter):
-                arguments.append(f"{name}={value.name}")
+            if isinstance(value, Expression):
+                arguments.append(f"{name}={value._text(names)}")
             elif isinstance(value, numbers.Real) and not isinstance(value, bool):
                 arguments.append(f"{name}={float(value):g}")
             elif name in ("lower", "upper"):

@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from mmops.arrays import Array
 from mmops.operators import declared, leaves
 from mmops.operators.internals import Child
 from mmops.operators.walker import survey
+
+_RUN = 512
 
 
 def checksum(value: Any) -> Any:
@@ -25,11 +28,24 @@ def checksum(value: Any) -> Any:
         if array.dtype.kind == "O":
             return checksum(array.tolist())
         by_column = array.flags.f_contiguous
-        memory = np.ascontiguousarray(array.T if by_column else array).ravel().view(np.uint8)
-        return array.shape, array.dtype.str, by_column, zlib.crc32(memory.data)
+        flat = _condensed(np.ascontiguousarray(array.T if by_column else array).ravel())
+        return array.shape, array.dtype.str, by_column, zlib.crc32(flat.view(np.uint8).data)
     if isinstance(value, tuple | list):
         return tuple(checksum(item) for item in value)
     return value if isinstance(value, numbers.Number | np.generic | str) else type(value).__name__
+
+
+def _condensed(flat: Array) -> Array:
+    """Random sums of runs of a large array of doubles, which BLAS takes many times faster than a checksum.
+
+    They miss only a change that is below the rounding of its neighbours.
+    """
+    if flat.dtype != np.float64 or flat.size < 1 << 20:
+        return flat
+    whole = flat.size // _RUN * _RUN
+    with np.errstate(all="ignore"):
+        sums = flat[:whole].reshape(-1, _RUN) @ np.random.default_rng(0).uniform(1, 2, _RUN)
+    return np.concatenate([sums, flat[whole:]]) if np.isfinite(sums).all() else flat
 
 
 def fingerprint(operator: Any) -> tuple[list[Any], list[Any]]:

@@ -78,12 +78,18 @@ def matrix_leaf(entries: Any, dtype: DType, compiled: bool, before: int = 1, aft
         )
         if not np.isfinite(entries.data).all():
             raise ModelError("The sparse matrix has NaN or infinite entries. Replace them with numbers.")
-    elif type(entries) is not np.ndarray or entries.dtype not in DTYPES or not np.isfinite(entries).all():
+    elif type(entries) is not np.ndarray or entries.dtype not in DTYPES or not _is_surely_finite(entries):
         entries = as_finite(entries, "The matrix")
     if 0 in entries.shape:
         rows, columns = (before * length * after for length in entries.shape)
         return build.zero(rows, columns, dtype, dtype)
     return matrix(entries, dtype, compiled, before=before, after=after)
+
+
+def _is_surely_finite(entries: Array) -> bool:
+    """Row sums are one threaded pass with no temporary. They may overflow, so False is only a suspicion."""
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(entries @ np.ones(entries.shape[-1], entries.dtype)).all())
 
 
 def _dims(operator: Any) -> Shape:

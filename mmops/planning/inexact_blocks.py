@@ -15,13 +15,16 @@ from mmops.modelling.composite import feasibility_tolerance
 from mmops.planning.choice import Choice
 from mmops.planning.options import Options
 from mmops.planning.prox_blocks import prox_settings
-from mmops.schemes.composite.couplings import lifted
+from mmops.schemes.composite.couplings import lifted, mean_of
 from mmops.schemes.composite.dual_loops import DualLoop, GeneralLoop, VariationLoop
 from mmops.schemes.composite.inexact import InertialInexact, InexactForwardBackward
 from mmops.schemes.composite.primal_dual import FEWEST_STEPS, PrimalDual
 from mmops.schemes.composite.prox_linear import ProxLinear
 from mmops.schemes.composite.relay import Relay
 from mmops.schemes.prox.forward_backward import ProxSettings
+
+# The share of the mean curvature below which an entry counts as hardly felt.
+FAINT = 0.1
 
 _KIND = "inexact prox"
 _STOP = "tol bounds the duality gap, relative to the objective, as well as the step"
@@ -107,13 +110,19 @@ def _settings(block: Block, options: Options) -> ProxSettings:
 
 
 def _majorant(block: Block, blend: float, steps: int) -> Weights:
-    """Entries that no smooth term feels get the mean curvature: a tiny one would starve their dual steps."""
+    """Entries that the smooth terms hardly feel get more curvature: a tiny one would starve their dual steps."""
     total: Weights = 0.0
     for state, linear in zip(block.terms, block.maps, strict=True):
         total = total + diagonal.term_majorant(linear, state.function.curvature(state.argument, blend), steps).value
     if not math.isfinite(block.team.max(float(np.max(total)))):
         raise block.blame()
-    return lifted(block.pooled(total), block)
+    total = block.pooled(total)
+    floor = FAINT * mean_of(total, block)
+    # The columns of a stored matrix, like separate variables, may truly differ in scale.
+    stored = block.team.any(len(block.pieces) > 1 or any(linear.explicit() is not None for linear in block.maps))
+    if not stored or block.team.total(float(np.mean(total < floor))) < 0.25:
+        total = np.maximum(total, floor) if np.ndim(total) else max(float(total), floor)
+    return lifted(total, block)
 
 
 def _dual_loop(block: Block) -> DualLoop:

@@ -33,7 +33,7 @@ def partition(model: Model, options: Options) -> Partition:
         blocks = [[Piece(variable) for variable in group] for group in groups]
     if options.block_size is not None and not model.scattered.isdisjoint(active):
         raise ModelError("A variable that is split over ranks cannot be cut into blocks as well.")
-    _check(model, blocks, options)
+    check_blocks(model, blocks, options)
     if options.blocks is not None:
         return blocks
     return [[_without_fixed(model, piece) for piece in block] for block in blocks]
@@ -145,7 +145,7 @@ def _entries(model: Model, part: Any) -> tuple[Variable, Array]:
     )
 
 
-def _check(model: Model, blocks: Partition, options: Options) -> None:
+def check_blocks(model: Model, blocks: Partition, options: Options) -> None:
     if options.scheme in ("3mg", "vmfb", "direct") and len(blocks) > 1:
         raise ModelError(f"scheme={options.scheme!r} works on one block; use 'b2ms', 'bc-vmfb' or 'nam' for several.")
     # Factors under one nonsmooth term have to move together, by steps on its linearisation.

@@ -16,7 +16,7 @@ from mmops.planning.choice import Choice
 from mmops.planning.coordinate_blocks import coordinate_choice, gram_exact_choice
 from mmops.planning.inexact_blocks import inexact_choice
 from mmops.planning.options import Options, is_count
-from mmops.planning.partition import Partition, partition, split
+from mmops.planning.partition import Partition, check_blocks, partition, split
 from mmops.planning.prox_blocks import prox_choice
 from mmops.planning.smooth_blocks import exact_choice, nested_choice, subspace_choice
 from mmops.schemes.joint import Extrapolation, Rebalancing
@@ -70,7 +70,8 @@ def _pieces(point: Point, options: Options) -> Partition:
     if options.blocks is None and (options.block_size is not None or by_cost):
         if options.scheme in ("3mg", "vmfb", "direct"):
             raise ModelError(f"scheme={options.scheme!r} works on one block, so it takes no block_size.")
-        return [part for group in groups for part in split(point.model, group, options.block_size)]
+        groups = [part for group in groups for part in split(point.model, group, options.block_size)]
+        check_blocks(point.model, groups, options)
     return groups
 
 

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
 
 from mmops.arrays import Array
 from mmops.majorants.audit import audit_gradients, audit_operators
@@ -54,9 +56,25 @@ class Sweep:
             self.point.assign(start)
             raise
 
-    def residual(self) -> float:
+    def independent_parts(self) -> list[list[Update]]:
+        """The updates, grouped so that no term and no variable is in two groups."""
+        if len(self.updates) < 2:
+            return [list(self.updates)]
+        numbers: dict[object, int] = {update: k for k, update in enumerate(self.updates)}
+        links = [
+            (k, numbers.setdefault(held, len(numbers)))
+            for k, update in enumerate(self.updates)
+            for held in (*update.block.terms, *update.block.variables)
+        ]
+        graph = scipy.sparse.coo_array((np.ones(len(links)), np.transpose(links)), (len(numbers),) * 2)
+        parts: dict[int, list[Update]] = {}
+        for update, label in zip(self.updates, connected_components(graph, directed=False)[1], strict=False):
+            parts.setdefault(label, []).append(update)
+        return list(parts.values())
+
+    def residual(self, part: Sequence[Update]) -> float:
         total = 0.0
-        for update in self.updates:
+        for update in part:
             update.block.sync()
             total += update.residual()
         return total
@@ -69,9 +87,9 @@ class Sweep:
             if stalled:
                 audit_gradients(update.block)
 
-    def extent(self) -> tuple[float, float]:
+    def extent(self, part: Sequence[Update]) -> tuple[float, float]:
         sizes = []
-        for update in self.updates:
+        for update in part:
             update.block.sync()
             sizes.append(update.extent())
         return sum(size[0] for size in sizes), max((size[1] for size in sizes), default=0.0)

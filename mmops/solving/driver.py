@@ -176,12 +176,13 @@ class Driver:
                 f"{self.point.faulty_terms() or 'The objective'} is not finite at the start. Pass an init inside its "
                 "domain, or rescale data that overflows."
             )
-        self._record(self.point.value, 1.0)
         self.gauge.renew(0)
+        self.gauge.check_range()
+        self._record(self.point.value, 1.0)
         self._first_scale = abs(self.point.value) + self.gauge.unknowns
         # With tol=0 only the first step's own estimate is wanted, which costs nothing.
         if self.limits.tol > 0 or self.limits.max_iter == 0:
-            self._revise(self.gauge.measure(self.sweep.residual()))
+            self._revise(self.gauge.certify())
             if self.records[0][1] <= self.limits.tol:
                 return Status.CONVERGED
         if self.limits.max_iter == 0:
@@ -205,7 +206,7 @@ class Driver:
         if gauge.is_stale(iteration):
             gauge.renew(iteration)
             at_origin = gauge.try_origin()
-        measure = gauge.measure(residual)
+        measure = max(gauge.measure(residual), self._descent(iteration))
         if iteration == 1 and self.limits.tol == 0:
             self._revise(measure)
         self._record(point.value, measure)
@@ -220,11 +221,14 @@ class Driver:
         """Measure the point from scratch, since the steps' estimates lag and their arguments drift."""
         self._refresh()
         self.gauge.renew(self.iteration)
-        measure = self.gauge.measure(self.sweep.residual())
+        measure = max(self.gauge.certify(), self._descent(self.iteration))
         self._revise(measure)
         self._certify_from = self.iteration + self._certify_wait
         self._certify_wait = min(2 * self._certify_wait, 32)
         return measure <= self.limits.tol
+
+    def _descent(self, iteration: int) -> float:
+        return self.gauge.descent(self.records[iteration - iteration // 5][0]) if iteration >= 10 else 0.0
 
     def _has_stalled(self) -> bool:
         value, measure, _ = self.records[-1]

@@ -182,7 +182,7 @@ REFUSALS = [
     (lambda: X @ EYE, "operator goes on the left"),
     (lambda: D @ X, "FirstDerivative takes 12 entries, but x has shape"),
     (lambda: B @ X, "inner sizes must match"),
-    (lambda: X @ S, r"sparse matrix of shape \(4, 3\) does not fit x"),
+    (lambda: X @ S, r"matrix of shape \(4, 3\) does not fit x"),
     (lambda: X + S, "sparse matrix where an array is needed"),
     (lambda: X[3], "Cannot index x"),
     (lambda: X[0.5:], "Cannot index x"),

@@ -147,6 +147,7 @@ def test_planning_is_repeatable_and_cheap():
         (FIT, {"preconditioner": "circulant"}, "circulant"),
         (FIT + mm.simplex(x), {"block_size": 5}, "simplex"),
         (FIT + mm.total_variation(x), {"blocks": [x[:5], x[5:]]}, "one block"),
+        (FIT + mm.total_variation(x), {"block_size": 5}, "one block"),
         (FIT + mm.l0(x), {"relaxation": 1.5, "accelerate": False}, "convex"),
         (mm.poisson(A @ x, np.ones(30)) + mm.nonnegative(x), {}, "poisson.*cannot be shown"),
         (mm.poisson(np.zeros((3, 20)) @ x, np.ones(3)) + mm.nonnegative(x), {}, "poisson.*infinite"),

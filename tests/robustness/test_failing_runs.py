@@ -149,6 +149,14 @@ def test_an_unbounded_objective(falling, scheme):
     assert np.isfinite(caught.value.result[x]).all()
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("scheme", [None, "3mg"])
+@pytest.mark.parametrize("singular", [A[:5, :12].T @ A[:5, :12], np.diag(np.arange(12.0))])
+def test_a_singular_quadratic_that_is_unbounded(singular, scheme, dtype):
+    with pytest.raises(mm.SolveError, match=r"unbounded.*quadratic"):
+        mm.Problem(mm.quadratic(mm.Variable(12, dtype=dtype), singular, Y[:12])).solve(scheme=scheme)
+
+
 @pytest.mark.parametrize("prior", PRIORS)
 @pytest.mark.parametrize("source", ["operator", "callback", "signal"])
 def test_an_interrupt_returns_the_best_point(prior, source):

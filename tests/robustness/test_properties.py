@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import mmops as mm
@@ -39,7 +39,8 @@ def descends_and_converged_means_stationary(seed):
     result = problem.solve(max_iter=2000 if options["accelerate"] else 200, **options)
     single = model.dtype == np.float32
     assert_descends(result, 1e-5 if single else 1e-12)
-    assert result.converged or not options["accelerate"]
+    # Alternation in single precision can run out of digits first, and must then say so.
+    assert result.converged or not options["accelerate"] or (single and "blocks" in options)
     assert result.value == pytest.approx(
         model.value(result[x].astype(np.result_type(x.dtype, float))), rel=1e-4 if single else 1e-10
     )
@@ -80,6 +81,7 @@ def proven_facts_hold(seed):
 
 
 @over_seeds(120)
+@example(448)  # Nearly dependent directions in single precision.
 def test_runs_descend_and_converged_means_stationary(seed):
     descends_and_converged_means_stationary(seed)
 

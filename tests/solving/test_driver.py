@@ -97,6 +97,67 @@ def test_an_exact_fit_converges(scheme, dtype):
     np.testing.assert_allclose(result[w], truth, atol=1e-7 if dtype is np.float64 else 1e-3)
 
 
+@pytest.mark.parametrize("prior", [mm.total_variation, mm.nonnegative, lambda e: mm.huber(e, 0.1)])
+def test_a_large_independent_part_does_not_hide_a_small_one(prior):
+    small, other, vanishing = mm.least_squares(OPAQUE @ x - Y) + prior(x), mm.Variable(5), mm.Variable(40, init=1.0)
+    large = mm.least_squares(other - 1e6) + mm.least_squares(other) + mm.least_squares(OPAQUE @ vanishing)
+    result = mm.Problem(small + large).solve()
+    assert result.converged
+    np.testing.assert_allclose(result[x], mm.Problem(small).solve(tol=1e-10)[x], atol=1e-3)
+
+
+@pytest.mark.parametrize(("dtype", "top"), [(np.float64, 1e6), (np.float32, 3e2)])
+def test_a_stiff_entry_does_not_hide_the_rest_of_its_group(dtype, top):
+    scales, w = np.geomspace(1, top, 6), mm.Variable(6, dtype=dtype)
+    matrix = A[:, :6] * scales
+    problem = mm.Problem(mm.least_squares(matrix @ w - A[:, :6].sum(axis=1) - 0.3 * Y) + mm.l21(w, 0))
+    result = problem.solve(max_iter=1000)
+    assert not result.converged or result.value <= problem.value({w: 1 / scales})
+
+
+@pytest.mark.parametrize("options", [{}, {"scheme": "3mg"}, {"preconditioner": "none"}])
+@pytest.mark.parametrize(("dtype", "tol"), [(np.float32, None), (np.float32, 0), (np.float64, 0)])
+def test_rounding_does_not_drive_x_along_a_null_space(dtype, tol, options):
+    matrix, w = A[:, :5] @ A[:5], mm.Variable(40, dtype=dtype)
+    result = mm.Problem(mm.least_squares(matrix @ w - Y)).solve(tol=tol, max_iter=200, **options)
+    least = np.linalg.lstsq(matrix, Y, rcond=1e-10)[0]
+    assert np.linalg.norm(result[w]) < 10 * np.linalg.norm(least)
+    assert result.value == pytest.approx(np.sum((matrix @ least - Y) ** 2) / 2, rel=1e-5)
+
+
+def test_data_too_faint_for_the_precision_is_refused():
+    w = mm.Variable(40, dtype=np.float32)
+    with pytest.raises(mm.ModelError, match="underflow"):
+        mm.Problem(mm.least_squares(A @ w - 1e-25 * Y) + mm.nonnegative(w)).solve()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_exact_fit_on_a_zero_column_converges(seed):
+    matrix, w = np.random.default_rng(seed).standard_normal((9, 6)), mm.Variable(6, dtype=np.float32)
+    matrix[:, 0] = 0
+    result = mm.Problem(mm.least_squares(matrix @ w) + mm.simplex(w)).solve()
+    assert result.converged
+    np.testing.assert_allclose(result[w], np.eye(6)[0], atol=1e-5)
+
+
+def test_a_penalty_takes_expressions_in_parameters():
+    radius = mm.Parameter(0.5)
+    problem = mm.Problem(mm.least_squares(x - Y[:40], weights=radius * np.ones(40)) + mm.box(x, -radius, 2 * radius))
+    for radius.value in (0.5, 0.1):
+        np.testing.assert_allclose(problem.solve()[x], np.clip(Y[:40], -radius.value, 2 * radius.value), atol=1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "outlier"), [(np.float32, 1e6), (np.float32, 1e9), (np.float64, 1e20)])
+def test_a_gross_outlier_does_not_stop_a_robust_fit(dtype, outlier):
+    w = mm.Variable(12, dtype=dtype)
+    mild, gross = (
+        mm.Problem(mm.huber(A[:15, :12] @ w - np.r_[wild, Y[1:15]], 0.1) + 0.1 * mm.least_squares(w)).solve()
+        for wild in (100, outlier)
+    )
+    assert gross.converged
+    np.testing.assert_allclose(gross[w], mild[w], atol=1e-3)
+
+
 def test_a_faint_prior_is_not_mistaken_for_none():
     wide = Counted(pylops.MatrixMult(A[:10]))
     problem = mm.Problem(mm.least_squares(wide @ x - Y[:10]) + 1e-12 * mm.l1(x))

@@ -193,4 +193,4 @@ class InertialInexact(InexactForwardBackward):
             # With inertia a steep mode grows for a while before it is seen, so the steepest so far is remembered.
             met = self.scale * min(self.momentum.curvature_met(trial, at_y, inertia), 4.0)
             self._steepest = max(met, FADING * self._steepest)
-            self.scale = max(SHRINK * self.scale, 1.1 * met, self._steepest, 1e-12)
+            self.scale = max(SHRINK * self.scale, 1.1 * met, self._steepest, self.least_scale)

@@ -64,6 +64,7 @@ class ForwardBackward(Update):
         self.move_images, self.arguments = block.new_images(), block.new_images()
         # The metric in use is `scale` times `metric`.
         self.scale = 1 / settings.relaxation
+        self.least_scale = max(100 * self.point.model.eps, 1e-12)
         self.metric: Weights = 1.0
         self._metric_for = -1
 
@@ -78,19 +79,28 @@ class ForwardBackward(Update):
     def residual(self) -> float:
         """The squared prox step in the local metric, shrunk to the curvature that the step really meets."""
         block = self.block
-        metric = self.conformed(diagonal.majorant(block, diagonal.LOCAL, steps=3))
-        scale = max(self.scale, 1.0)
+        natural = diagonal.majorant(block, diagonal.LOCAL, steps=3)
+        metric = self.conformed(natural)
+        stiffening = metric / natural
         if not self.convex:
             # A longer step could leave a local minimum that is a critical point all the same.
-            metric = np.maximum(metric, self.metric if self._metric_for == block.renewals else 0.0)
-            return self.propose(block.x, block.gradient(), 1 / (scale * metric)).stepped
-        trial = self.propose(block.x, block.gradient(), 1 / metric)
-        if trial.stepped == 0:
+            metric = max(self.scale, 1.0) * np.maximum(metric, self.metric if self._metric_for == block.renewals else 0)
+        trial = self.propose(block.x, block.gradient(), 1 / metric, evaluate=self.convex)
+        if self.convex and trial.stepped > 0:
+            scale = max(self.curvature_along(self.move_images, diagonal.LOCAL) / trial.stepped, 1e-3)
+            if not 0.5 < scale < 2:
+                metric = scale * metric
+                trial = self.propose(block.x, block.gradient(), 1 / metric, evaluate=False)
+        return trial.stepped + self._hidden(metric, stiffening)
+
+    def _hidden(self, metric: Weights, stiffening: Weights) -> float:
+        """What the step would gain on the entries whose metric was raised to that of a stiffer one in their group."""
+        block = self.block
+        if not block.team.any(np.max(stiffening) > 1):
             return 0.0
-        scale = max(self.curvature_along(self.move_images, diagonal.LOCAL) / trial.stepped, 1e-3)
-        if 0.5 < scale < 2:
-            return trial.stepped
-        return self.propose(block.x, block.gradient(), 1 / (scale * metric), evaluate=False).stepped
+        sizes = np.abs(block.x).astype(float)
+        moved = np.maximum(np.abs(self.move) - 4 * self.point.model.eps * np.maximum(sizes, sizes.mean()), 0)
+        return block.team.total(float(np.sum(moved**2 * metric * (stiffening - 1))))
 
     @property
     def convex(self) -> bool:
@@ -162,6 +172,8 @@ class ForwardBackward(Update):
             trial = self.propose(block.x, block.gradient(), 1 / (self.scale * self.metric))
             if self.point.record("prox step", self.descends(trial) and not self.overshoots(trial)):
                 return trial
+            if block.dot(self.move, self.move) <= (8 * self.point.model.eps) ** 2 * block.dot(block.x, block.x):
+                return self._stay()  # A projection's own rounding does not shrink with the step.
             self.scale *= 2
         audit_operators(block)
         audit_gradients(block)
@@ -170,6 +182,12 @@ class ForwardBackward(Update):
             f"No step, however short, lowers the objective. Run mm.testing.check_penalty on the penalties in "
             f"{labels or block.terms[0].term.label}: a prox or a gradient disagrees with its value."
         )
+
+    def _stay(self) -> Trial:
+        self.z[...] = self.block.x
+        self.move[...] = 0
+        values = self.evaluate()
+        return Trial(values, self.block.team.total(sum(values)), self.nonsmooth_value(), 0.0, 0.0, 0.0, 0.0)
 
     def overshoots(self, trial: Trial) -> bool:
         """Whether a step too small for the values to judge is beyond twice the minimum along it."""

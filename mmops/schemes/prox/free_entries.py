@@ -81,7 +81,7 @@ class FreeEntrySteps(InertialForwardBackward):
             # A norm is straight along its radius, which a diagonal curvature cannot tell the model.
             gradient, curvature = gradient + (self._face_at(block.x) or previous).gradient, 0.0
         seen = secants.complete(gradient, self.free, curvature, diagonal.per_coordinate(self.metric, block))
-        self.scale = self.scale if seen is None else seen
+        self.scale = self.scale if seen is None else max(seen, self.least_scale)
         step = 1 / (self.scale * self.metric)
         self.forward_backward(block.x, block.gradient(), step)
         face = self.face = self._face_at(self.z) or previous

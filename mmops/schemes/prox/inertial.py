@@ -45,4 +45,4 @@ class InertialForwardBackward(ForwardBackward):
         if trial.stepped > 0:
             seen = self.momentum.curvature_met(trial, at_y, inertia)
             factor = max(1.1 * seen, SHRINK) if self.momentum.steps > FIRST_STEPS else max(2 * seen, 0.1)
-            self.scale = max(self.scale * min(factor, 4.0), 1e-12)
+            self.scale = max(self.scale * min(factor, 4.0), self.least_scale)

@@ -18,6 +18,7 @@ from mmops.evidence import Evidence
 from mmops.kernels.fused import Pass, dot
 from mmops.majorants.block import Block
 from mmops.majorants.diagonal import LOCAL
+from mmops.majorants.noise import NoiseGuard
 from mmops.majorants.preconditioners import Inverse, Kind, preconditioner
 from mmops.schemes.smooth.small import minimise_quadratic
 from mmops.schemes.update import Update
@@ -49,6 +50,8 @@ class SubspaceSettings:
 class Direction:
     vector: Array
     images: list[Array]
+    # Roughly the images' relative error, which cancellation between directions can compound.
+    error: float = 0.0
 
 
 class SubspaceUpdate(Update):
@@ -63,9 +66,11 @@ class SubspaceUpdate(Update):
         self.blend = 0.25 if settings.bold else 1.0
         rules = [state.function.traits.majorant for state in block.terms]
         self._unproven = any(rule is None or rule.evidence != Evidence.PROVEN for rule in rules)
+        self.guard = NoiseGuard(block, always=settings.exact or settings.preconditioner == "dense")
+        self._curvature: Array = np.zeros((0, 0))
         self._inverse: Inverse | None = None
         self._inverse_for, self._inverse_at, self._age = -1, -1, 0
-        self._images_for, self._iterate_for = block.renewals, (-1, -1)
+        self._images_for, self._iterate_for = (block.renewals, 0), (-1, -1)
         self._left_at = block.x.copy() if settings.overlapping and self.remembers else None
 
     def step(self) -> float:
@@ -74,19 +79,22 @@ class SubspaceUpdate(Update):
         directions = [self._descent(self._preconditioner()), *self.iterate, *self.gradients]
         directions += self.steps if self.remembers else []
         coefficients, residual = self._minimise(directions)
-        if residual == 0:
+        if residual == 0 or self._follows_noise(directions, coefficients, residual):
             return 0.0
         newest_gradient = self._copy(directions[0]) if self.gradients else None
         starts, move = [state.value for state in block.terms], self.steps[-1]
         before, after = block.team.sum(np.array([sum(starts), self._advance(directions, coefficients, move)])).tolist()
+        self.guard.size = abs(after)
         rise = after - before + SUFFICIENT * residual / 2
         kept = rise <= 0 or block.within_rounding(rise)
         if self.blend < 1 and not block.quadratic:
             self.point.record("local curvature", kept)
         if not kept:
             coefficients *= self._back_off(move, before)
-        if self._unproven and residual < 1e4 * self.point.model.eps * abs(before):
-            coefficients *= self._mend_overshoot(move)
+        trusted = block.quadratic or self.blend == 1
+        if residual < (1e4 if self._unproven else 0 if trusted else 10) * self.point.model.eps * abs(before):
+            share = self._mend_overshoot(move, 0.0 if self._unproven else residual / 2)
+            coefficients, kept = share * coefficients, kept and share == 1
         if self.settings.bold:
             self.blend = max(self.blend / 2, LOCAL) if kept else min(self.blend * 32, 1.0)
         self._move(directions, coefficients, move, newest_gradient)
@@ -97,7 +105,14 @@ class SubspaceUpdate(Update):
         descent = self._descent(preconditioner(self.block, "diagonal", LOCAL) if plain else self._preconditioner(True))
         # The memory direction takes no part, but its presence spares compiling another loop.
         slope, curvature = self._along([descent, self.steps[0]], np.zeros(2), LOCAL)
-        return self._solve(slope[:1], curvature[:1, :1], descent)[1]
+        coefficients, residual = self._solve(slope[:1], curvature[:1, :1], descent)
+        return 0.0 if self.guard.is_noise(coefficients[0] * descent.vector, residual) else residual
+
+    def _follows_noise(self, directions: list[Direction], coefficients: Array, residual: float) -> bool:
+        if not self.guard.is_wary(residual):
+            return False
+        move = sum(u * direction.vector for u, direction in zip(coefficients.tolist(), directions, strict=True))
+        return self.guard.is_noise(np.asarray(move), residual)
 
     def _descent(self, inverse: Inverse) -> Direction:
         """The preconditioned gradient. Its images borrow the terms' gradient buffers."""
@@ -115,6 +130,7 @@ class SubspaceUpdate(Update):
                 break  # The trial left a penalty's domain; the check that follows will pull it back.
             change, promised = self._solve(slope, curvature, directions[0])
             coefficients += change
+            self._curvature = curvature
             residual = residual if inner else promised
         return coefficients, residual
 
@@ -157,7 +173,7 @@ class SubspaceUpdate(Update):
             before = block.smooth_value()
         starts = [state.value for state in block.terms]
         models = [
-            state.function.along(state.argument, [image], np.zeros(1), 1.0)
+            state.function.along(state.argument, [image, image], np.zeros(2), 1.0)  # Two, to reuse the step's loop.
             for state, image in zip(block.terms, move.images, strict=True)
         ]
         slope, curvature = block.team.sum(np.array([[s[0], c[0, 0]] for s, c in models]).sum(axis=0))
@@ -178,16 +194,16 @@ class SubspaceUpdate(Update):
             image *= share
         return share
 
-    def _mend_overshoot(self, move: Direction) -> float:
+    def _mend_overshoot(self, move: Direction, allowed: float) -> float:
         """Values cannot judge so small a step, but slopes can: step back to where the slope along it vanishes."""
         block = self.block
 
         def slope() -> float:
             pairs = zip(block.terms, move.images, strict=True)
-            return block.team.total(sum(dot(state.gradient, image, block.compiled) for state, image in pairs))
+            return block.team.total(sum(dot(state.gradient, image, compiled=False) for state, image in pairs))
 
         at_end = slope()
-        if not at_end > 0:
+        if not at_end > allowed:
             return 1.0
         self._shift(move, -1.0)
         at_start = min(slope(), 0.0)
@@ -217,6 +233,9 @@ class SubspaceUpdate(Update):
         formula = _combination(len(others), self.remembers)
         formula(block.compiled, as_real(block.x), as_real(move.vector), *others, *coefficients.tolist())
         block.commit()
+        # Among more directions the errors cancel as the vectors do, and the estimate runs away from them.
+        if self.remembers and len(directions) == 2:
+            self._renew_if_inaccurate(move, directions, coefficients)
         self.steps.insert(0, self.steps.pop())
         if gradient is not None:
             self.gradients = [gradient, *self.gradients[:-1]]
@@ -227,10 +246,22 @@ class SubspaceUpdate(Update):
         if self._left_at is not None:
             self._left_at[...] = block.x
 
+    def _renew_if_inaccurate(self, move: Direction, directions: list[Direction], coefficients: Array) -> None:
+        """An image that has parted from its vector would promise a descent that is not there."""
+        eps, curvature = self.point.model.eps, self._curvature
+        parts = zip(coefficients.tolist(), curvature.diagonal().tolist(), directions, strict=True)
+        errors = sum(u * u * length * (eps**2 + direction.error**2) for u, length, direction in parts)
+        length = float(coefficients @ curvature @ coefficients)
+        move.error = math.sqrt(max(errors, 0.0) / length) if length > 0 else 1.0
+        if move.error > 0.1 * math.sqrt(eps):
+            self.block.push_forward(move.vector, move.images)
+            move.error = 0.0
+
     def _catch_up(self) -> None:
         """Renew the images that a moved partner or an overlapping block has made stale."""
         block = self.block
-        stale = self._images_for != block.renewals
+        stamp = block.renewals, self.point.refreshes * (len(self.steps + self.gradients + self.iterate) > 1)
+        stale = self._images_for != stamp
         if self._left_at is not None and block.team.any((self._left_at != block.x).any()):
             self.steps[0].vector += block.x - self._left_at
             self._left_at[...] = block.x
@@ -238,7 +269,7 @@ class SubspaceUpdate(Update):
         if stale and self.remembers:
             for direction in (*self.steps, *self.gradients):
                 block.push_forward(direction.vector, direction.images)
-        self._images_for = block.renewals
+        self._images_for = stamp
         for iterate in self.iterate:
             moved = block.team.any((iterate.vector != block.x).any())
             if moved or self._iterate_for != (block.renewals, self.point.refreshes):
