@@ -1,5 +1,6 @@
 """Turn the arrays that people bring into the arrays that the rest of the package assumes."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -126,3 +127,13 @@ def complex_dtype(dtype: DTypeLike) -> np.dtype[Any]:
 def as_real(array: Array) -> Array:
     """View a contiguous complex array as interleaved real and imaginary parts."""
     return array.view(real_dtype(array.dtype)) if array.dtype.kind == "c" else array
+
+
+def inner(a: Array, b: Array) -> float:
+    """Re⟨a, b⟩, summed in double precision."""
+    return float(np.einsum("i,i", as_real(a.ravel()), as_real(b.ravel()), dtype=float))
+
+
+def positions(shape: Shape) -> Array:
+    """Each entry's index in the flattened array."""
+    return np.arange(math.prod(shape)).reshape(shape)

@@ -4,7 +4,7 @@ import weakref
 
 import numpy as np
 
-from mmops.arrays import Array, Weights, as_real, real_dtype
+from mmops.arrays import Array, Weights, as_real, inner, real_dtype
 from mmops.evidence import Evidence, Fact
 from mmops.majorants.block import Block
 from mmops.majorants.point import TermState
@@ -120,8 +120,7 @@ def _weighted_squares(array: Array, weights: Weights) -> float:
 
 
 def _squared_norm(array: Array) -> float:
-    parts = as_real(array)
-    return float(np.einsum("i,i", parts, parts, dtype=float))
+    return inner(array, array)
 
 
 def _peak_curvature(state: TermState) -> float:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from mmops.arrays import Array, Weights, as_real, is_complex
+from mmops.arrays import Array, Weights, inner, is_complex
 from mmops.majorants.stored import StoredFit, Transposed, lifted
 from mmops.modelling.forms import Form, Source
 from mmops.modelling.symbols import Variable
@@ -147,10 +147,6 @@ class GramModel:
             gram = gram.toarray() if scipy.sparse.issparse(gram) else gram
             gram = gram if np.ndim(self.weights) else self.weights * gram
         return np.ascontiguousarray(gram if is_complex(self.block.dtype) else gram.real)
-
-
-def inner(a: Array, b: Array) -> float:
-    return float(np.einsum("i,i", as_real(a.ravel()), as_real(b.ravel()), dtype=float))
 
 
 def _by_problem(weights: Weights, stored: Explicit) -> Weights:

@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse
 
-from mmops.arrays import DTYPES, Shape, as_array, shape_of
+from mmops.arrays import DTYPES, Shape, as_array, positions, shape_of
 from mmops.errors import ModelError
 from mmops.foreign import is_distributed_array, mpi_is_loaded
 from mmops.modelling import graphs, notation
 from mmops.modelling.chain import Chain
 from mmops.modelling.notation import Binding, Text
 from mmops.modelling.rules import Elementwise, MatrixProduct, Rule
-from mmops.modelling.shapes import meet, picked, positions
+from mmops.modelling.shapes import meet, picked
 from mmops.operators.interop import defer_mpi_to, is_operator, operator_name, output_shape, parts_first
 
 # Counted with shared parts written out, since that is the work of applying the expression.

@@ -28,10 +28,6 @@ def meet(left: Any, right: Any, verb: str) -> Shape:
     return shape
 
 
-def positions(shape: Shape) -> Array:
-    return np.arange(math.prod(shape)).reshape(shape)
-
-
 def picked(shape: Shape, key: Any) -> Array:
     """``positions(shape)[key]``. Thousands of terms may index one variable, so none pays for its whole size."""
     if len(shape) == 1 and isinstance(key, slice):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mmops.arrays import Array, as_real, is_complex, real_dtype
+from mmops.arrays import Array, as_real, inner, is_complex, real_dtype
 from mmops.errors import ModelError
 from mmops.operators import build, leaves
 from mmops.operators.asserted import Asserted
@@ -18,7 +18,7 @@ from mmops.operators.internals import Child, kind_of, miniature
 from mmops.operators.interop import is_operator, operator_name
 from mmops.operators.kronecker import along
 from mmops.operators.opaque import Opaque, OperatorFailure, call
-from mmops.operators.probes import inner, length, probe
+from mmops.operators.probes import length, probe
 from mmops.operators.walker import Walker
 
 # The dot test's allowance, in units of the size that a product of random vectors has.

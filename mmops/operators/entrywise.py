@@ -9,13 +9,7 @@ from mmops.arrays import Array, Weights, complex_dtype, is_complex, real_dtype
 from mmops.evidence import Fact
 from mmops.operators import build, spectra
 from mmops.operators.base import LinearMap, Selection, Spectrum, epsilon
-
-
-def store(values: Array, out: Array, add: bool) -> None:
-    if add:
-        out += values
-    else:
-        out[...] = values
+from mmops.operators.numerics import store
 
 
 class Zero(LinearMap):

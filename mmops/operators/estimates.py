@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from mmops.arrays import Weights
+from mmops.arrays import Weights, inner
 from mmops.operators.base import LinearMap
-from mmops.operators.probes import inner, length, probe
+from mmops.operators.probes import length, probe
 
 
 def estimate_norm(linear: LinearMap, weights: Weights = 1.0, steps: int = 6) -> float:

@@ -8,8 +8,8 @@ from mmops.arrays import Array, Weights
 from mmops.evidence import Fact
 from mmops.operators import bounds, build
 from mmops.operators.base import LinearMap, Spectrum
-from mmops.operators.entrywise import store
 from mmops.operators.leaves import matrix_leaf
+from mmops.operators.numerics import store
 
 
 def along(inner: LinearMap, before: int, after: int, compiled: bool) -> LinearMap:

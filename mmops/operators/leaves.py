@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from mmops.arrays import DTYPES, Array, Shape, as_finite, is_complex, real_dtype
+from mmops.arrays import DTYPES, Array, Shape, as_finite, is_complex, positions, real_dtype
 from mmops.errors import ModelError
 from mmops.evidence import Evidence
 from mmops.operators import build, internals
@@ -103,16 +103,12 @@ def _axes(axes: Any, shape: Shape) -> Shape:
     return found
 
 
-def _positions(shape: Any) -> Array:
-    return np.arange(math.prod(shape)).reshape(shape)
-
-
 def _embedding(inner: Shape, outer: Shape, corner: Shape, dtype: DType) -> LinearMap:
     """Place an array of shape ``inner`` in zeros of shape ``outer``."""
     if tuple(inner) == tuple(outer):
         return build.identity(math.prod(inner), dtype)
     window = tuple(slice(start, start + length) for start, length in zip(corner, inner, strict=True))
-    return build.scatter(_positions(outer)[window], math.prod(outer), dtype)
+    return build.scatter(positions(outer)[window], math.prod(outer), dtype)
 
 
 def _sampling(value: Any) -> float:
@@ -165,7 +161,7 @@ def _restriction(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
             "Pass np.flatnonzero(mask) instead."
         )
     chosen = (
-        index.astype(np.intp, casting="same_kind") if len(shape) == 1 else _positions(shape).take(index, operator.axis)
+        index.astype(np.intp, casting="same_kind") if len(shape) == 1 else positions(shape).take(index, operator.axis)
     )
     return build.gather(chosen, operator.shape[1], dtype)
 
@@ -177,19 +173,19 @@ def _pad(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
 
 @_reads("Flip")
 def _flip(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
-    return build.gather(np.flip(_positions(operator.dims), operator.axis), operator.shape[1], dtype)
+    return build.gather(np.flip(positions(operator.dims), operator.axis), operator.shape[1], dtype)
 
 
 @_reads("Transpose")
 def _transpose(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
-    return build.gather(_positions(operator.dims).transpose(operator.axes), operator.shape[1], dtype)
+    return build.gather(positions(operator.dims).transpose(operator.axes), operator.shape[1], dtype)
 
 
 @_reads("Roll")
 def _roll(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
     shape, shift = _dims(operator), int(operator.shift)
     (axis,) = _axes(operator.axis, shape)
-    rolled = build.gather(np.roll(_positions(shape), shift, axis), operator.shape[1], dtype)
+    rolled = build.gather(np.roll(positions(shape), shift, axis), operator.shape[1], dtype)
     if isinstance(rolled, Move):
         phases = np.exp(-2j * np.pi * (np.arange(shape[axis]) * shift % shape[axis]) / shape[axis])
         rolled.circulant = Spectrum(shape, phases.reshape([-1 if i == axis else 1 for i in range(len(shape))]), True)
@@ -200,12 +196,12 @@ def _roll(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
 def _symmetrize(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
     length = operator.dims[operator.axis]
     mirrored = np.abs(np.arange(1 - length, length))
-    return build.gather(_positions(operator.dims).take(mirrored, operator.axis), operator.shape[1], dtype)
+    return build.gather(positions(operator.dims).take(mirrored, operator.axis), operator.shape[1], dtype)
 
 
 @_reads("Sum")
 def _sum(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
-    targets = np.expand_dims(_positions(operator.dimsd), operator.axis)
+    targets = np.expand_dims(positions(operator.dimsd), operator.axis)
     return build.scatter(np.broadcast_to(targets, operator.dims), operator.shape[0], dtype)
 
 
@@ -294,7 +290,7 @@ def _spread(operator: Any, dtype: DType, compiled: bool) -> LinearMap | None:
 @_reads("Bilinear")
 def _bilinear(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
     shape = _dims(operator)
-    down, right, grid = operator.weights_tb.ravel().real, operator.weights_lr.ravel().real, _positions(shape[:2])
+    down, right, grid = operator.weights_tb.ravel().real, operator.weights_lr.ravel().real, positions(shape[:2])
     corners = [
         (grid[row, column], row_weight * column_weight)
         for row, row_weight in ((operator.iava_t, 1 - down), (operator.iava_b, down))

@@ -10,9 +10,9 @@ import numpy as np
 
 from mmops.arrays import Array, complex_dtype, is_complex, real_dtype
 from mmops.operators.base import LinearMap
-from mmops.operators.entrywise import store
 from mmops.operators.internals import has_race, short_name
 from mmops.operators.interop import parts_first
+from mmops.operators.numerics import store
 from mmops.operators.probes import probe
 
 

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mmops.arrays import Array, as_real
+from mmops.arrays import Array, as_real, inner
 
 # A prime, so that a long probe's period shares no factor with the sides of a grid.
 _PERIOD = 65_521
@@ -29,11 +29,6 @@ def probe(size: int, dtype: DTypeLike, stream: int = 0) -> Array:
         flat[: piece.size] = piece
         flat, start = flat[piece.size :], 0
     return result
-
-
-def inner(a: Array, b: Array) -> float:
-    """Re⟨a, b⟩, summed in double precision."""
-    return float(np.einsum("i,i", as_real(a), as_real(b), dtype=float))
 
 
 def length(a: Array) -> float:

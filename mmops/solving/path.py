@@ -83,7 +83,7 @@ class Path(Sequence[Result]):
         refine
             Solve between the two nearest values until the match is within 0.1%. False picks the nearer of them.
         """
-        if not (is_positive(noise)):
+        if not is_positive(noise):
             raise ModelError(f"noise is a standard deviation, so it must be a positive number, not {noise!r}.")
         if residual is not None and not isinstance(residual, Expression):
             raise ModelError(f"residual must be an expression such as A @ x - y, not a {type(residual).__name__}.")

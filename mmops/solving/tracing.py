@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mmops.arrays import Array, as_array, as_real
+from mmops.arrays import Array, as_array, inner
 from mmops.errors import Breakdown, ModelError
 from mmops.majorants.point import Point
 from mmops.modelling.lowering import OperatorCache
@@ -121,7 +121,7 @@ def extrapolate(places: Array, results: Sequence[Result]) -> dict[Variable, Arra
                 row.append((row[-1] - shorter) / (nodes[degree] - nodes[degree - 1 - order]))
             differences, reach = row, reach * (target - nodes[degree - 1])
             term = reach * row[-1]
-            size = float(np.einsum("i,i", as_real(term), as_real(term), dtype=float))
+            size = inner(term, term)
             if not size < last:
                 break
             total, last = total + term, size

@@ -11,6 +11,10 @@ from mmops.penalties.smooth.base import SmoothPenalty
 from mmops.penalties.smooth.fields import laid_out, require, require_nonnegative, require_positive
 
 
+def _require_labels(penalty: SmoothPenalty) -> None:
+    require(penalty, "labels", lambda labels: abs(labels) == 1, "−1 or +1 (for labels 0 and 1, pass 2 * labels - 1)")
+
+
 @register("squared_hinge")
 class SquaredHinge(SmoothPenalty):
     """max(0, 1 − label · t)²."""
@@ -19,7 +23,7 @@ class SquaredHinge(SmoothPenalty):
     coercive = False
 
     def validate(self) -> None:
-        require(self, "labels", lambda labels: abs(labels) == 1, "−1 or +1 (for labels 0 and 1, pass 2 * labels - 1)")
+        _require_labels(self)
 
     def formula(self, t: Any) -> Any:
         import sympy
@@ -55,7 +59,7 @@ class Logistic(SmoothPenalty):
     coercive = False
 
     def validate(self) -> None:
-        require(self, "labels", lambda labels: abs(labels) == 1, "−1 or +1 (for labels 0 and 1, pass 2 * labels - 1)")
+        _require_labels(self)
 
     def formula(self, t: Any) -> Any:
         import sympy

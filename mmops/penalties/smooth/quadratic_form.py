@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from mmops.arrays import Array, Weights, as_finite, as_real, flat_over, real_dtype
+from mmops.arrays import Array, Weights, as_finite, as_real, flat_over, inner, real_dtype
 from mmops.errors import ModelError
 from mmops.evidence import Evidence, Fact
 from mmops.operators.base import LinearMap
@@ -110,7 +110,7 @@ class QuadraticEvaluator(ArrayEvaluator):
         self.traits = SmoothTraits(majorant, True, convex, bounded, coercive, compiled=False)
 
     def _value(self, t: Array, image: Array) -> float:
-        return self.weight * _dot(t, image / 2 - self.linear)
+        return self.weight * inner(t, image / 2 - self.linear)
 
     @np.errstate(all="ignore")
     def value(self, t: Array) -> float:
@@ -130,17 +130,15 @@ class QuadraticEvaluator(ArrayEvaluator):
     def along(self, t: Array, images: Sequence[Array], steps: Array, blend: float) -> tuple[Array, Array]:
         # R is symmetric, so its products with the images give the slopes too.
         mapped = [self.operator.forward(image) for image in images]
-        gram = np.array([[_dot(left, right) for right in mapped] for left in images])
+        gram = np.array([[inner(left, right) for right in mapped] for left in images])
         gram = (gram + gram.T) / 2
-        slopes = np.array([_dot(row, t) - _dot(image, self.linear) for image, row in zip(images, mapped, strict=True)])
+        slopes = np.array(
+            [inner(row, t) - inner(image, self.linear) for image, row in zip(images, mapped, strict=True)]
+        )
         return self.weight * (slopes + gram @ steps), self.weight * gram
 
     def hessian(self) -> tuple[Weights, object]:
         return self.weight, self.operator
-
-
-def _dot(left: Array, right: Array) -> float:
-    return float(np.einsum("i,i", as_real(left), as_real(right), dtype=float))
 
 
 def _rounding(operator: LinearMap) -> float:
@@ -162,17 +160,17 @@ def _some_eigenvalues(operator: LinearMap) -> Array:
     vector, other = np.empty((2, operator.columns), operator.input_dtype)
     for probe in (vector, other):
         as_real(probe)[:] = rng.standard_normal(as_real(probe).size)
-        probe /= _dot(probe, probe) ** 0.5
+        probe /= inner(probe, probe) ** 0.5
     image = operator.forward(other)
     mismatch = image - operator.adjoint(other)
-    if _dot(mismatch, mismatch) > _rounding(operator) ** 2 * _dot(image, image):
+    if inner(mismatch, mismatch) > _rounding(operator) ** 2 * inner(image, image):
         raise ModelError(_ASYMMETRIC)
     diagonal, below = [], [0.0]
     for _ in range(LANCZOS_STEPS):
         image = operator.forward(vector)
-        diagonal.append(_dot(vector, image))
+        diagonal.append(inner(vector, image))
         image = image - diagonal[-1] * vector - below[-1] * other
-        below.append(_dot(image, image) ** 0.5)
+        below.append(inner(image, image) ** 0.5)
         if below[-1] <= 100 * _rounding(operator) * max(map(abs, diagonal)):
             break
         vector, other = image / below[-1], vector

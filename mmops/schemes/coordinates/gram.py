@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from mmops.arrays import Array
+from mmops.arrays import Array, inner
 from mmops.kernels.coordinates import TILE, row_sweeps
 from mmops.kernels.threads import spread
-from mmops.majorants.gram import GramModel, inner
+from mmops.majorants.gram import GramModel
 from mmops.penalties.evaluators import ProxEvaluator
 from mmops.schemes.coordinates.scalar_prox import promise, scalar_prox
 from mmops.schemes.coordinates.small_solves import damped_solve, descend_faces, pseudo_inverse
