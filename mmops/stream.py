@@ -11,6 +11,7 @@ import scipy.sparse
 
 from mmops.arrays import Array, as_finite, as_real, is_complex
 from mmops.errors import Breakdown, ModelError
+from mmops.linalg.semidefinite import minimise_quadratic
 from mmops.majorants.block import Block, Piece
 from mmops.majorants.point import Point
 from mmops.modelling.lowering import OperatorCache
@@ -19,7 +20,6 @@ from mmops.modelling.symbols import Variable
 from mmops.modelling.terms import Objective
 from mmops.operators.interop import is_operator
 from mmops.planning.admission import admit
-from mmops.schemes.smooth.small import minimise_quadratic
 from mmops.solving.settings import is_positive, parameters_in, snapshot
 
 # A step that raises the objective, as only a wrong majorant allows, is halved at most this often.

@@ -15,6 +15,7 @@ from mmops.arrays import Array
 from mmops.convergence.landscape import Landscape
 from mmops.convergence.matrices import Extremes, Singular
 from mmops.errors import Breakdown, ConvergenceWarning, ModelError
+from mmops.linalg.semidefinite import minimise_quadratic
 from mmops.majorants.point import Point
 from mmops.modelling.model import Model
 from mmops.modelling.normalising import normalise
@@ -24,7 +25,6 @@ from mmops.planning.options import is_count
 from mmops.planning.smooth_blocks import strong_convexity
 from mmops.planning.start import starting_point
 from mmops.problem import Problem
-from mmops.schemes.smooth.small import minimise_quadratic
 from mmops.solving.plots import pyplot
 from mmops.solving.result import Result
 

@@ -3,7 +3,6 @@
 import weakref
 
 import numpy as np
-import scipy.linalg
 
 from mmops.arrays import Array, as_real, real_dtype
 from mmops.majorants.block import CALL_NS, Block
@@ -71,39 +70,3 @@ def _written_out(linear: LinearMap) -> Array:
         )
         _matrices[linear] = np.array([as_real(linear.forward(unit.view(linear.input_dtype))) for unit in units], float)
     return _matrices[linear]
-
-
-def guarded_reciprocals(eigenvalues: Array, threshold: float) -> Array:
-    """Reciprocals, with a bounded positive gain for the eigenvalues that rounding could have made.
-
-    A gain of zero would hide a weak direction for good; the full gain would fill the null space with noise.
-    """
-    top = float(eigenvalues.max())
-    if top <= 0:
-        return np.ones_like(eigenvalues)
-    return 1 / np.where(eigenvalues > threshold * top, eigenvalues, threshold**0.5 * top)
-
-
-class DenseInverse:
-    """Applies the inverse of a positive semidefinite matrix, scaled first to a unit diagonal."""
-
-    def __init__(self, matrix: Array, eps: float) -> None:
-        diagonal = np.diagonal(matrix)
-        self.scales = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
-        scaled = matrix * self.scales * self.scales[:, None]
-        threshold = eps * max(4.0, len(matrix) ** 0.5)
-        factor, failed = scipy.linalg.lapack.dpotrf(scaled)
-        self.factor: Array | None = factor
-        if failed or np.diagonal(factor).min() ** 2 < threshold**0.5:
-            self.factor = None
-            eigenvalues, self.vectors = np.linalg.eigh(scaled)
-            self.gains = guarded_reciprocals(eigenvalues, threshold)
-
-    def __call__(self, gradient: Array) -> Array:
-        scaled = as_real(gradient) * self.scales
-        if self.factor is not None:
-            solved = scipy.linalg.lapack.dpotrs(self.factor, scaled)[0]
-        else:
-            solved = self.vectors @ (self.gains * (scaled @ self.vectors))
-        result: Array = (solved * self.scales).astype(as_real(gradient).dtype).view(gradient.dtype)
-        return result

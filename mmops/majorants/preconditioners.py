@@ -7,9 +7,10 @@ import numpy as np
 
 from mmops.arrays import Array, as_real
 from mmops.kernels.fused import Pass
+from mmops.linalg.semidefinite import DenseInverse, guarded_reciprocals
 from mmops.majorants.block import Block
 from mmops.majorants.circulant import CirculantInverse, block_spectrum
-from mmops.majorants.dense import DenseInverse, dense_curvature, guarded_reciprocals
+from mmops.majorants.dense import dense_curvature
 from mmops.majorants.diagonal import hessian_diagonal, per_coordinate
 
 Kind: TypeAlias = Literal["none", "diagonal", "circulant", "dense"]

@@ -11,10 +11,11 @@ import numpy as np
 from mmops.arrays import Array, inner
 from mmops.kernels.coordinates import TILE, row_sweeps
 from mmops.kernels.threads import spread
+from mmops.linalg.semidefinite import damped_solve, pseudo_inverse, rounding_level
 from mmops.majorants.gram import GramModel
 from mmops.penalties.evaluators import ProxEvaluator
 from mmops.schemes.coordinates.scalar_prox import promise, scalar_prox
-from mmops.schemes.coordinates.small_solves import damped_solve, descend_faces, pseudo_inverse
+from mmops.schemes.coordinates.small_solves import descend_faces
 from mmops.schemes.update import Update
 
 # A visit ends once a sweep's progress is this share of the first one's: beside partners that move, and alone.
@@ -108,7 +109,7 @@ class GramSolve(Update):
         if model.stacked or np.ndim(model.ridge):
             move = np.concatenate([damped_solve(model.hessians(rows), -gradient[rows], eps) for rows in model.chunks()])
         else:
-            move = gradient @ -pseudo_inverse(model.hessians(slice(1))[0], eps).T
+            move = gradient @ -pseudo_inverse(model.hessians(slice(1))[0], rounding_level(model.width, eps)).T
         gain = -inner(gradient, move) / 2
         if not math.isfinite(gain):
             raise self.block.blame()

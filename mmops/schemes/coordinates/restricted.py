@@ -8,9 +8,9 @@ import numpy as np
 from mmops.arrays import Array, Weights
 from mmops.kernels.coordinates import Scalar, column_sweeps
 from mmops.kernels.faces import descend_face
+from mmops.linalg.semidefinite import rounding_level
 from mmops.majorants.block import Block
 from mmops.operators.compressed import Compressed
-from mmops.schemes.coordinates.small_solves import damping
 from mmops.schemes.coordinates.working_set import WorkingSet
 
 # A large set is shuffled in runs of neighbours, which keeps its reads from memory in order.
@@ -88,7 +88,7 @@ class Restricted:
         gram, move = self.columns.gram(), x - self.start
         slope = (self.slope + tilt + gram @ move + self.ridge * move)[free]
         hessian, diagonal = gram[free][:, free], np.maximum(gram.diagonal() + self.ridge, self.diagonal) + bend
-        np.fill_diagonal(hessian, diagonal[free] * (1 + damping(free.size, block.point.model.eps)))
+        np.fill_diagonal(hessian, diagonal[free] * (1 + rounding_level(free.size, block.point.model.eps)))
         try:
             # SciPy's would wake a second pool of BLAS threads, which fights with NumPy's.
             factor = np.ascontiguousarray(np.linalg.cholesky(hessian, upper=True))

@@ -5,30 +5,8 @@ import numpy as np
 from mmops.arrays import Array
 from mmops.kernels.faces import descend_rows
 from mmops.kernels.threads import spread
+from mmops.linalg.semidefinite import damped_solve, rounding_level
 from mmops.majorants.gram import GramModel
-
-
-def damping(size: int, eps: float) -> float:
-    """Eigenvalues below this, of a matrix with a unit diagonal, are lost in its rounding or the gradient's."""
-    return max(8 * size * float(np.finfo(float).eps), eps**1.5)
-
-
-def pseudo_inverse(hessian: Array, eps: float) -> Array:
-    scales = _unit_scales(hessian)
-    values, vectors = np.linalg.eigh(hessian * scales * scales[:, None])
-    vectors *= scales[:, None]
-    inverse: Array = (vectors / np.where(values > damping(len(values), eps), values, np.inf)) @ vectors.conj().T
-    return inverse
-
-
-def damped_solve(hessians: Array, sides: Array, eps: float) -> Array:
-    """Solve a stack of semidefinite systems, which is used up. The damping is a proximal term, so steps descend."""
-    scales = _unit_scales(hessians)
-    hessians *= scales[:, :, None]
-    hessians *= scales[:, None, :]
-    np.einsum("nii->ni", hessians)[...] = 1 + 100 * damping(sides.shape[1], eps)
-    solution: Array = scales * np.linalg.solve(hessians, (scales * sides)[..., None])[..., 0]
-    return solution
 
 
 def descend_faces(model: GramModel, x: Array, compiled: bool) -> None:
@@ -43,7 +21,7 @@ def descend_faces(model: GramModel, x: Array, compiled: bool) -> None:
     # Without curvature the function lies on or below its tangent within a face, so these steps descend.
     slope, free = slope + model.gradient(x), free.copy()
     if compiled:
-        diagonal = np.full(x.shape, model.diagonal * (1 + 100 * damping(model.width, eps)))
+        diagonal = np.full(x.shape, model.diagonal * (1 + 100 * rounding_level(model.width, eps)))
         cost = model.count * model.width**2 * (5 + 0.05 * model.width)
         spread(descend_rows, model.count, cost, model.gram, diagonal, free, slope, x, lower.copy(), upper.copy())
         return
@@ -61,8 +39,3 @@ def descend_faces(model: GramModel, x: Array, compiled: bool) -> None:
             slope[rows] *= 1 - length
             free[rows] = moving & ~stopped
             rows = rows[stopped.any(axis=1)]
-
-
-def _unit_scales(hessians: Array) -> Array:
-    diagonal = np.diagonal(hessians, 0, -2, -1).real
-    return 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))

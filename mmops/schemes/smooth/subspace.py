@@ -16,11 +16,11 @@ from mmops.arrays import Array, as_real
 from mmops.errors import Breakdown
 from mmops.evidence import Evidence
 from mmops.kernels.fused import Pass, dot
+from mmops.linalg.semidefinite import minimise_quadratic
 from mmops.majorants.block import Block
 from mmops.majorants.diagonal import LOCAL
 from mmops.majorants.noise import NoiseGuard
 from mmops.majorants.preconditioners import Inverse, Kind, preconditioner
-from mmops.schemes.smooth.small import minimise_quadratic
 from mmops.schemes.update import Update
 
 Subspace: TypeAlias = Literal["gradient", "memory", "iterate", "quasi-newton", "full"]

@@ -1,0 +1,1 @@
+"""Factorisations and solves with positive semidefinite matrices. It knows only arrays."""
