@@ -11,8 +11,8 @@ from mmops.modelling.expressions import Expression
 from mmops.modelling.functions import apply, combine, convolve, total_variation
 from mmops.modelling.symbols import Parameter, Variable
 from mmops.modelling.terms import Objective
-from mmops.operators.declared import OperatorFacts, assume, register_operator
-from mmops.operators.interop import defer_to as _defer_to
+from mmops.operators.facts.declared import OperatorFacts, assume, register_operator
+from mmops.operators.reading.interop import defer_to as _defer_to
 from mmops.penalties.base import register
 from mmops.penalties.prox import (
     ProxPenalty,

@@ -21,7 +21,7 @@ from mmops.modelling.model import Model
 from mmops.modelling.normalising import name_variables, normalise
 from mmops.modelling.symbols import Parameter, Variable
 from mmops.modelling.terms import Objective
-from mmops.operators.opaque import OperatorFailure
+from mmops.operators.reading.opaque import OperatorFailure
 from mmops.planning.admission import admit
 from mmops.planning.explanation import explain
 from mmops.planning.options import Options, is_count

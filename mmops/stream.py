@@ -18,7 +18,7 @@ from mmops.modelling.lowering import OperatorCache
 from mmops.modelling.normalising import name_variables, normalise
 from mmops.modelling.symbols import Variable
 from mmops.modelling.terms import Objective
-from mmops.operators.interop import is_operator
+from mmops.operators.reading.interop import is_operator
 from mmops.planning.admission import admit
 from mmops.solving.settings import is_positive, parameters_in, snapshot
 

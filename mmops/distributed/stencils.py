@@ -11,8 +11,8 @@ from mmops.distributed.ranks import Ranks
 from mmops.distributed.splits import Recut, Split
 from mmops.operators import build
 from mmops.operators.base import LinearMap
-from mmops.operators.derivative import derivative
-from mmops.operators.prepared import Prepared
+from mmops.operators.primitives.derivative import derivative
+from mmops.operators.reading.prepared import Prepared
 
 
 class Resplit(Prepared):

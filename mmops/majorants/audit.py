@@ -11,7 +11,7 @@ from mmops.evidence import Evidence
 from mmops.kernels.team import Team
 from mmops.majorants.block import Block
 from mmops.operators.base import LinearMap
-from mmops.operators.opaque import OperatorFailure
+from mmops.operators.reading.opaque import OperatorFailure
 
 # Far above the rounding of a single-precision operator, and below any fault that would matter.
 MISMATCH = 1e-4

@@ -17,7 +17,7 @@ from mmops.modelling.model import CompositeTerm, SmoothTerm
 from mmops.modelling.symbols import Variable
 from mmops.operators import build
 from mmops.operators.base import LinearMap
-from mmops.operators.opaque import OperatorFailure
+from mmops.operators.reading.opaque import OperatorFailure
 from mmops.penalties.derived import Segment, Stacked
 from mmops.penalties.evaluators import ProxEvaluator
 

@@ -8,8 +8,8 @@ import scipy.fft
 from mmops.arrays import Array, is_complex, real_dtype
 from mmops.kernels.threads import scipy_workers
 from mmops.majorants.block import Block
-from mmops.majorants.probing import probed_spectrum
 from mmops.operators.base import Spectrum
+from mmops.operators.facts.probing import probed_spectrum
 
 # A smaller grid is nearly all edge.
 SMALLEST_PROBED = 256

@@ -9,7 +9,7 @@ from mmops.evidence import Evidence, Fact
 from mmops.majorants.block import Block
 from mmops.majorants.point import TermState
 from mmops.operators.base import LinearMap
-from mmops.operators.estimates import estimate_norm
+from mmops.operators.facts.estimates import estimate_norm
 
 # The share of the majorant kept in a local curvature, which holds it away from zero.
 LOCAL = 1e-3

@@ -13,7 +13,7 @@ from mmops.errors import Breakdown
 from mmops.majorants.timing import Seconds, Timed
 from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
 from mmops.modelling.symbols import Variable
-from mmops.operators.opaque import OperatorFailure
+from mmops.operators.reading.opaque import OperatorFailure
 from mmops.penalties.evaluators import SmoothEvaluator
 
 

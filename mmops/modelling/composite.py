@@ -8,7 +8,7 @@ import numpy as np
 
 from mmops.arrays import Array
 from mmops.modelling.forms import Form, Values
-from mmops.operators.probes import length, probe
+from mmops.operators.facts.probes import length, probe
 from mmops.penalties.base import Layout, Penalty
 from mmops.penalties.derived import settled_value
 from mmops.penalties.evaluators import ProxEvaluator

@@ -20,7 +20,7 @@ from mmops.modelling.chain import Chain
 from mmops.modelling.notation import Binding, Text
 from mmops.modelling.rules import Elementwise, MatrixProduct, Rule
 from mmops.modelling.shapes import meet, picked
-from mmops.operators.interop import defer_mpi_to, is_operator, operator_name, output_shape, parts_first
+from mmops.operators.reading.interop import defer_mpi_to, is_operator, operator_name, output_shape, parts_first
 
 # Counted with shared parts written out, since that is the work of applying the expression.
 MAX_NODES = 1_000_000

@@ -12,7 +12,7 @@ from mmops.errors import ModelError
 from mmops.modelling.expressions import Applied, Expression, Product, check_operand, wrap
 from mmops.modelling.rules import Combination, Convolution
 from mmops.modelling.terms import Objective
-from mmops.operators.interop import is_operator, output_shape
+from mmops.operators.reading.interop import is_operator, output_shape
 from mmops.penalties.prox import l1, l21
 
 

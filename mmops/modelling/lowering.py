@@ -17,8 +17,8 @@ from mmops.modelling.rules import Elementwise
 from mmops.modelling.symbols import Parameter, Variable
 from mmops.operators import build
 from mmops.operators.base import LinearMap, epsilon
-from mmops.operators.checks import Checked, checked
-from mmops.operators.prepared import Prepared
+from mmops.operators.reading.checks import Checked, checked
+from mmops.operators.reading.prepared import Prepared
 
 # Forms are applied by recursion. Only sums of several variables under an operator, and products, nest.
 MAX_NESTING = 100

@@ -13,9 +13,9 @@ from mmops.modelling import notation
 from mmops.modelling.notation import Text
 from mmops.operators import build
 from mmops.operators.base import LinearMap
-from mmops.operators.convolution import convolution
-from mmops.operators.kernel_convolution import kernel_convolution
-from mmops.operators.matrix import matrix
+from mmops.operators.primitives.convolution import convolution
+from mmops.operators.primitives.kernel_convolution import kernel_convolution
+from mmops.operators.primitives.matrix import matrix
 
 Dtype = np.dtype[Any]
 

@@ -15,7 +15,7 @@ from mmops.modelling.chain import Chain
 from mmops.modelling.expressions import Entrywise, Expression, Names
 from mmops.modelling.notation import Binding
 from mmops.modelling.symbols import Parameter
-from mmops.operators.interop import parts_first
+from mmops.operators.reading.interop import parts_first
 from mmops.penalties.base import Penalty
 
 

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from mmops.arrays import Array, Shape, Weights, as_real, is_complex
 from mmops.evidence import Evidence, Fact
-from mmops.operators import bounds
+from mmops.operators.facts import bounds
 
 
 def epsilon(dtype: DTypeLike) -> float:

@@ -15,9 +15,10 @@ import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
 from mmops.arrays import Array, complex_dtype, is_complex, real_dtype
-from mmops.operators import blocks, condensing, entrywise, indexing, products
+from mmops.operators import condensing
 from mmops.operators.base import LinearMap
-from mmops.operators.matrix import Matrix, matrix
+from mmops.operators.primitives import blocks, entrywise, indexing, products
+from mmops.operators.primitives.matrix import Matrix, matrix
 
 
 def identity(n: int, dtype: DTypeLike) -> LinearMap:

@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse
 
 from mmops.arrays import Array
-from mmops.operators import blocks, build, entrywise, indexing, products
+from mmops.operators import build
 from mmops.operators.base import LinearMap
-from mmops.operators.matrix import Matrix, matrix
+from mmops.operators.primitives import blocks, entrywise, indexing, products
+from mmops.operators.primitives.matrix import Matrix, matrix
 
 FEWEST_PARTS = 32
 # A part with more entries than this does more work than it costs to call.

@@ -14,7 +14,7 @@ from mmops.distributed.placement import Placement
 from mmops.errors import Breakdown, ModelError, SolveError
 from mmops.modelling.lowering import OperatorCache
 from mmops.modelling.symbols import Variable
-from mmops.operators.opaque import OperatorFailure
+from mmops.operators.reading.opaque import OperatorFailure
 from mmops.planning.guarantees import bounded_below
 from mmops.planning.plan import Plan
 from mmops.schemes.sweep import Sweep

@@ -13,8 +13,8 @@ from mmops.majorants.point import Point
 from mmops.modelling.lowering import OperatorCache
 from mmops.modelling.symbols import Parameter, Variable
 from mmops.modelling.terms import Objective
-from mmops.operators.checks import Checked
-from mmops.operators.opaque import OperatorFailure
+from mmops.operators.reading.checks import Checked
+from mmops.operators.reading.opaque import OperatorFailure
 from mmops.planning.start import starting_point
 from mmops.solving.result import Result, Status
 from mmops.solving.settings import assigned, snapshot

@@ -7,10 +7,10 @@ import scipy.sparse
 from pylops import signalprocessing as sp
 
 from mmops.operators import build
-from mmops.operators.convolution import convolution
-from mmops.operators.estimates import estimate_norm
-from mmops.operators.matrix import matrix
-from mmops.operators.walker import lower
+from mmops.operators.facts.estimates import estimate_norm
+from mmops.operators.primitives.convolution import convolution
+from mmops.operators.primitives.matrix import matrix
+from mmops.operators.reading.walker import lower
 
 rng = np.random.default_rng(0)
 

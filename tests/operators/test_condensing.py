@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from mmops.operators import blocks, build
-from mmops.operators.matrix import matrix
+from mmops.operators import build
+from mmops.operators.primitives import blocks
+from mmops.operators.primitives.matrix import matrix
 
 
 def small_map(rng, dtype):

@@ -14,13 +14,13 @@ from pylops.signalprocessing import DCT, DWT, DWT2D, DWTND, FFT, FFTND
 from mmops.arrays import as_real
 from mmops.errors import ModelError
 from mmops.kernels import threads
-from mmops.operators import filter_routes
-from mmops.operators.convolution import convolution
-from mmops.operators.derivative import derivative, gradient
-from mmops.operators.fourier import cosine, fourier
-from mmops.operators.kernel_convolution import kernel_convolution
-from mmops.operators.matrix import matrix
-from mmops.operators.wavelet import wavelet
+from mmops.operators.primitives import filter_routes
+from mmops.operators.primitives.convolution import convolution
+from mmops.operators.primitives.derivative import derivative, gradient
+from mmops.operators.primitives.fourier import cosine, fourier
+from mmops.operators.primitives.kernel_convolution import kernel_convolution
+from mmops.operators.primitives.matrix import matrix
+from mmops.operators.primitives.wavelet import wavelet
 
 both_paths = pytest.mark.parametrize("compiled", [False, True])
 both_boundaries = pytest.mark.parametrize("boundary", ["zero", "periodic"])

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pylops import signalprocessing as sp
 
 from mmops.arrays import as_real, is_complex
-from mmops.operators.checks import checked
+from mmops.operators.reading.checks import checked
 
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 # pylops 2.8 has a wrong adjoint for complex filters, which is refused.

@@ -12,8 +12,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 from mmops.arrays import is_complex
 from mmops.errors import ModelError
-from mmops.operators.checks import checked
-from mmops.operators.walker import lower
+from mmops.operators.reading.checks import checked
+from mmops.operators.reading.walker import lower
 
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 rng = np.random.default_rng(0)

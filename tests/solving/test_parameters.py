@@ -7,7 +7,7 @@ from numba.core import event
 
 import mmops as mm
 from mmops.modelling import lowering
-from mmops.operators.checks import Checked
+from mmops.operators.reading.checks import Checked
 
 
 def counted(monkeypatch, owner, name):

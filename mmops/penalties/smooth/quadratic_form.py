@@ -11,7 +11,7 @@ from mmops.arrays import Array, Weights, as_finite, as_real, flat_over, inner, r
 from mmops.errors import ModelError
 from mmops.evidence import Evidence, Fact
 from mmops.operators.base import LinearMap
-from mmops.operators.checks import checked
+from mmops.operators.reading.checks import checked
 from mmops.penalties.base import Layout, register
 from mmops.penalties.evaluators import SmoothEvaluator, SmoothTraits
 from mmops.penalties.smooth.base import SmoothPenalty

@@ -15,8 +15,8 @@ from mmops.modelling.composite import CompositeTerm
 from mmops.modelling.symbols import Variable
 from mmops.operators import build
 from mmops.operators.base import LinearMap
-from mmops.operators.estimates import estimate_norm
-from mmops.operators.opaque import OperatorFailure
+from mmops.operators.facts.estimates import estimate_norm
+from mmops.operators.reading.opaque import OperatorFailure
 
 # An estimated squared norm is raised by this factor, since it comes from below.
 MARGIN = 1.05

@@ -18,7 +18,7 @@ from mmops.kernels.jit import Kernel
 from mmops.kernels.threads import ranges, run_parts
 from mmops.majorants.block import Block
 from mmops.operators import build
-from mmops.operators.numerics import aligned_empty
+from mmops.operators.primitives.numerics import aligned_empty
 from mmops.schemes.composite.couplings import MARGIN, Coupling, blame, per_part, pull_back, squared_distance
 
 # Dual steps between two looks at the clock.

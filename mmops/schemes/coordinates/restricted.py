@@ -10,7 +10,7 @@ from mmops.kernels.coordinates import Scalar, column_sweeps
 from mmops.kernels.faces import descend_face
 from mmops.linalg.semidefinite import rounding_level
 from mmops.majorants.block import Block
-from mmops.operators.compressed import Compressed
+from mmops.operators.primitives.compressed import Compressed
 from mmops.schemes.coordinates.working_set import WorkingSet
 
 # A large set is shuffled in runs of neighbours, which keeps its reads from memory in order.

@@ -8,7 +8,7 @@ import scipy.sparse
 from mmops.arrays import Array, Weights
 from mmops.kernels.coordinates import column_energies, copy_lines
 from mmops.kernels.threads import spread
-from mmops.operators.compressed import Compressed
+from mmops.operators.primitives.compressed import Compressed
 
 # No Gram matrix is formed of more columns than this.
 LARGEST_GRAM = 4096

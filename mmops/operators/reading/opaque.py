@@ -10,10 +10,10 @@ import numpy as np
 
 from mmops.arrays import Array, complex_dtype, is_complex, real_dtype
 from mmops.operators.base import LinearMap
-from mmops.operators.internals import has_race, short_name
-from mmops.operators.interop import parts_first
-from mmops.operators.numerics import store
-from mmops.operators.probes import probe
+from mmops.operators.facts.probes import probe
+from mmops.operators.primitives.numerics import store
+from mmops.operators.reading.internals import has_race, short_name
+from mmops.operators.reading.interop import parts_first
 
 
 class OperatorFailure(RuntimeError):

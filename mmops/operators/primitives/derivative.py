@@ -13,7 +13,7 @@ from mmops.evidence import Fact
 from mmops.kernels.filters import apply_bands
 from mmops.kernels.threads import spread
 from mmops.operators.base import LinearMap, Spectrum
-from mmops.operators.numerics import rounding
+from mmops.operators.primitives.numerics import rounding
 
 # No edge reaches the middle row or column of a matrix of this size, which so stands for any longer one.
 _MODEL = 11

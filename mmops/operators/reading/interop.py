@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 
 from mmops.arrays import Shape
 from mmops.foreign import is_distributed_operator, mpi_classes
-from mmops.operators.internals import short_name
+from mmops.operators.reading.internals import short_name
 
 OPERATOR_TYPES = (pylops.LinearOperator, scipy.sparse.linalg.LinearOperator)
 

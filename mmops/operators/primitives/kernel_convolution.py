@@ -13,9 +13,9 @@ from mmops.evidence import Fact
 from mmops.kernels.filters import combine_windows, correlate_windows
 from mmops.kernels.threads import scipy_workers, spread
 from mmops.operators.base import LinearMap, Spectrum
-from mmops.operators.convolution import check_convolution
-from mmops.operators.filter_routes import SEGMENT, TAP_COST, transform_cost
-from mmops.operators.numerics import coefficient_dtype, product_dtype, real_gram, rounding, store
+from mmops.operators.primitives.convolution import check_convolution
+from mmops.operators.primitives.filter_routes import SEGMENT, TAP_COST, transform_cost
+from mmops.operators.primitives.numerics import coefficient_dtype, product_dtype, real_gram, rounding, store
 
 # The most entries of the explicit matrix that are held at once while its Gram matrix is summed.
 _BLOCK = 1 << 17

@@ -10,14 +10,16 @@ from numpy.typing import DTypeLike
 from mmops.arrays import Array, complex_dtype, is_complex
 from mmops.errors import ModelError
 from mmops.evidence import Evidence
-from mmops.operators import build, declared, internals, leaves
-from mmops.operators.asserted import Asserted
+from mmops.operators import build
 from mmops.operators.base import LinearMap
-from mmops.operators.entrywise import ToComplex
-from mmops.operators.internals import Child, Node, Step
-from mmops.operators.kronecker import along
-from mmops.operators.leaves import DType
-from mmops.operators.opaque import Opaque, opaque
+from mmops.operators.facts import declared
+from mmops.operators.facts.asserted import Asserted
+from mmops.operators.primitives.entrywise import ToComplex
+from mmops.operators.primitives.kronecker import along
+from mmops.operators.reading import internals, leaves
+from mmops.operators.reading.internals import Child, Node, Step
+from mmops.operators.reading.leaves import DType
+from mmops.operators.reading.opaque import Opaque, opaque
 
 # Chains of one kind are flattened. This bounds how often the kind may change on the way to a leaf.
 DEPTH_LIMIT = 64

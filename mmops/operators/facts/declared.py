@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from mmops.arrays import as_finite, is_complex
 from mmops.errors import ModelError
-from mmops.operators.internals import is_overridden
-from mmops.operators.interop import OPERATOR_TYPES, is_operator, operator_name
+from mmops.operators.reading.internals import is_overridden
+from mmops.operators.reading.interop import OPERATOR_TYPES, is_operator, operator_name
 
 Describer = TypeVar("Describer", bound=Callable[[Any], "OperatorFacts"])
 

@@ -7,9 +7,10 @@ from numpy.typing import DTypeLike
 
 from mmops.arrays import Array, Weights, complex_dtype, is_complex, real_dtype
 from mmops.evidence import Fact
-from mmops.operators import build, spectra
+from mmops.operators import build
 from mmops.operators.base import LinearMap, Selection, Spectrum, epsilon
-from mmops.operators.numerics import store
+from mmops.operators.facts import spectra
+from mmops.operators.primitives.numerics import store
 
 
 class Zero(LinearMap):

@@ -12,8 +12,8 @@ from numpy.typing import DTypeLike
 from mmops.arrays import Array, Weights, as_real, is_complex, real_dtype
 from mmops.evidence import Fact
 from mmops.operators.base import Explicit, LinearMap
-from mmops.operators.compressed import Compressed
-from mmops.operators.numerics import coefficient_dtype, product_dtype, real_gram, rounding, store
+from mmops.operators.primitives.compressed import Compressed
+from mmops.operators.primitives.numerics import coefficient_dtype, product_dtype, real_gram, rounding, store
 
 # Singular values are computed when the shorter side is at most this, and the Gram matrix this cheap.
 _SMALL_SIDE, _SMALL_WORK = 256, 1 << 26

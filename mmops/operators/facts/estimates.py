@@ -6,7 +6,7 @@ import numpy as np
 
 from mmops.arrays import Weights, inner
 from mmops.operators.base import LinearMap
-from mmops.operators.probes import length, probe
+from mmops.operators.facts.probes import length, probe
 
 
 def estimate_norm(linear: LinearMap, weights: Weights = 1.0, steps: int = 6) -> float:

@@ -14,8 +14,8 @@ from mmops.evidence import Fact
 from mmops.kernels.filters import filter_bank
 from mmops.kernels.threads import Each, ranges, run_parts
 from mmops.operators.base import LinearMap
-from mmops.operators.filter_routes import TAP_COST
-from mmops.operators.numerics import aligned_empty, rounding, store
+from mmops.operators.primitives.filter_routes import TAP_COST
+from mmops.operators.primitives.numerics import aligned_empty, rounding, store
 
 # The width of the strips in which an axis other than the last is filtered.
 _STRIP = 64

@@ -11,8 +11,9 @@ import scipy.sparse
 
 from mmops.arrays import Array, Weights, real_dtype
 from mmops.evidence import Fact
-from mmops.operators import bounds, build, spectra
+from mmops.operators import build
 from mmops.operators.base import Explicit, LinearMap, Selection, Spectrum, epsilon
+from mmops.operators.facts import bounds, spectra
 
 _NAMED_PARTS = 3
 _NAMES = {(False, False): "sum", (True, False): "stack", (False, True): "row", (True, True): "block diagonal"}

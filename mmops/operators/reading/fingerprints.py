@@ -9,9 +9,10 @@ import numpy as np
 import scipy.sparse
 
 from mmops.arrays import Array
-from mmops.operators import declared, leaves
-from mmops.operators.internals import Child
-from mmops.operators.walker import survey
+from mmops.operators.facts import declared
+from mmops.operators.reading import leaves
+from mmops.operators.reading.internals import Child
+from mmops.operators.reading.walker import survey
 
 _RUN = 512
 

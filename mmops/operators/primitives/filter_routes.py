@@ -11,7 +11,7 @@ import scipy.fft
 from mmops.arrays import Array, Shape, as_real, complex_dtype, is_complex, real_dtype
 from mmops.kernels.filters import filter_rows
 from mmops.kernels.threads import Each, ranges, run_parts, scipy_workers
-from mmops.operators.numerics import aligned_empty, rounding, store
+from mmops.operators.primitives.numerics import aligned_empty, rounding, store
 
 # The entries of a row that are filtered at a time, so that the scratch lines stay in the first cache.
 SEGMENT = 1024

@@ -4,9 +4,10 @@ import numpy as np
 
 from mmops.arrays import Array, Weights, is_complex, real_dtype
 from mmops.evidence import Evidence, Fact
-from mmops.operators import bounds, build
+from mmops.operators import build
 from mmops.operators.base import Explicit, LinearMap, Selection, Spectrum
-from mmops.operators.declared import OperatorFacts
+from mmops.operators.facts import bounds
+from mmops.operators.facts.declared import OperatorFacts
 
 
 class Asserted(LinearMap):

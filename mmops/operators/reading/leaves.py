@@ -10,14 +10,15 @@ import scipy.sparse
 from mmops.arrays import DTYPES, Array, Shape, as_finite, is_complex, positions, real_dtype
 from mmops.errors import ModelError
 from mmops.evidence import Evidence
-from mmops.operators import build, internals
+from mmops.operators import build
 from mmops.operators.base import LinearMap, Spectrum
-from mmops.operators.convolution import convolution
-from mmops.operators.derivative import derivative, gradient
-from mmops.operators.fourier import cosine, fourier
-from mmops.operators.indexing import Move
-from mmops.operators.matrix import matrix
-from mmops.operators.wavelet import wavelet
+from mmops.operators.primitives.convolution import convolution
+from mmops.operators.primitives.derivative import derivative, gradient
+from mmops.operators.primitives.fourier import cosine, fourier
+from mmops.operators.primitives.indexing import Move
+from mmops.operators.primitives.matrix import matrix
+from mmops.operators.primitives.wavelet import wavelet
+from mmops.operators.reading import internals
 
 DType: TypeAlias = np.dtype[Any]
 # Takes the operator, the input dtype and whether to compile. ``None`` leaves the operator opaque.

@@ -6,10 +6,11 @@ import numpy as np
 
 from mmops.arrays import Array, Weights
 from mmops.evidence import Fact
-from mmops.operators import bounds, build
+from mmops.operators import build
 from mmops.operators.base import LinearMap, Spectrum
-from mmops.operators.leaves import matrix_leaf
-from mmops.operators.numerics import store
+from mmops.operators.facts import bounds
+from mmops.operators.primitives.numerics import store
+from mmops.operators.reading.leaves import matrix_leaf
 
 
 def along(inner: LinearMap, before: int, after: int, compiled: bool) -> LinearMap:

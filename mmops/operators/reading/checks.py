@@ -10,16 +10,17 @@ from numpy.typing import DTypeLike
 
 from mmops.arrays import Array, as_real, inner, is_complex, real_dtype
 from mmops.errors import ModelError
-from mmops.operators import build, leaves
-from mmops.operators.asserted import Asserted
+from mmops.operators import build
 from mmops.operators.base import LinearMap, epsilon
-from mmops.operators.fingerprints import checksum, fingerprint
-from mmops.operators.internals import Child, kind_of, miniature
-from mmops.operators.interop import is_operator, operator_name
-from mmops.operators.kronecker import along
-from mmops.operators.opaque import Opaque, OperatorFailure, call
-from mmops.operators.probes import length, probe
-from mmops.operators.walker import Walker
+from mmops.operators.facts.asserted import Asserted
+from mmops.operators.facts.probes import length, probe
+from mmops.operators.primitives.kronecker import along
+from mmops.operators.reading import leaves
+from mmops.operators.reading.fingerprints import checksum, fingerprint
+from mmops.operators.reading.internals import Child, kind_of, miniature
+from mmops.operators.reading.interop import is_operator, operator_name
+from mmops.operators.reading.opaque import Opaque, OperatorFailure, call
+from mmops.operators.reading.walker import Walker
 
 # The dot test's allowance, in units of the size that a product of random vectors has.
 _DOUBLE_TOLERANCE = 1e-9

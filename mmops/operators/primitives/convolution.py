@@ -10,8 +10,8 @@ from mmops.arrays import Array, Shape, Weights, is_complex, real_dtype
 from mmops.errors import ModelError
 from mmops.evidence import Fact
 from mmops.operators.base import LinearMap, Spectrum
-from mmops.operators.filter_routes import Filter, Route, cheapest_route
-from mmops.operators.numerics import coefficient_dtype, product_dtype, rounding, store
+from mmops.operators.primitives.filter_routes import Filter, Route, cheapest_route
+from mmops.operators.primitives.numerics import coefficient_dtype, product_dtype, rounding, store
 
 
 def convolution(shape: Shape, kernel: Array, boundary: str, input_dtype: DTypeLike, compiled: bool) -> "Convolution":

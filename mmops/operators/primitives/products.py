@@ -8,8 +8,10 @@ import scipy.sparse
 
 from mmops.arrays import Array, Weights, as_real, is_complex
 from mmops.evidence import Fact
-from mmops.operators import bounds, build, entrywise, indexing, spectra
+from mmops.operators import build
 from mmops.operators.base import Explicit, LinearMap, Selection, Spectrum
+from mmops.operators.facts import bounds, spectra
+from mmops.operators.primitives import entrywise, indexing
 
 _NAMED_FACTORS = 5
 

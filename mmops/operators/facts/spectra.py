@@ -7,7 +7,7 @@ import numpy as np
 
 from mmops.arrays import Array, is_complex
 from mmops.operators.base import FourierLayout, LinearMap, Spectrum
-from mmops.operators.bounds import every
+from mmops.operators.facts.bounds import every
 
 
 def constant(value: complex | Array, size: int) -> Spectrum:

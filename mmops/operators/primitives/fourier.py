@@ -12,8 +12,8 @@ from mmops.errors import ModelError
 from mmops.evidence import Fact
 from mmops.kernels.threads import scipy_workers
 from mmops.operators.base import FourierLayout, LinearMap
-from mmops.operators.filter_routes import transform_cost
-from mmops.operators.numerics import store
+from mmops.operators.primitives.filter_routes import transform_cost
+from mmops.operators.primitives.numerics import store
 
 # SciPy's names for a scaling of the transform, and for the same scaling of its inverse.
 _SCALINGS = {"ortho": ("ortho", "ortho"), "none": ("backward", "forward"), "1/n": ("forward", "backward")}

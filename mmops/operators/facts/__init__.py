@@ -1,0 +1,1 @@
+"""What is known of a linear map: bounds proven from its structure, stated by a user, or estimated."""
