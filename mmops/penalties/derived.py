@@ -1,14 +1,16 @@
 """Prox evaluators made from others: behind an operator with orthonormal rows, or side by side."""
 
 import dataclasses
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from mmops.arrays import Array, Weights, as_real
 from mmops.evidence import Fact
+from mmops.kernels.coordinates import Scalar
 from mmops.operators.base import LinearMap
-from mmops.penalties.evaluators import Face, ProxEvaluator
+from mmops.penalties.evaluators import Face, ProxEvaluator, ScalarForm
 
 
 def settled_value(function: ProxEvaluator, t: Array, slack: float) -> float:
@@ -118,6 +120,7 @@ class Stacked(ProxEvaluator):
         self.convex = Fact(all(f.value for f in facts), min(f.evidence for f in facts)) if known else None
         self.entrywise = all(function.entrywise for function in functions)
         self.constrains = any(function.constrains for function in functions)
+        self.is_box = all(segment.function.is_box and not segment.real for segment in segments)
         self.compiled = any(function.compiled for function in functions)
         self.cost = sum(function.cost for function in functions)
         self.coercive, self.degree = False, None
@@ -169,3 +172,38 @@ class Stacked(ProxEvaluator):
             for field in dataclasses.fields(Face):
                 getattr(whole, field.name)[entries] = getattr(face, field.name)
         return whole
+
+    def scalar_form(self) -> ScalarForm | None:
+        whole = _NO_PROX
+        for number, segment in enumerate(self.segments):
+            if segment.real or (form := segment.function.scalar_form()) is None:
+                return None
+            slots = {"v": "{v}", "step": "{step}", "x": "{x}", "j": "({j} - r_first)"}
+            texts = (form.prox.format(**slots), form.value.format(**slots), "r_first <= {j} < r_last")
+            # Each segment's coefficients get names of their own.
+            prox, value, inside, *names = (
+                re.sub(r"\br_", f"r_{number}_", text) for text in (*texts, *form.names, "r_first", "r_last")
+            )
+            whole = ScalarForm(
+                f"({prox} if {inside} else {whole.prox})",
+                whole.value if form.value == _NO_PROX.value else f"({value} if {inside} else {whole.value})",
+                (*whole.names, *names),
+                (*whole.arguments, *form.arguments, segment.entries.start, segment.entries.stop),
+                tuple(dict.fromkeys(whole.helpers + form.helpers)),
+            )
+        return whole
+
+
+_NO_PROX = ScalarForm("{v}", "0.0", (), (), ())
+
+
+def scalar_kernel(function: ProxEvaluator | None) -> tuple[Scalar, tuple[object, ...]] | None:
+    """The source and coefficients of the prox for the coordinate loops, or None if it has no scalar form.
+
+    None for ``function`` stands for no nonsmooth term.
+    """
+    form = _NO_PROX if function is None else function.scalar_form()
+    if form is None:
+        return None
+    prox, value = form.prox.format(v="v", step="step", j="j"), form.value.format(x="z", j="j")
+    return Scalar(prox, value, form.names, form.helpers), form.arguments

@@ -128,6 +128,10 @@ class ProxEvaluator(ABC):
     entrywise: bool
     # R is infinite somewhere.
     constrains: bool
+    # R is the indicator of the bounds ``lower`` and ``upper``, and nothing else.
+    is_box: bool = False
+    # R is Σ |xⱼ| if it is entrywise, and else the sum of the groups' Euclidean norms, with the layout's weights.
+    sums_norms: bool = False
     # R(c x) = c ** degree * R(x) for every c > 0; None if there is no such degree. A cone's indicator has 0.
     degree: float | None
     # Bounds that hold on the whole domain of R, one per entry or one for all. Infinite for complex arrays.

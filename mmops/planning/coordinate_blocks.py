@@ -10,12 +10,12 @@ from mmops.majorants.block import CALL_NS, Block
 from mmops.majorants.gram import GramModel
 from mmops.majorants.stored import StoredFit, stored_fit
 from mmops.operators.base import Explicit
+from mmops.penalties.derived import scalar_kernel
 from mmops.penalties.evaluators import ProxEvaluator
 from mmops.planning.choice import Choice
 from mmops.planning.options import Options
 from mmops.schemes.coordinates.coordinate import CoordinateSweeps
 from mmops.schemes.coordinates.gram import GramSolve, GramSweeps, compiled_sweep_cost
-from mmops.schemes.coordinates.scalar_prox import scalar_prox
 from mmops.schemes.coordinates.working_set import LARGEST_GRAM
 
 # A matrix with this many entries repays compiled sweeps, however short its sides.
@@ -79,7 +79,7 @@ def _column_sweeps(
     block = fit.block
     if block.maps[fit.number].output_dtype.kind == "c":
         return "the matrix or the data are complex"
-    if (scalar := scalar_prox(block)) is None:
+    if (scalar := scalar_kernel(block.prox)) is None:
         return "the prox has no compiled form"
     if options.compiled is not None and not options.compiled:
         return "they need compiled loops"
@@ -90,7 +90,7 @@ def _column_sweeps(
             return "the columns change on every visit"
         # Bounds alone tend to leave most entries free, and then only the Gram matrix gives sweeps an edge.
         large = scipy.sparse.issparse(stored.matrix) and block.size > LARGEST_GRAM
-        if scalar[0].value == "0.0" and (large or not block.quadratic):
+        if (block.prox is None or block.prox.is_box) and (large or not block.quadratic):
             return "no penalty keeps the working set small"
     description = "coordinate sweeps on a working set of stored columns; inertia; Newton steps on the free entries"
     checked = ["a sweep with inertia, or a Newton step, does not raise the objective, or is dropped"]
@@ -126,7 +126,7 @@ def _gram_sweeps(fit: StoredFit, stored: Explicit, rejected: list[str], forced: 
     if isinstance(model := _gram_model(fit, stored), str):
         return model
     columns: list[ProxEvaluator | None] | None = None
-    if block.compiled and not model.stacked and scalar_prox(block) is not None:
+    if block.compiled and not model.stacked and scalar_kernel(block.prox) is not None:
         sweep = compiled_sweep_cost(model)
     else:
         sweep = model.width * (4 * CALL_NS + model.count * (5 + model.width * (1.0 if model.stacked else 0.2)))
@@ -136,7 +136,7 @@ def _gram_sweeps(fit: StoredFit, stored: Explicit, rejected: list[str], forced: 
         return "the matrix has too many columns for sweeps to beat prox steps with inertia"
     if not forced and (sweep > 8 * block.step_cost or renewal > (20 if block.partners else 200) * block.step_cost):
         return "the Gram matrix and its sweeps cost more than several gradient steps"
-    if not block.compiled or model.stacked or scalar_prox(block) is None:
+    if not block.compiled or model.stacked or scalar_kernel(block.prox) is None:
         places = model.rows(np.arange(block.size)).T.copy()
         columns = [block.prox and block.prox.restrict(index) for index in places]
         if block.prox is not None and None in columns:

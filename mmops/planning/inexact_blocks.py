@@ -133,12 +133,12 @@ def _dual_loop(block: Block) -> DualLoop:
         block.compiled
         and len(block.composite) == 1
         and getattr(linear, "forward_differences", False)
-        and getattr(term.penalty, "_sums_norms", False)
+        and term.function.sums_norms
         and term.form.offset is None
         and term.layout.weights is None
-        and (block.prox is None or getattr(block.prox, "is_box", False))
+        and (block.prox is None or block.prox.is_box)
     ):
-        if axis is None and getattr(term.penalty, "separable", False):
+        if axis is None and term.function.entrywise:
             return VariationLoop(block, linear.shape, linear.sampling, isotropic=False)
         if axis is not None and (math.prod(shape[:axis]), shape[axis]) == (1, len(linear.shape)):
             return VariationLoop(block, linear.shape, linear.sampling, isotropic=True)

@@ -6,6 +6,7 @@ import pytest
 from mmops.arrays import as_real
 from mmops.kernels.jit import from_source
 from mmops.penalties.base import Layout
+from mmops.penalties.derived import Segment, Stacked
 from mmops.penalties.prox.constraints import Box
 from mmops.penalties.prox.fusion import Placed, fuse
 from mmops.penalties.prox.sparsity import L0, L1, LogSum, MinimaxConcave, Power, Scad
@@ -161,9 +162,15 @@ def test_the_face_of_l1_is_the_orthant_within_the_box(compiled):
     assert (face.free.tolist(), face.lower, face.upper, face.gradient) == ([False, True, False], -1, 3, 0)
 
 
-def test_the_scalar_form_runs_in_another_loop():
+@pytest.mark.parametrize("stacked", [False, True])
+def test_the_scalar_form_runs_in_another_loop(stacked):
     rng = np.random.default_rng(6)
     evaluator, size = mixture(float, False, rng)
+    if stacked:
+        box = Segment(slice(1, 4), fused([place(Box(-0.1, 0.2), (3,))], 3))
+        assert Stacked([box], 9).is_box
+        evaluator, size = Stacked([box, Segment(slice(5, 5 + size), evaluator)], size + 7), size + 7
+        assert not evaluator.is_box
     form = evaluator.scalar_form()
     source = f"""
 def loop(v, step, out, {", ".join(form.names)}):

@@ -53,8 +53,6 @@ class ProxPenalty(Penalty):
     separable: ClassVar[bool] = False
     constrains: ClassVar[bool] = True
     coercive: ClassVar[bool] = False
-    # The penalty is the sum of the Euclidean norms of its groups, or of its entries if it is separable.
-    _sums_norms: ClassVar[bool] = False
     # The smooth term to suggest when this one cannot sit behind an operator.
     _surrogate: ClassVar[str] = "a smooth penalty such as mm.hyperbolic(e, delta) or mm.geman_mcclure(e, delta)"
 

@@ -26,8 +26,8 @@ class Entrywise(ProxEvaluator):
         self.offset = float(np.sum(constant)) if varies(constant) else float(constant) * size
         self.lower, self.upper, self.constrains = table.lower, table.upper, table.bounded
         self.is_zero = not (table.codes or table.bounded)
-        # Nothing but the indicator of the bounds.
         self.is_box = not (table.codes or self.offset)
+        self.sums_norms = table.sums_distances and not self.offset
         self.convex = Fact(table.convex)
         self.coercive = every(table.coercive_entries())
         self.degree = None if self.offset else table.degree()

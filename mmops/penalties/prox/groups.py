@@ -36,6 +36,7 @@ class Groups(Coupled):
         self.table, self.shape, self.compiled = table, shape, compiled
         self.count = shape[0] * shape[2]
         self.convex, self.coercive, self.degree = Fact(table.convex), every(table.coercive_entries()), table.degree()
+        self.sums_norms = table.sums_distances
         self.cost = self.count * (table.cost + 1 + 0.6 * shape[1]) * (1 if compiled else NUMPY_SLOWDOWN)
 
     def value(self, x: Array) -> float:

@@ -45,7 +45,7 @@ class ScalarPenalty(BuiltIn):
 class L1(ScalarPenalty):
     """Σ |t|."""
 
-    convex = coercive = _sums_norms = True
+    convex = coercive = True
     _code = profiles.L1
     _surrogate = "mm.hyperbolic(e, delta)"
 
@@ -77,7 +77,7 @@ def l1(e: Any, *, axis: int | None = None, weights: Any = None) -> Any:
 class L21(ScalarPenalty):
     """The sum of the Euclidean norms along an axis. With no axis, the Euclidean norm of the whole argument."""
 
-    convex = coercive = _sums_norms = True
+    convex = coercive = True
     separable = False
     _code = profiles.L1
     _surrogate = "mm.hyperbolic(e, delta, axis=axis)"

@@ -102,6 +102,11 @@ class Table:
         return all(PROFILES[code].convex for code in self.codes)
 
     @property
+    def sums_distances(self) -> bool:
+        """Whether the function is Σ weight |x|."""
+        return self.codes == (L1,) and not self.bounded and every(self.centre == 0)
+
+    @property
     def curved(self) -> bool:
         return POWER in self.codes or ROOT in self.codes
 

@@ -13,8 +13,9 @@ from mmops.kernels.coordinates import TILE, row_sweeps
 from mmops.kernels.threads import spread
 from mmops.linalg.semidefinite import damped_solve, pseudo_inverse, rounding_level
 from mmops.majorants.gram import GramModel
+from mmops.penalties.derived import scalar_kernel
 from mmops.penalties.evaluators import ProxEvaluator
-from mmops.schemes.coordinates.scalar_prox import promise, scalar_prox
+from mmops.schemes.coordinates.scalar_prox import promise
 from mmops.schemes.coordinates.small_solves import descend_faces
 from mmops.schemes.update import Update
 
@@ -32,7 +33,7 @@ class GramSweeps(Update):
         super().__init__(model.block)
         self.model, self.most, self.columns = model, most, columns
         self.shrink = SHRINK if self.block.partners else SHRINK_ALONE
-        self.scalar = scalar_prox(self.block) if columns is None else None
+        self.scalar = scalar_kernel(self.block.prox) if columns is None else None
 
     def step(self) -> float:
         block, model = self.block, self.model
