@@ -1,16 +1,16 @@
 """Test the user's own code at the point that a run has reached, where the planner's probes may not have been."""
 
 import itertools
-import math
 
 import numpy as np
 
-from mmops.arrays import Array, as_real
+from mmops.arrays import Array
 from mmops.errors import Breakdown
 from mmops.evidence import Evidence
 from mmops.kernels.team import Team
 from mmops.majorants.block import Block
 from mmops.operators.base import LinearMap
+from mmops.operators.facts.probes import adjoint_mismatch, probe
 from mmops.operators.reading.opaque import OperatorFailure
 
 # Far above the rounding of a single-precision operator, and below any fault that would matter.
@@ -54,9 +54,5 @@ def audit_gradients(block: Block) -> None:
 
 
 def _mismatch(linear: LinearMap, x: Array, team: Team) -> float:
-    probe = np.empty(linear.rows, linear.output_dtype)
-    as_real(probe)[:] = np.random.default_rng(0).standard_normal(as_real(probe).size)
-    image, back, probe, x = (as_real(a).astype(float) for a in (linear.forward(x), linear.adjoint(probe), probe, x))
-    size = np.linalg.norm(image) + np.linalg.norm(x) * np.linalg.norm(back) / math.sqrt(x.size)
-    gap, size = team.sum(np.array([image @ probe - x @ back, size]))
-    return float(abs(gap) / size) if size != 0 else 0.0
+    y = probe(linear.rows, linear.output_dtype, 3)
+    return adjoint_mismatch(x, linear.forward(x), y, linear.adjoint(y), team.sum)

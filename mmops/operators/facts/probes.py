@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -33,3 +34,16 @@ def probe(size: int, dtype: DTypeLike, stream: int = 0) -> Array:
 
 def length(a: Array) -> float:
     return math.sqrt(inner(a, a))
+
+
+def adjoint_mismatch(
+    x: Array, image: Array, y: Array, back: Array, total: Callable[[Array], Array] = np.asarray
+) -> float:
+    """The dot test: |Re⟨Ax, y⟩ − Re⟨x, Aᴴy⟩| / (‖Ax‖‖y‖/√m + ‖Aᴴy‖‖x‖/√n), for ``image`` = Ax and ``back`` = Aᴴy.
+
+    The divisor is the size of a product of random vectors; whole norms would hide a fault in a few rows.
+    ``total`` sums the numerator and the divisor over the processes that share the vectors.
+    """
+    size = length(image) * length(y) / math.sqrt(y.size or 1) + length(back) * length(x) / math.sqrt(x.size or 1)
+    gap, size = total(np.array([inner(image, y) - inner(x, back), size]))
+    return abs(float(gap)) / float(size) if size != 0 else 0.0

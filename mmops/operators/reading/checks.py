@@ -1,19 +1,18 @@
 """Lower an operator, and make sure that it is linear, has the adjoint it claims, and is what its fast form says."""
 
 import contextlib
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mmops.arrays import Array, as_real, inner, is_complex, real_dtype
+from mmops.arrays import Array, as_real, is_complex, real_dtype
 from mmops.errors import ModelError
 from mmops.operators import build
 from mmops.operators.base import LinearMap, epsilon
 from mmops.operators.facts.asserted import Asserted
-from mmops.operators.facts.probes import length, probe
+from mmops.operators.facts.probes import adjoint_mismatch, length, probe
 from mmops.operators.primitives.kronecker import along
 from mmops.operators.reading import leaves
 from mmops.operators.reading.fingerprints import checksum, fingerprint
@@ -139,7 +138,7 @@ def _dot_test(linear: Opaque, x: Array, image: Array) -> float:
     name = operator_name(linear.operator)
     if not all(np.isfinite(values).all() for values in (image, back, wide_image)):
         raise ModelError(f"{name} gives NaN or infinite values on finite input. Check its coefficients.")
-    mismatch = max(_mismatch(x, image, y, back), _mismatch(wide, wide_image, y, back))
+    mismatch = max(adjoint_mismatch(x, image, y, back), adjoint_mismatch(wide, wide_image, y, back))
     rounding = max(epsilon(linear.given), epsilon(linear.input_dtype))
     if mismatch <= (_SINGLE_TOLERANCE if rounding > 1e-10 else _DOUBLE_TOLERANCE):
         return rounding
@@ -155,12 +154,6 @@ def _dot_test(linear: Opaque, x: Array, image: Array) -> float:
         f"{name} fails the dot test, so its rmatvec is not the adjoint of its matvec (relative error {mismatch:.1e}). "
         "Correct the adjoint; pylops.utils.dottest checks it."
     )
-
-
-def _mismatch(x: Array, image: Array, y: Array, back: Array) -> float:
-    # Random products grow as the root of the length. Dividing by whole norms would hide a fault at an edge.
-    size = length(image) * length(y) / math.sqrt(y.size or 1) + length(back) * length(x) / math.sqrt(x.size or 1)
-    return abs(inner(image, y) - inner(x, back)) / size if size else 0.0
 
 
 def _gap(a: Array, b: Array) -> float:
