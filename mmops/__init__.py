@@ -60,8 +60,7 @@ if _typing.TYPE_CHECKING:
     from mmops.problem import Problem
     from mmops.solving.path import Path
     from mmops.solving.report import Report
-    from mmops.solving.result import Result, Status
-    from mmops.solving.saving import load
+    from mmops.solving.result import Result, Status, load
     from mmops.stream import Stream
 
 # Declaring a model needs none of these, so each loads when it is first asked for.
@@ -74,7 +73,7 @@ _HOMES = {
     "Report": "mmops.solving.report",
     "Result": "mmops.solving.result",
     "Status": "mmops.solving.result",
-    "load": "mmops.solving.saving",
+    "load": "mmops.solving.result",
     "Stream": "mmops.stream",
     "testing": "mmops.testing",
 }

@@ -1,8 +1,7 @@
 """The facade: declare an objective, then value, plan or solve it."""
 
 import functools
-import math
-import numbers
+import inspect
 import os
 import time
 import uuid
@@ -24,22 +23,20 @@ from mmops.modelling.terms import Objective
 from mmops.operators.reading.opaque import OperatorFailure
 from mmops.planning.admission import admit
 from mmops.planning.explanation import explain
-from mmops.planning.options import Options, is_count
+from mmops.planning.options import Options
 from mmops.planning.plan import Plan
 from mmops.planning.planner import Design, design
 from mmops.planning.start import starting_point
 from mmops.plugins import load_plugins
 from mmops.solving.checkpoints import Checkpoints
-from mmops.solving.driver import Driver, Limits, Origin
+from mmops.solving.controls import Controls
+from mmops.solving.driver import Driver, Origin
 from mmops.solving.path import Path
 from mmops.solving.progress import Progress
 from mmops.solving.result import Result, State, Status
-from mmops.solving.saving import matched
 from mmops.solving.settings import Settings, parameters_in, snapshot
 from mmops.solving.tracing import Tracer, lower_start
 
-DEFAULT_TOL, DEFAULT_SINGLE_TOL = 1e-6, 1e-5
-DEFAULT_MAX_ITER = 10_000
 DEFAULT_CHECKPOINT_INTERVAL = 60.0
 
 
@@ -178,11 +175,10 @@ class Problem:
         SolveError
             The run went wrong. Its ``result`` holds the last good point.
         """
-        return self._solve(
-            self._operators, snapshot(self._parameters), init, None, 3, plan,
-            tol=tol, max_iter=max_iter, max_time=max_time, callback=callback, progress=progress, seed=seed,
-            checkpoint=checkpoint, checkpoint_interval=checkpoint_interval, **options,
-        )  # fmt: skip
+        controls = Controls(
+            plan, tol, max_iter, max_time, callback, progress, seed, checkpoint, checkpoint_interval, options
+        )
+        return self._solve(controls, self._operators, snapshot(self._parameters), init, None, 3)
 
     def path(self, parameter: Parameter, values: Iterable[Any], **keywords: Any) -> Path:
         """Solve for each value of a parameter, in the order given, each solve starting from those before it.
@@ -203,50 +199,37 @@ class Problem:
         Path
             A sequence of results. After a keyboard interrupt it holds those reached so far.
         """
-        init = keywords.pop("init", None)
-        solve = functools.partial(self._solve, **keywords)
+        given = inspect.signature(Problem.solve).bind(self, **keywords)
+        given.apply_defaults()
+        _, init = given.arguments.pop("self"), given.arguments.pop("init")
+        solve = functools.partial(self._solve, Controls(**given.arguments))
         tracer = Tracer(self._objective, self._names, self._parameters, parameter, self._operators, solve)
         return Path(tracer, *tracer.follow(values, init))
 
     def _solve(
         self,
+        controls: Controls,
         operators: OperatorCache,
         settings: Settings,
         init: Mapping[Variable, Any] | Result | None,
         guess: Mapping[Variable, Any] | None,
         stacklevel: int,
-        /,
-        plan: Plan | None = None,
-        *,
-        tol: float | None = None,
-        max_iter: int | None = None,
-        max_time: float | None = None,
-        callback: Callable[[State], Any] | None = None,
-        progress: bool | None = None,
-        seed: int = 0,
-        checkpoint: str | os.PathLike[str] | None = None,
-        checkpoint_interval: float = DEFAULT_CHECKPOINT_INTERVAL,
-        **options: Any,
     ) -> Result:
         """One solve. It starts from ``guess`` if the objective is lower there than at ``init``."""
         began, team = time.perf_counter(), self._placement.team()
         with team.together():
-            _check_settings(tol, max_iter, max_time, callback, seed)
-            chosen, start = self._options_of(plan, options), {} if init is None else self._values_in(init)
-            checkpoints = None if checkpoint is None else Checkpoints(checkpoint, checkpoint_interval, team.rank == 0)
-            ready, derived = self._prepare(team, chosen, start, team.from_first(seed), operators, guess)
-            limits = Limits(
-                tol=(DEFAULT_TOL if ready.sweep.point.model.eps < 1e-10 else DEFAULT_SINGLE_TOL)
-                if tol is None
-                else float(tol),
-                max_iter=(DEFAULT_MAX_ITER if max_time is None else 2**62) if max_iter is None else int(max_iter),
-                max_time=math.inf if max_time is None else float(max_time),
-            )
+            controls.check()
+            plan, path = controls.plan, controls.checkpoint
+            chosen, start = self._options_of(plan, controls.options), {} if init is None else self._values_in(init)
+            checkpoints = None if path is None else Checkpoints(path, controls.checkpoint_interval, team.rank == 0)
+            ready, derived = self._prepare(team, chosen, start, team.from_first(controls.seed), operators, guess)
+            limits = controls.limits(ready.sweep.point.model.eps)
             used = plan if plan is not None and plan == derived else derived
             origin = Origin(self._names, settings, self._placement)
             driver = Driver(ready.sweep, used, team.from_first(limits), began, origin, checkpoints)
-            result = driver.run(callback, Progress(progress if team.rank == 0 else False, derived.scheme, limits.tol))
-        unasked = result.status is Status.MAX_ITER and max_iter is None
+            progress = Progress(controls.progress if team.rank == 0 else False, derived.scheme, limits.tol)
+            result = driver.run(controls.callback, progress)
+        unasked = result.status is Status.MAX_ITER and controls.max_iter is None
         if unasked or (result.status is Status.STALLED and limits.tol > 0):
             reached = f"stationarity {result.history.stationarity[-1]:.1e} after {result.iterations} iterations"
             warnings.warn(f"mmops did not converge ({reached}). {result.message}", ConvergenceWarning, stacklevel)
@@ -296,7 +279,7 @@ class Problem:
     def _values_in(self, point: Mapping[Variable, Any] | Result) -> Mapping[Variable, Any]:
         if isinstance(point, Result):
             if point._loaded:
-                return matched(point, self._names)
+                return point._matched(self._names)
             known = [variable for variable in self._names if variable in point._values]
             if point._placement is self._placement:
                 shared = {variable: self._placement.held(variable, point._values[variable]) for variable in known}
@@ -311,15 +294,3 @@ class Problem:
             if key not in self._names:
                 raise ModelError(f"{key!r} is not a variable of this problem.")
         return point
-
-
-def _check_settings(tol: Any, max_iter: Any, max_time: Any, callback: Any, seed: Any) -> None:
-    for name, value in (("tol", tol), ("max_time", max_time), ("max_iter", max_iter)):
-        if value is not None and not (isinstance(value, numbers.Real) and float(value) >= 0):
-            raise ModelError(f"{name} must be a number that is not negative, not {value!r}.")
-    if max_iter is not None and not float(max_iter).is_integer():
-        raise ModelError(f"max_iter must be a whole number, not {max_iter!r}.")
-    if callback is not None and not callable(callback):
-        raise ModelError(f"callback must be a function of one argument, not {callback!r}.")
-    if not is_count(seed, 0):
-        raise ModelError(f"seed must be an integer that is not negative, not {seed!r}.")

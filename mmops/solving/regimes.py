@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmops.arrays import Array
-from mmops.solving.result import History
+from mmops.solving.record import History
 
 FEWEST_POINTS = 4
 # Over a short run any curve looks like a power law, and over any run a slow linear one nearly does.

@@ -6,8 +6,8 @@ from collections import Counter
 from dataclasses import dataclass
 
 from mmops.errors import ModelError
+from mmops.solving.record import Record, Status
 from mmops.solving.regimes import iterations_to, regime_of
-from mmops.solving.result import Result
 from mmops.solving.settings import is_positive
 
 # Past this many rows a section is cut short.
@@ -117,13 +117,13 @@ class Report:
         return f"about {self.iterations_needed:,} more iterations for tol={self.tol:.3g} (an estimate)"
 
 
-def report_on(result: Result, tol: float | None) -> Report:
+def report_on(result: Record, tol: float | None) -> Report:
     reached = float(result.history.stationarity[-1])
     if tol is None:
         tol = result._tol if 0 < result._tol < reached else (result._tol or (reached if reached > 0 else 1e-6)) / 100
     elif not (is_positive(tol)):
         raise ModelError(f"tol must be a positive number, not {tol!r}.")
-    regime = regime_of(result.history, result.converged and result.plan.scheme == "direct")
+    regime = regime_of(result.history, result.status is Status.CONVERGED and result.plan.scheme == "direct")
     power = regime.rate if regime.kind == "power law" else None
     values, seen = {}, Counter[str]()
     for label, value in result._terms:

@@ -2,9 +2,8 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from enum import StrEnum
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,82 +13,17 @@ from mmops.errors import ModelError
 from mmops.modelling.expressions import Expression
 from mmops.modelling.lowering import OperatorCache
 from mmops.modelling.symbols import Variable, variables_in
-from mmops.planning.plan import Plan
+from mmops.solving import saving
+from mmops.solving.plots import plot_history
+from mmops.solving.record import History, Record, SavedPlan, Status
+from mmops.solving.report import Report, report_on
 from mmops.solving.settings import PinnedLowering, Settings
 
-if TYPE_CHECKING:
-    from mmops.solving.report import Report
-
-
-class Status(StrEnum):
-    """Why a run ended. ``message`` says what to do next.
-
-    Examples
-    --------
-    >>> import mmops as mm
-    >>> mm.Status.MAX_ITER == "max_iter"
-    True
-    """
-
-    CONVERGED = "converged"
-    MAX_ITER = "max_iter"
-    MAX_TIME = "max_time"
-    STOPPED = "stopped"
-    STALLED = "stalled"
-    INTERRUPTED = "interrupted"
-
-    @property
-    def message(self) -> str:
-        return _MESSAGES[self]
-
-
-_RESUME = "go on with solve(init=result)"
-_MESSAGES = {
-    Status.CONVERGED: "The stationarity measure is within tol. For more digits, lower tol.",
-    Status.MAX_ITER: f"The iterations ran out before tol was met. Raise max_iter or tol, or {_RESUME}.",
-    Status.MAX_TIME: f"The time ran out before tol was met. Raise max_time or tol, or {_RESUME}.",
-    Status.STOPPED: f"The callback stopped the run before tol was met; {_RESUME} if you wish.",
-    Status.STALLED: (
-        "Steps no longer make progress, though tol is not met. Raise tol, use double precision, or run "
-        "mm.testing.check_penalty on your own penalties."
-    ),
-    Status.INTERRUPTED: f"The run was interrupted at its best point so far; {_RESUME}.",
-}
-
-
-@dataclass(frozen=True, eq=False)
-class History:
-    """Arrays with one entry for the start and one for each iteration.
-
-    Attributes
-    ----------
-    value
-        The objective.
-    stationarity
-        The measure that ``tol`` bounds: estimated from the step just taken, and computed afresh before a
-        run is called converged.
-    time
-        Seconds since ``solve`` was called.
-    """
-
-    value: Array
-    stationarity: Array
-    time: Array
-
-
-@dataclass(frozen=True, repr=False)
-class SavedPlan:
-    """What a file keeps of a `Plan`: its ``scheme``, and the text that it prints as."""
-
-    scheme: str
-    _text: str
-
-    def __repr__(self) -> str:
-        return self._text
+__all__ = ["History", "Result", "SavedPlan", "State", "Status", "evaluate", "load"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Record):
     """The point that a solve reached. ``result[e]`` evaluates any variable or expression there.
 
     A variable may also be given by name. The problem's parameters count at the values that they had in
@@ -117,25 +51,6 @@ class Result:
     (True, array([2., 4.]))
     """
 
-    value: float
-    status: Status
-    message: str
-    iterations: int
-    history: History
-    plan: Plan | SavedPlan
-    _values: dict[Variable, Array]
-    _names: dict[Variable, str]
-    # For each kind of checked step, how often it was tried and how often it backed off.
-    _checks: dict[str, tuple[int, int]] = field(default_factory=dict)
-    # Each term's label and value.
-    _terms: tuple[tuple[str, float], ...] = ()
-    # By (term label, activity). What belongs to no term has an empty label.
-    _seconds: dict[tuple[str, str], float] = field(default_factory=dict)
-    _tol: float = 0.0
-    _settings: Settings = field(default_factory=dict)
-    # With several processes, `_values` holds this one's share.
-    _placement: Placement = field(default_factory=Placement)
-
     @property
     def converged(self) -> bool:
         return self.status is Status.CONVERGED
@@ -162,24 +77,18 @@ class Result:
 
         ``axes`` is an optional pair of matplotlib axes to draw on.
         """
-        from mmops.solving.plots import plot_history
-
         return plot_history(self.history.value, self.history.stationarity, f"{self.plan.scheme}: {self.status}", axes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to exactly ``path``, for `load`. If that fails, a file already there stays whole."""
-        from mmops.solving.saving import save
+        saving.write(self, path)
 
-        save(self, path)
-
-    def report(self, tol: float | None = None) -> "Report":
+    def report(self, tol: float | None = None) -> Report:
         """How the run converged, what makes up its value and where its time went. See `Report`.
 
         ``tol`` is the tolerance for which to estimate the iterations still needed: by default the run's own
         if it was not met, and otherwise a hundredth of it.
         """
-        from mmops.solving.report import report_on
-
         return report_on(self, tol)
 
     def _named(self, name: str) -> Variable:
@@ -201,6 +110,16 @@ class Result:
             raise ModelError(f"A loaded result goes by name; give the variable one of {list(self._names.values())}.")
         return same[0] if same else self._named(str(variable.name))
 
+    def _matched(self, names: Mapping[Variable, str]) -> dict[Variable, Array]:
+        """A loaded result's values for a problem's variables, which must have the same names and shapes."""
+        saved = {name: variable for variable, name in self._names.items()}
+        if set(saved) != set(names.values()):
+            raise ModelError(
+                f"The saved result's variables are named {sorted(saved)}, but this problem's are named "
+                f"{sorted(names.values())}. Use the same names, or pair them yourself: init={{x: result['name']}}."
+            )
+        return {variable: self._shaped(saved[name], variable) for variable, name in names.items()}
+
     def _fitted(self, saved: Variable, variable: Variable) -> Array:
         """A saved variable's value, as one of ``variable``."""
         return variable._flat(self._shaped(saved, variable), "saved value", variable.dtype)
@@ -212,6 +131,30 @@ class Result:
                 "Declare it with the saved shape, or reshape the saved array yourself."
             )
         return self._values[saved].reshape(saved.shape)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read a file that `Result.save` or a checkpoint wrote. Nothing in it is unpickled or run.
+
+    The result answers to a variable's name or to a variable of that name, and ``solve(init=...)`` resumes
+    from it. Its ``plan`` has the ``scheme`` and prints as the plan did.
+
+    Raises
+    ------
+    ModelError
+        The file is damaged, is not an mmops result, or comes from a newer format.
+
+    Examples
+    --------
+    >>> import tempfile, mmops as mm
+    >>> x = mm.Variable(2, name="x")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     mm.Problem(mm.least_squares(x - [1, 2])).solve().save(f"{folder}/run.npz")
+    ...     result = mm.load(f"{folder}/run.npz")
+    >>> result["x"].round(6)
+    array([1., 2.])
+    """
+    return Result(**vars(saving.read(path)))
 
 
 class State:

@@ -4,8 +4,8 @@ import collections
 import contextlib
 import json
 import math
-import os
-import struct
+import shutil
+import tempfile
 import zipfile
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -17,15 +17,17 @@ from mmops.errors import ModelError
 from mmops.foreign import mpi_is_loaded
 from mmops.modelling.symbols import Variable
 from mmops.solving.files import replacing, target_of
-from mmops.solving.result import History, Result, SavedPlan, Status
+from mmops.solving.record import History, Record, SavedPlan, Status
 
 FORMAT = "mmops result"
 VERSION = 1
 
 _SERIES = ("value", "stationarity", "time")
+# In bytes. Each mapping keeps a file descriptor, which a small array is not worth.
+_SMALLEST_MAPPED = 1 << 18
 
 
-def save(result: Result, path: Any) -> None:
+def write(result: Record, path: Any) -> None:
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -71,44 +73,25 @@ def _write(archive: zipfile.ZipFile | None, name: str, dtype: Any, shape: Shape,
 
 
 def _mapped(archive: Any, name: str) -> Array:
-    """A member that stays on the disk, so that each MPI rank reads only its share. Its checksum is still tested."""
-    info = archive.zip.getinfo(f"{name}.npy")
-    with archive.zip.open(info) as member:
-        if info.compress_type != zipfile.ZIP_STORED or np.lib.format.read_magic(member) != (1, 0):
-            return np.asarray(archive[name])
-        shape, by_columns, dtype = np.lib.format.read_array_header_1_0(member)
-        start = member.tell()
-        while member.read(1 << 16):
-            pass
-    if by_columns or dtype not in DTYPES or not shape or start + math.prod(shape) * dtype.itemsize != info.file_size:
-        return np.asarray(archive[name])
-    file = archive.zip.fp
-    file.seek(info.header_offset + 26)
-    lengths = struct.unpack("<HH", file.read(4))
-    return np.memmap(file, dtype, "r", info.header_offset + 30 + sum(lengths) + start, shape)
+    """A member that stays on disk, so that each MPI rank holds only its share in memory.
 
-
-def load(path: str | os.PathLike[str]) -> Result:
-    """Read a file that `Result.save` or a checkpoint wrote. Nothing in it is unpickled or run.
-
-    The result answers to a variable's name or to a variable of that name, and ``solve(init=...)`` resumes
-    from it. Its ``plan`` has the ``scheme`` and prints as the plan did.
-
-    Raises
-    ------
-    ModelError
-        The file is damaged, is not an mmops result, or comes from a newer format.
-
-    Examples
-    --------
-    >>> import tempfile, mmops as mm
-    >>> x = mm.Variable(2, name="x")
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     mm.Problem(mm.least_squares(x - [1, 2])).solve().save(f"{folder}/run.npz")
-    ...     result = mm.load(f"{folder}/run.npz")
-    >>> result["x"].round(6)
-    array([1., 2.])
+    It is mapped from an unnamed copy, since the user's file may be overwritten or truncated at any time.
     """
+    info = archive.zip.getinfo(f"{name}.npy")
+    if info.file_size >= _SMALLEST_MAPPED:
+        # With no room for the copy, the member is read into memory.
+        with contextlib.suppress(OSError), archive.zip.open(info) as member, tempfile.TemporaryFile() as copy:
+            if np.lib.format.read_magic(member) == (1, 0):
+                shape, by_columns, dtype = np.lib.format.read_array_header_1_0(member)
+                shutil.copyfileobj(member, copy)
+                copy.flush()
+                if not by_columns and dtype in DTYPES and copy.tell() == math.prod(shape) * dtype.itemsize > 0:
+                    return np.memmap(copy, dtype, "r", 0, shape)
+    return np.asarray(archive[name])
+
+
+def read(path: Any) -> Record:
+    """The record in a file, or `ModelError` if it is damaged, foreign or of a newer format."""
     target = target_of(path)
     with open(target, "rb") as file:
         foreign = ModelError(f"{target} is not an mmops result; mm.load reads what result.save wrote.")
@@ -119,7 +102,7 @@ def load(path: str | os.PathLike[str]) -> Result:
             with np.load(file, allow_pickle=False) as archive:
                 header = _header(archive)
                 if header is not None and header["version"] <= VERSION:
-                    return _result(header, archive)
+                    return _record(header, archive)
         # The zip, npy and JSON readers between them raise a dozen kinds of error on damaged bytes.
         except Exception as error:
             raise ModelError(
@@ -144,7 +127,7 @@ def _header(archive: Mapping[str, Array]) -> dict[str, Any] | None:
     return header if isinstance(header, dict) and header.get("format") == FORMAT else None
 
 
-def _result(header: dict[str, Any], archive: Mapping[str, Array]) -> Result:
+def _record(header: dict[str, Any], archive: Mapping[str, Array]) -> Record:
     if header["version"] < 1:
         raise ValueError("its version is below 1")
     series = [archive[f"history_{name}"].astype(float, casting="safe") for name in _SERIES]
@@ -160,7 +143,7 @@ def _result(header: dict[str, Any], archive: Mapping[str, Array]) -> Result:
         values[variable], names[variable] = array.astype(variable.dtype, copy=False).ravel(), str(entry["name"])
     if not names or len(set(names.values())) != len(header["variables"]):
         raise ValueError("its variables are missing or repeated")
-    return Result(
+    return Record(
         value=float(series[0][-1]),
         status=Status(header["status"]),
         message=str(header["message"]),
@@ -174,14 +157,3 @@ def _result(header: dict[str, Any], archive: Mapping[str, Array]) -> Result:
         _seconds={(str(label), str(kind)): float(spent) for label, kind, spent in header.get("seconds", ())},
         _tol=float(header.get("tol", 0.0)),
     )
-
-
-def matched(result: Result, names: Mapping[Variable, str]) -> dict[Variable, Array]:
-    """A loaded result's values for a problem's variables, which must have the same names and shapes."""
-    saved = {name: variable for variable, name in result._names.items()}
-    if set(saved) != set(names.values()):
-        raise ModelError(
-            f"The saved result's variables are named {sorted(saved)}, but this problem's are named "
-            f"{sorted(names.values())}. Use the same names, or pair them yourself: init={{x: result['name']}}."
-        )
-    return {variable: result._shaped(saved[name], variable) for variable, name in names.items()}

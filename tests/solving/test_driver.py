@@ -7,7 +7,6 @@ import pylops
 import pytest
 
 import mmops as mm
-from mmops import problem as facade
 from mmops.solving import progress
 from tests.support import Counted
 
@@ -37,7 +36,7 @@ def test_each_way_of_stopping_has_its_status():
 
 
 def test_only_the_default_budget_warns(monkeypatch):
-    monkeypatch.setattr(facade, "DEFAULT_MAX_ITER", 3)
+    monkeypatch.setattr("mmops.solving.controls.DEFAULT_MAX_ITER", 3)
     with pytest.warns(mm.ConvergenceWarning, match="max_iter") as caught:
         PROBLEM.solve()
     assert caught[0].filename == __file__

@@ -215,3 +215,34 @@ def test_a_killed_run_resumes_in_another_process(tmp_path):
     resumed = problem.solve(init=loaded, max_iter=5, **options)
     assert resumed.history.value[0] == pytest.approx(loaded.value, rel=1e-10)
     assert resumed.value < loaded.value
+
+
+@pytest.mark.parametrize("size", [5, 50_000])
+@pytest.mark.parametrize("fate", ["overwritten", "emptied", "removed", "overwritten, with no temporary folder"])
+def test_a_loaded_result_outlives_its_file_under_mpi(tmp_path, monkeypatch, size, fate):
+    monkeypatch.setattr("mmops.solving.saving.mpi_is_loaded", lambda: True)
+    x, path, other = mm.Variable(size, name="x"), tmp_path / "run.npz", tmp_path / "other.npz"
+    data = np.arange(float(size))
+    problem = mm.Problem(mm.least_squares(x - data))
+    problem.solve(compiled=False).save(path)
+    mm.Problem(mm.least_squares(x + 1)).solve(compiled=False).save(other)
+    if "temporary" in fate:
+        monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "absent"))
+    loaded = mm.load(path)
+    if fate == "removed":
+        path.unlink()
+    else:
+        path.write_bytes(b"" if fate == "emptied" else other.read_bytes())
+    np.testing.assert_allclose(loaded["x"], data, atol=1e-8)
+    assert problem.solve(init=loaded, compiled=False).history.value[0] < 1e-10
+
+
+def test_a_damaged_large_variable_is_refused_under_mpi(tmp_path, monkeypatch):
+    monkeypatch.setattr("mmops.solving.saving.mpi_is_loaded", lambda: True)
+    path = tmp_path / "run.npz"
+    mm.Problem(mm.least_squares(mm.Variable(50_000) - 1)).solve(compiled=False).save(path)
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(mm.ModelError, match="damaged"):
+        mm.load(path)
