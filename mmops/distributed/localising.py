@@ -17,9 +17,10 @@ from mmops.errors import ModelError
 from mmops.foreign import is_distributed
 from mmops.modelling import expressions as nodes
 from mmops.modelling import rules
-from mmops.modelling.expressions import Expression, Names
+from mmops.modelling.expressions import Expression
 from mmops.modelling.graphs import walk
 from mmops.modelling.lowering import Lowering
+from mmops.modelling.nodes import Names
 from mmops.modelling.symbols import Parameter, Variable
 from mmops.modelling.terms import Term
 

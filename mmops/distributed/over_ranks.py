@@ -16,8 +16,9 @@ from mmops.distributed.translation import Translation
 from mmops.errors import ModelError
 from mmops.foreign import is_distributed, mpi_is_loaded
 from mmops.modelling.chain import Chain
-from mmops.modelling.expressions import Expression, Names
+from mmops.modelling.expressions import Expression
 from mmops.modelling.graphs import walk
+from mmops.modelling.nodes import Names
 from mmops.modelling.symbols import Variable
 from mmops.modelling.terms import Objective
 

@@ -1,35 +1,32 @@
 """Expressions: immutable trees that are affine in each variable while the others stand still.
 
-The nodes only record what was written. `lowering` gives them their meaning.
+The nodes record what was written. `lowering` turns them into linear maps.
 """
 
 import itertools
 import math
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
 
-from mmops.arrays import DTYPES, Shape, as_array, positions, shape_of
+from mmops.arrays import DTYPES, Array, Shape, as_array, as_finite, flat_over, positions, shape_of
 from mmops.errors import ModelError
 from mmops.foreign import is_distributed_array, mpi_is_loaded
 from mmops.modelling import graphs, notation
 from mmops.modelling.chain import Chain
+from mmops.modelling.nodes import Names, Node
 from mmops.modelling.notation import Binding, Text
 from mmops.modelling.rules import Elementwise, MatrixProduct, Rule
 from mmops.modelling.shapes import meet, picked
+from mmops.modelling.terms import Objective, Term
+from mmops.operators.base import LinearMap
 from mmops.operators.reading.interop import defer_mpi_to, is_operator, operator_name, output_shape, parts_first
 
-# Counted with shared parts written out, since that is the work of applying the expression.
-MAX_NODES = 1_000_000
 
-# The names that variables go by in a problem.
-Names = Mapping[Any, str]
-
-
-class Expression:
+class Expression(Node):
     """An array-valued function of the variables. Build one with ``@``, ``+``, ``*`` and indexing.
 
     Examples
@@ -45,29 +42,12 @@ class Expression:
     __array_ufunc__ = None
     __array_priority__ = __pandas_priority__ = 10_000
 
+    _children: Sequence["Expression"]
+
     def __init__(self, shape: Shape, children: Sequence["Expression"] = ()) -> None:
         if mpi_is_loaded():
             defer_mpi_to(Expression)
-        self._shape, self._children = shape, children
-        self._varies: bool = any(child._varies for child in children)
-        self._nodes: int = 1 + sum(child._nodes for child in children)
-        if self._nodes > MAX_NODES:
-            raise ModelError(f"An expression may have at most {MAX_NODES:,} parts; stack its operators into fewer.")
-
-    @property
-    def shape(self) -> Shape:
-        """The length of each axis."""
-        return self._shape
-
-    @property
-    def size(self) -> int:
-        """The number of entries."""
-        return math.prod(self._shape)
-
-    @property
-    def ndim(self) -> int:
-        """The number of axes."""
-        return len(self._shape)
+        super().__init__(shape, children)
 
     def __add__(self, other: Any) -> "Expression":
         return NotImplemented if _is_foreign(other) else Sum(self, wrap(other), 1)
@@ -182,17 +162,6 @@ class Expression:
         """The complex conjugate."""
         return Entrywise("conj", self)
 
-    def __repr__(self) -> str:
-        return self._text({})
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        if self._nodes <= graphs.SHALLOW:
-            return super().__reduce_ex__(protocol)
-        return graphs.rebuilt, (graphs.flattened(self),)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self)
-
     if not TYPE_CHECKING:
 
         def __getattr__(self, name):
@@ -203,26 +172,22 @@ class Expression:
                     raise ModelError(f"Here {library} cannot stand on the left of {self!r}; write its .values instead.")
             raise AttributeError(f"An expression has no attribute {name!r}.")
 
-    def _text(self, names: Names) -> str:
-        return self._written(names, 6).words
-
-    def _written(self, names: Names, depth: int) -> Text:
-        return self._write(names, depth - 1) if depth > 0 or not self._children else Text("…")
-
-    def _write(self, names: Names, depth: int) -> Text:
-        raise NotImplementedError
-
     def _present_value(self) -> Any:
-        from mmops.modelling.lowering import Lowering
-
+        """The value, in double precision, of an expression in parameters and data."""
         if self._varies:
             raise ModelError(f"{self!r} holds a variable, where a penalty takes only numbers, arrays and parameters.")
-        value = Lowering(float, False, {}).form(self).evaluate({}).reshape(self.shape)
-        return value if self.shape else value.item()
+        values: dict[int, Array] = {}
+        for node in graphs.walk([self]):
+            with np.errstate(invalid="ignore"):
+                value = node._evaluate(*(values[id(child)] for child in node._children))
+            values[id(node)] = np.asarray(value, np.result_type(value, float), order="C").reshape(node.shape)
+        return values[id(self)].copy() if self.shape else values[id(self)].item()
 
-    def _penalise(self, penalty: Any, axis: int | None, weights: Any) -> Any:
-        from mmops.modelling.terms import Term
+    def _evaluate(self, *children: Array) -> Array:
+        """The entries of a node that holds no variable, from its children's."""
+        raise NotImplementedError
 
+    def _penalise(self, penalty: Any, axis: int | None, weights: Any) -> Objective:
         return Term.declare(penalty, self, axis, weights)
 
 
@@ -237,6 +202,9 @@ class Constant(Expression):
         by_reference = hasattr(value, "__array__") or is_distributed_array(value)
         self.value = value if by_reference else as_array(value, "A constant in an expression")
         super().__init__(shape_of(self.value, "A constant in an expression"))
+
+    def _evaluate(self, *children: Array) -> Array:
+        return as_array(self.value, "The data")
 
     def _write(self, names: Names, depth: int) -> Text:
         return Text("data") if self.shape else notation.number(as_array(self.value, "A constant").item())
@@ -257,6 +225,12 @@ class Sum(Expression):
     @property
     def parts(self) -> Sequence[Expression]:
         return self._children
+
+    def _evaluate(self, *children: Array) -> Array:
+        total = np.zeros(self.size)
+        for sign, child in zip(self.signs, children, strict=True):
+            total = total + sign * flat_over(child, self.shape, "The data")
+        return total
 
     def _write(self, names: Names, depth: int) -> Text:
         shown = itertools.islice(zip(self.signs, self.parts, strict=True), 4)
@@ -289,6 +263,12 @@ class Applied(Expression):
         applied.on_right = on_right
         return applied
 
+    def _evaluate(self, *children: Array) -> Array:
+        x = as_finite(children[0], "The data under an operator").ravel()
+        return _lowered(self.operator, x.dtype, before=self.before, after=self.after, transposed=self.on_right).forward(
+            x
+        )
+
     def _write(self, names: Names, depth: int) -> Text:
         stored = "sparse" if scipy.sparse.issparse(self.operator) else "matrix"
         name = operator_name(self.operator) if is_operator(self.operator) else stored
@@ -310,6 +290,9 @@ class Taken(Expression):
             raise ModelError(f"{child!r}{suffix} has no entries.")
         self.positions, self.suffix = np.array(chosen, order="C").reshape(-1), suffix
 
+    def _evaluate(self, *children: Array) -> Array:
+        return children[0].ravel()[self.positions]
+
     def _write(self, names: Names, depth: int) -> Text:
         return Text(self._children[0]._written(names, depth).within(Binding.ATOM) + self.suffix)
 
@@ -317,6 +300,9 @@ class Taken(Expression):
 class Reshaped(Expression):
     def __init__(self, child: Expression, shape: Shape) -> None:
         super().__init__(shape, (child,))
+
+    def _evaluate(self, *children: Array) -> Array:
+        return children[0]
 
     def _write(self, names: Names, depth: int) -> Text:
         return self._children[0]._written(names, depth)
@@ -328,6 +314,13 @@ class Entrywise(Expression):
     def __init__(self, function: str, child: Expression) -> None:
         super().__init__(child.shape, (child,))
         self.function = function
+
+    def _evaluate(self, *children: Array) -> Array:
+        if self.function != "reciprocal":
+            return getattr(np, self.function)(children[0])
+        if not as_finite(children[0], "A divisor").all():
+            raise ModelError(f"{self!r} divides by zero.")
+        return 1 / children[0]
 
     def _write(self, names: Names, depth: int) -> Text:
         inner = self._children[0]._written(names, depth).within(Binding.ATOM)
@@ -348,6 +341,14 @@ class Product(Expression):
                 "block majorant applies. Use mm.least_squares or mm.quadratic for a square, or give one factor "
                 "its own variable and tie the two with mm.least_squares(u - v)."
             )
+
+    def _evaluate(self, *children: Array) -> Array:
+        if isinstance(self.rule, Elementwise):
+            left, right = (flat_over(child, self.shape, "A factor") for child in children)
+            return left * right
+        left, right = (as_finite(child, "A constant factor") for child in children)
+        rule = self.rule.lowered(lambda operator: _lowered(operator, right.dtype))
+        return rule.of_right(left, right.dtype, False).forward(right.ravel())
 
     def _write(self, names: Names, depth: int) -> Text:
         left, right = self._children
@@ -375,6 +376,13 @@ def check_operand(linear: Any, child: Expression) -> None:
             f"{operator_name(linear)} takes {linear.shape[1]} entries, but {child!r} has shape {child.shape}, "
             f"which is {child.size}."
         )
+
+
+def _lowered(operator: Any, dtype: np.dtype[Any], **layout: Any) -> LinearMap:
+    # Loaded on demand, because the readers of pylops would slow `import mmops`.
+    from mmops.operators.reading.checks import checked
+
+    return checked(operator, dtype, False, **layout).map
 
 
 def _is_stored_matrix(value: Any, other: Expression) -> bool:

@@ -12,10 +12,10 @@ from mmops.arrays import Array, Shape, as_finite, current, describe_bad, flat_ov
 from mmops.errors import ModelError
 from mmops.evidence import Evidence
 from mmops.kernels.team import Team
-from mmops.modelling.expressions import Names
 from mmops.modelling.forms import Form
 from mmops.modelling.lowering import Lowering, OperatorCache
 from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
+from mmops.modelling.nodes import Names
 from mmops.modelling.pooling import pool
 from mmops.modelling.ranges import lower_bound
 from mmops.modelling.symbols import Variable, variables_in

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from mmops.arrays import DTYPES, Array, Setting, as_finite, fit_shape, is_complex, shape_of
+from mmops.arrays import DTYPES, Array, Setting, as_array, as_finite, fit_shape, is_complex, shape_of
 from mmops.errors import ModelError
 from mmops.foreign import is_distributed_array
-from mmops.modelling.expressions import Expression, Names
+from mmops.modelling.expressions import Expression
 from mmops.modelling.graphs import walk
+from mmops.modelling.nodes import Names, Node
 from mmops.modelling.notation import Text
 
 
@@ -128,11 +129,14 @@ class Parameter(Expression, Setting):
             raise ModelError(f"{self.name} has shape {self.shape}, so it cannot take a value of shape {shape}.")
         self._value = value
 
+    def _evaluate(self, *children: Array) -> Array:
+        return as_array(self._value, "The data")
+
     def _write(self, names: Names, depth: int) -> Text:
         return Text(self.name)
 
 
-def variables_in(roots: Sequence[Expression]) -> list[Variable]:
+def variables_in(roots: Sequence[Node]) -> list[Variable]:
     """The variables under ``roots``, in the order in which they were declared."""
     found = dict.fromkeys(node for node in walk(roots) if isinstance(node, Variable))
     return sorted(found, key=lambda variable: variable._order)

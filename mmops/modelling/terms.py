@@ -3,35 +3,38 @@
 import dataclasses
 import math
 import numbers
+import operator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from mmops.arrays import as_array, current
+from mmops.arrays import Setting, as_array, current
 from mmops.errors import ModelError
 from mmops.foreign import is_distributed_array
 from mmops.modelling.chain import Chain
-from mmops.modelling.expressions import Entrywise, Expression, Names
+from mmops.modelling.nodes import Names, Node
 from mmops.modelling.notation import Binding
-from mmops.modelling.symbols import Parameter
 from mmops.operators.reading.interop import parts_first
 from mmops.penalties.base import Penalty
 
+# The class of expressions, which make terms and so are defined above them.
+E = TypeVar("E", bound=Node)
+
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class Term(Generic[E]):
     """``scale`` times the ``factors`` (scalar expressions in parameters) times a penalty of an expression."""
 
     penalty: Penalty
-    argument: Expression
+    argument: E
     axis: int | None
     weights: Any
     scale: float = 1.0
-    factors: tuple[Expression, ...] = ()
+    factors: tuple[E, ...] = ()
 
     @staticmethod
-    def declare(penalty: Penalty, argument: Expression, axis: int | None, weights: Any) -> "Objective":
+    def declare(penalty: Penalty, argument: Node, axis: int | None, weights: Any) -> "Objective":
         label = f"{penalty.registered_name}({argument!r})"
         if axis is not None:
             if not isinstance(axis, numbers.Integral) or not -argument.ndim <= axis < argument.ndim:
@@ -51,7 +54,7 @@ class Term:
     def text(self, names: Names) -> str:
         arguments = [self.argument._text(names)]
         for name, value in self.penalty._fields().items():
-            if isinstance(value, Expression):
+            if isinstance(value, Node):
                 arguments.append(f"{name}={value._text(names)}")
             elif isinstance(value, numbers.Real) and not isinstance(value, bool):
                 arguments.append(f"{name}={float(value):g}")
@@ -90,13 +93,13 @@ class Objective:
     __radd__ = __add__
 
     def __mul__(self, weight: Any) -> "Objective":
-        if isinstance(weight, Objective) or (isinstance(weight, Expression) and weight._varies):
+        if isinstance(weight, Objective) or (isinstance(weight, Node) and weight._varies):
             raise ModelError(f"{self!r} scales only by a number or a Parameter, not by {weight!r}.")
-        if not isinstance(weight, Expression):
+        if not isinstance(weight, Node):
             scale = self._number(weight)
             terms = [dataclasses.replace(term, scale=term.scale * scale) for term in self._terms]
             return Objective(Chain(terms), self._constant * scale)
-        if isinstance(weight, Parameter):
+        if isinstance(weight, Setting):
             self._number(current(weight))
         if weight.size != 1 or self._constant:
             raise ModelError(f"The weight {weight!r} must be a single number, and may scale terms only.")
@@ -105,8 +108,8 @@ class Objective:
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: Any) -> "Objective":
-        if isinstance(divisor, Expression):
-            return self * Entrywise("reciprocal", divisor)
+        if isinstance(divisor, Node):
+            return self * operator.truediv(1, divisor)
         if self._number(divisor) == 0:
             raise ModelError(f"{self!r} is divided by zero.")
         return self * (1 / self._number(divisor))

@@ -8,8 +8,8 @@ import numpy as np
 from mmops.evidence import Evidence
 from mmops.majorants.diagonal import term_majorant
 from mmops.majorants.point import Point
-from mmops.modelling.expressions import Names
 from mmops.modelling.model import Model
+from mmops.modelling.nodes import Names
 from mmops.modelling.terms import Objective
 from mmops.planning import guarantees
 from mmops.planning.ambiguity import product_warnings

@@ -12,7 +12,7 @@ import numpy as np
 from mmops.arrays import current
 from mmops.errors import ModelError
 from mmops.foreign import is_distributed_array
-from mmops.modelling.expressions import Names
+from mmops.modelling.nodes import Names
 from mmops.modelling.notation import Binding
 from mmops.modelling.terms import Term
 from mmops.penalties.base import Layout

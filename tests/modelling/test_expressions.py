@@ -9,6 +9,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import mmops as mm
+from mmops.arrays import current
 from mmops.majorants.block import Block, Piece
 from mmops.majorants.point import Point
 from mmops.modelling.normalising import name_variables, normalise
@@ -248,3 +249,30 @@ TEXTS = {
 @pytest.mark.parametrize("text", TEXTS)
 def test_text_has_brackets_only_where_needed(text):
     assert repr(TEXTS[text]) == text
+
+
+CONSTANTS = {
+    "sum": lambda lib, p: 2 - p + ROW - p.ravel().reshape(3, 4),
+    "product": lambda lib, p: COLUMN * p * p / (3 + B),
+    "index": lambda lib, p: p.T[::-1, [0, 2]].ravel()[:3].reshape(3, 1),
+    "parts": lambda lib, p: ((1 + 2j) * p).conj().imag + (1j * p).real,
+    "matrices": lambda lib, p: STACK @ p @ M,
+    "sparse": lambda lib, p: S @ (p @ SC),
+    "operators": lambda lib, p: lib.apply(OPAQUE, lib.apply(D, p)[:, 1]),
+    "convolution": lambda lib, p: lib.convolve(H, p, "periodic"),
+    "combination": lambda lib, p: lib.combine(p[:, 0], PARTS) @ p[:, 1],
+    "number": lambda lib, p: 1 / p[1, 2],
+}
+
+
+@pytest.mark.parametrize("name", CONSTANTS)
+def test_a_penalty_reads_an_expression_in_parameters_as_numpy_does(name):
+    value = np.arange(1, 13, dtype=np.float32).reshape(3, 4)
+    found, expected = current(CONSTANTS[name](mm, mm.Parameter(value))), CONSTANTS[name](NUMPY, value.astype(float))
+    assert np.shape(found) == np.shape(expected)
+    np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-12)
+
+
+def test_a_field_that_divides_by_zero_is_refused():
+    with pytest.raises(mm.ModelError, match="divides by zero"):
+        mm.huber(mm.Variable(2), delta=1 / mm.Parameter(0.0))
