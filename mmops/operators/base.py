@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mmops.arrays import Array, Shape, Weights, as_real, is_complex
+from mmops.arrays import Array, Shape, Weights, as_real, is_complex, real_dtype
 from mmops.evidence import Evidence, Fact
 from mmops.operators.facts import bounds
 
@@ -150,7 +150,34 @@ class LinearMap(ABC):
         """A diagonal D, real and with one entry per column or one for all, such that AᴴWA ⪯ D."""
         if np.ndim(weights) == 0 and (scale := self.gram_scale()):
             return Fact(float(weights) * scale.value, scale.evidence, scale.origin)
-        return bounds.tightest(bounds.by_norm(self, weights), bounds.by_jensen(self, weights))
+        return bounds.tightest(self.norm_majorant(weights), self.jensen_majorant(weights))
+
+    def norm_majorant(self, weights: Weights) -> Fact[Weights] | None:
+        """AᴴWA ⪯ max(w) ‖A‖² I."""
+        norm = self.norm()
+        if norm is None:
+            return None
+        largest = float(np.max(weights, initial=0))
+        return Fact(largest * norm.value * norm.value, norm.evidence, norm.origin or "norm bound")
+
+    def jensen_majorant(self, weights: Weights) -> Fact[Weights] | None:
+        """AᴴWA ⪯ Diag(Bᵀ(w ⊙ B1)) for any B ≥ |A|."""
+        if is_complex(self.output_dtype) and not is_complex(self.input_dtype) and (stored := self.explicit()):
+            # By the Cauchy–Schwarz inequality this never exceeds the bound from the moduli.
+            real, imaginary = (
+                bounds.jensen_of_part(stored.matrix, part, weights, stored.before, stored.after)
+                for part in (np.real, np.imag)
+            )
+            origin = "Jensen's bound on the real and imaginary parts"
+            return Fact((real + imaginary).astype(real_dtype(self.input_dtype)), Evidence.PROVEN, origin)
+        magnitude = self.magnitude()
+        if magnitude is None:
+            return None
+        row_sums = magnitude.value.forward(np.ones(self.columns, magnitude.value.input_dtype))
+        row_sums *= weights
+        diagonal = magnitude.value.adjoint(row_sums)
+        # A magnitude applied by FFT leaves rounding of either sign where the sum is zero.
+        return Fact(np.abs(diagonal, out=diagonal), magnitude.evidence, "Jensen's bound")
 
     def diagonal_gram(self, weights: Weights) -> Weights | None:
         """The diagonal of AᴴWA, if that matrix is proven to have no other entries."""
@@ -184,9 +211,10 @@ class LinearMap(ABC):
         """The stored matrix that is this whole map, if there is one. Nothing large is formed."""
         return None
 
-    def take_columns(self, index: Array) -> "LinearMap | None":
-        """The map on the sorted columns ``index`` alone, if applying it costs in proportion to their number."""
-        return None
+    @property
+    def unwrapped(self) -> "LinearMap":
+        """The map that does the work, without any facts that a user stated about it."""
+        return self
 
     def dense_gram(self, weights: Weights) -> Array:
         """AᴴWA in double precision as a real matrix on `as_real` coordinates. For few columns only."""

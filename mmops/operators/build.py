@@ -1,10 +1,4 @@
-"""Constructors of linear maps that simplify as they build.
-
-The classes that they make call back into this module for their own facts, so the modules refer to one
-another by name only, and any of them can be imported first.
-"""
-
-from __future__ import annotations
+"""Constructors of linear maps that simplify as they build."""
 
 import itertools
 from collections.abc import Sequence
@@ -14,49 +8,16 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
-from mmops.arrays import Array, complex_dtype, is_complex, real_dtype
+from mmops.arrays import Array, is_complex
 from mmops.operators import condensing
 from mmops.operators.base import LinearMap
+from mmops.operators.facts.bounds import every
 from mmops.operators.primitives import blocks, entrywise, indexing, products
+from mmops.operators.primitives.entrywise import cast, diagonal, real_part, to_complex, zero
+from mmops.operators.primitives.entrywise import conjugate as conjugate
+from mmops.operators.primitives.entrywise import identity as identity
+from mmops.operators.primitives.indexing import gather
 from mmops.operators.primitives.matrix import Matrix, matrix
-
-
-def identity(n: int, dtype: DTypeLike) -> LinearMap:
-    return entrywise.Diagonal(np.ones((), real_dtype(dtype)), n, dtype)
-
-
-def zero(rows: int, columns: int, input_dtype: DTypeLike, output_dtype: DTypeLike) -> LinearMap:
-    return entrywise.Zero(rows, columns, input_dtype, output_dtype)
-
-
-def diagonal(values: ArrayLike, n: int, input_dtype: DTypeLike) -> LinearMap:
-    """Multiply by a number or a flat array, cast to the input's precision. Complex values give complex output."""
-    given = np.asarray(values)
-    dtype = complex_dtype(input_dtype) if is_complex(given.dtype) else real_dtype(input_dtype)
-    if given.size not in (1, n):
-        raise ValueError(f"{given.size} values cannot scale {n} entries")
-    if given.size and (given.size == 1 or (given.flat[0] == given.flat[-1] and (given == given.flat[0]).all())):
-        given = np.asarray(given.flat[0])
-    if n == 0 or (given.ndim == 0 and given == 0):
-        return zero(n, n, input_dtype, np.result_type(dtype, input_dtype))
-    cast_values = np.array(given, dtype, order="C")
-    return entrywise.Diagonal(cast_values.ravel() if given.ndim else cast_values, n, input_dtype)
-
-
-def gather(index: ArrayLike, columns: int, dtype: DTypeLike) -> LinearMap:
-    """x -> x[index]. Indices may repeat, and negative ones count from the end."""
-    positions = np.array(index, np.intp).ravel()
-    if not positions.size:
-        return zero(0, columns, dtype, dtype)
-    least = positions.min()
-    if least < -columns or positions.max() >= columns:
-        raise IndexError(f"an index lies outside an array of {columns} entries")
-    if least < 0:
-        positions %= columns
-    places = indexing.Places(positions, columns)
-    if places.contiguous and places.count == columns:
-        return identity(columns, dtype)
-    return indexing.Gather(places.count, columns, places, dtype)
 
 
 def scatter(index: ArrayLike, rows: int, dtype: DTypeLike) -> LinearMap:
@@ -64,25 +25,8 @@ def scatter(index: ArrayLike, rows: int, dtype: DTypeLike) -> LinearMap:
     return adjoint(gather(index, rows, dtype))
 
 
-def real_part(n: int, dtype: DTypeLike) -> LinearMap:
-    return entrywise.RealPart(n, n, dtype, real_dtype(dtype)) if is_complex(dtype) else identity(n, dtype)
-
-
 def imag_part(n: int, dtype: DTypeLike) -> LinearMap:
     return compose(real_part(n, dtype), diagonal(-1j, n, dtype)) if is_complex(dtype) else zero(n, n, dtype, dtype)
-
-
-def conjugate(n: int, dtype: DTypeLike) -> LinearMap:
-    return entrywise.Conjugate(n, n, dtype, dtype) if is_complex(dtype) else identity(n, dtype)
-
-
-def to_complex(n: int, dtype: DTypeLike) -> LinearMap:
-    return identity(n, dtype) if is_complex(dtype) else entrywise.ToComplex(n, n, dtype, complex_dtype(dtype))
-
-
-def cast(n: int, have: DTypeLike, want: DTypeLike) -> LinearMap:
-    """From real to complex or back, at one precision."""
-    return to_complex(n, have) if is_complex(want) else real_part(n, have)
 
 
 def compose(outer: LinearMap, inner: LinearMap) -> LinearMap:
@@ -179,7 +123,7 @@ def _merge(outer: LinearMap, inner: LinearMap, further: list[LinearMap]) -> list
     elif isinstance(inner, indexing.Scatter):
         if isinstance(outer, indexing.Scatter) and not (outer.circulant and inner.circulant):
             return [scatter(outer.places.index[inner.places.key], outer.rows, dtype)]
-        if inner.places.rising and (kept := outer.take_columns(inner.places.index)):
+        if inner.places.rising and (kept := take_columns(outer, inner.places.index)):
             return _without_idle_rows(kept) if further and slices_cheaply(further[-1]) else [kept]
     elif isinstance(outer, indexing.Gather) and 2 * outer.rows <= outer.columns:
         rows = take_rows(inner, outer.places.index)
@@ -188,11 +132,57 @@ def _merge(outer: LinearMap, inner: LinearMap, further: list[LinearMap]) -> list
 
 
 def slices_cheaply(linear: LinearMap) -> bool:
-    """Whether `LinearMap.take_columns` gives a map."""
+    """Whether the map on some of its columns costs in proportion to their number."""
+    linear = linear.unwrapped
     if isinstance(linear, products.Product | blocks.Blocks):
         return all(map(slices_cheaply, linear.factors if isinstance(linear, products.Product) else linear.parts))
     simple = isinstance(linear, entrywise.Zero | entrywise.Diagonal | entrywise.Part | indexing.Move)
     return simple or _plain_matrix(linear.inner if isinstance(linear, products.Adjoint) else linear) is not None
+
+
+def take_columns(linear: LinearMap, index: Array) -> LinearMap | None:
+    """The map on the sorted columns ``index`` alone, or ``None`` if a part that is cut does not slice cheaply."""
+    linear, count = linear.unwrapped, index.size
+    rows, dtype, output_dtype = linear.rows, linear.input_dtype, linear.output_dtype
+    kept: LinearMap | None
+    match linear:
+        case entrywise.Zero():
+            return zero(rows, count, dtype, output_dtype)
+        case entrywise.Diagonal(values=values):
+            kept = diagonal(values[index] if values.ndim else values, count, dtype)
+            return product([scatter(index, rows, output_dtype), cast(count, kept.output_dtype, output_dtype), kept])
+        case entrywise.Part():
+            return compose(scatter(index, rows, output_dtype), type(linear)(count, count, dtype, output_dtype))
+        case indexing.Gather(places=places):
+            if not count:
+                return zero(rows, 0, dtype, dtype)
+            wanted = places.index
+            nearest = np.minimum(np.searchsorted(index, wanted), count - 1)
+            found = np.flatnonzero(index[nearest] == wanted)
+            return compose(scatter(found, rows, dtype), gather(nearest[found], count, dtype))
+        case indexing.Scatter(places=places):
+            return scatter(places.index[index], rows, dtype)
+        case Matrix():
+            return linear.take_columns(index)
+        case products.Adjoint():
+            kept = take_rows(linear.inner, index)
+            return kept and adjoint(kept)
+        case products.Product() if slices_cheaply(linear):
+            return on_columns(linear, index)
+        case blocks.Blocks():
+            parts = every(
+                _part_on(part, span, index) for part, span in zip(linear.parts, linear.column_spans, strict=True)
+            )
+            return None if parts is None else arrange(parts, linear.own_rows, linear.own_columns)
+    return None
+
+
+def _part_on(part: LinearMap, span: slice, index: Array) -> LinearMap | None:
+    """The part that owns the columns ``span``, on those of them that are in ``index``."""
+    start, stop = np.searchsorted(index, (span.start, span.stop))
+    if start == stop:
+        return zero(part.rows, 0, part.input_dtype, part.output_dtype)
+    return part if stop - start == part.columns else take_columns(part, index[start:stop] - span.start)
 
 
 def _plain_matrix(linear: LinearMap) -> Matrix | None:
@@ -286,7 +276,7 @@ def arrange(maps: Sequence[LinearMap], own_rows: bool, own_columns: bool) -> Lin
     if len(parts) == 1:
         return parts[0]
     whole = blocks.Blocks(parts, own_rows, own_columns)
-    return condensing.condensed(whole) if len(parts) >= condensing.FEWEST_PARTS else whole
+    return product(condensing.condensed(whole)) if len(parts) >= condensing.FEWEST_PARTS else whole
 
 
 def _collect(terms: list[LinearMap]) -> list[LinearMap]:

@@ -1,14 +1,11 @@
 """Turn many small maps side by side into one stored matrix, so that applying them takes one call."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from mmops.arrays import Array
-from mmops.operators import build
 from mmops.operators.base import LinearMap
 from mmops.operators.primitives import blocks, entrywise, indexing, products
 from mmops.operators.primitives.matrix import Matrix, matrix
@@ -26,18 +23,20 @@ class Entries(NamedTuple):
     values: Array
 
 
-def condensed(whole: blocks.Blocks) -> LinearMap:
-    """The same map as a matrix or a scaled gather, if all its parts are small and explicit."""
+def condensed(whole: blocks.Blocks) -> list[LinearMap]:
+    """The same map as factors: a matrix or a scaled gather, if all its parts are small and explicit."""
     found = _entries(whole)
     if found is None or not found.values.size:
-        return whole
+        return [whole]
     dtype, shape = whole.input_dtype, (whole.rows, whole.columns)
     values = found.values if found.values.imag.any() else found.values.real
     stored = scipy.sparse.csr_array((values, (found.rows, found.columns)), shape)
     if (np.diff(stored.indptr) == 1).all():
-        scale = build.diagonal(stored.data, whole.rows, dtype)
-        return build.compose(scale, build.gather(stored.indices, whole.columns, dtype))
-    return matrix(stored.toarray() if 2 * stored.nnz > whole.rows * whole.columns else stored, dtype, False)
+        return [
+            entrywise.diagonal(stored.data, whole.rows, dtype),
+            indexing.gather(stored.indices, whole.columns, dtype),
+        ]
+    return [matrix(stored.toarray() if 2 * stored.nnz > whole.rows * whole.columns else stored, dtype, False)]
 
 
 def _entries(linear: LinearMap) -> Entries | None:

@@ -13,6 +13,7 @@ from mmops.modelling.expressions import Expression
 from mmops.modelling.lowering import Lowering
 from mmops.modelling.model import Model
 from mmops.modelling.symbols import Variable, variables_in
+from mmops.operators import build
 from mmops.planning.options import Options
 
 # Independent parts get blocks of their own until the calls would cost more than the arithmetic.
@@ -48,7 +49,7 @@ def split(model: Model, block: list[Piece], size: int | None) -> Partition:
     index = np.arange(variable.size) if piece.index is None else piece.index
     if size is None:
         function = model.separable.get(variable)
-        if (function is not None and not function.entrywise) or not slices_cheaply(model, variable):
+        if (function is not None and not function.entrywise) or not _divisible(model, variable):
             return [block]
         # A block step pays for its columns, and for a pass over every term's rows. Keep the second the smaller.
         columns = sum(linear.cost for term in model.terms_of[variable] for linear, _ in term.form.parts)
@@ -59,13 +60,13 @@ def split(model: Model, block: list[Piece], size: int | None) -> Partition:
     return [[Piece(variable, index[start : start + size])] for start in range(0, index.size, size)]
 
 
-def slices_cheaply(model: Model, variable: Variable) -> bool:
-    first = np.arange(1)
+def _divisible(model: Model, variable: Variable) -> bool:
+    """Whether a step on some of the variable's entries costs in proportion to their number."""
     terms = model.terms_of[variable]
     if model.team.size > 1 or any(term in model.composite for term in terms):
         return False
     parts = [(m, s) for term in terms for m, s in term.form.parts if s == variable or not isinstance(s, Variable)]
-    return all(source == variable and linear.take_columns(first) is not None for linear, source in parts)
+    return all(source == variable and build.slices_cheaply(linear) for linear, source in parts)
 
 
 def _components(variables: Sequence[Variable], links: Iterable[Iterable[Variable]]) -> list[list[Variable]]:
@@ -109,7 +110,7 @@ def _without_fixed(model: Model, piece: Piece) -> Piece:
     if function is None or (np.ndim(function.lower) == 0 and np.ndim(function.upper) == 0):
         return piece
     free = np.flatnonzero(np.broadcast_to(function.lower < function.upper, piece.size))
-    worthwhile = 0 < free.size < 0.9 * piece.size and slices_cheaply(model, piece.variable)
+    worthwhile = 0 < free.size < 0.9 * piece.size and _divisible(model, piece.variable)
     return Piece(piece.variable, free) if worthwhile and function.restrict(free) is not None else piece
 
 

@@ -54,7 +54,9 @@ class Oracle:
             if index.size:
                 n = parts(linear.input_dtype)
                 columns = A[:, (n * index[:, None] + np.arange(n)).ravel()]
-                for block in filter(None, (build.on_columns(linear, index), linear.take_columns(index))):
+                taken = build.take_columns(linear, index)
+                assert taken or not build.slices_cheaply(linear)
+                for block in filter(None, (build.on_columns(linear, index), taken)):
                     assert (block.input_dtype, block.output_dtype) == (linear.input_dtype, linear.output_dtype)
                     self.check_application(block, columns, rng)
                     self.check_grams(block, columns, weights)

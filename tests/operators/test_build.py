@@ -73,7 +73,7 @@ def test_spectra_of_composites(oracle, dtype):
 def test_dropping_columns_drops_idle_rows_and_the_next_factors_columns(oracle):
     H, W = rng.random((5, 8)), scipy.sparse.csr_array(np.kron(np.eye(4), rng.random((2, 3))))
     whole = build.compose(matrix(scipy.sparse.csr_array(H), float, False), matrix(W, float, False))
-    kept = whole.take_columns(np.array([0, 2, 10]))
+    kept = build.take_columns(whole, np.array([0, 2, 10]))
     assert [(factor.rows, factor.columns) for factor in kept.factors] == [(5, 4), (4, 3)]
     np.testing.assert_allclose(oracle.dense(kept), (H @ W)[:, [0, 2, 10]])
 

@@ -86,7 +86,7 @@ class Asserted(LinearMap):
             diagonal = (float(np.max(weights)) * self.diagonal).astype(real_dtype(self.input_dtype))
             stated = Fact(diagonal if diagonal.size > 1 else float(diagonal[0]), self.evidence, "declared")
         derived = self.inner.majorant(weights)
-        return bounds.tightest(derived, stated, bounds.by_norm(self, weights) if derived else super().majorant(weights))
+        return bounds.tightest(derived, stated, self.norm_majorant(weights) if derived else super().majorant(weights))
 
     def diagonal_gram(self, weights: Weights) -> Weights | None:
         return self.inner.diagonal_gram(weights)
@@ -107,8 +107,9 @@ class Asserted(LinearMap):
     def explicit(self) -> Explicit | None:
         return self.inner.explicit()
 
-    def take_columns(self, index: Array) -> LinearMap | None:
-        return self.inner.take_columns(index)
+    @property
+    def unwrapped(self) -> LinearMap:
+        return self.inner.unwrapped
 
     def dense_gram(self, weights: Weights) -> Array:
         return self.inner.dense_gram(weights)

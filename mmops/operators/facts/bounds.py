@@ -2,16 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
 
-from mmops.arrays import Array, Weights, is_complex, real_dtype
+from mmops.arrays import Array, Weights
 from mmops.evidence import Evidence, Fact
-
-if TYPE_CHECKING:
-    from mmops.operators.base import Explicit, LinearMap
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -41,35 +38,8 @@ def combine(facts: Iterable[Fact[T] | None], rule: Callable[[list[T]], U]) -> Fa
     return conclude(rule([fact.value for fact in known]), known) if known else None
 
 
-def by_norm(linear: "LinearMap", weights: Weights) -> Fact[Weights] | None:
-    """AᴴWA ⪯ max(w) ‖A‖² I."""
-    norm = linear.norm()
-    if norm is None:
-        return None
-    largest = float(np.max(weights, initial=0))
-    return Fact(largest * norm.value * norm.value, norm.evidence, norm.origin or "norm bound")
-
-
-def by_jensen(linear: "LinearMap", weights: Weights) -> Fact[Weights] | None:
-    """AᴴWA ⪯ Diag(Bᵀ(w ⊙ B1)) for any B ≥ |A|."""
-    real_to_complex = is_complex(linear.output_dtype) and not is_complex(linear.input_dtype)
-    if real_to_complex and (stored := linear.explicit()):
-        # By the Cauchy–Schwarz inequality this never exceeds the bound from the moduli.
-        diagonal = _jensen_of_part(stored, np.real, weights) + _jensen_of_part(stored, np.imag, weights)
-        origin = "Jensen's bound on the real and imaginary parts"
-        return Fact(diagonal.astype(real_dtype(linear.input_dtype)), Evidence.PROVEN, origin)
-    magnitude = linear.magnitude()
-    if magnitude is None:
-        return None
-    row_sums = magnitude.value.forward(np.ones(linear.columns, magnitude.value.input_dtype))
-    row_sums *= weights
-    diagonal = magnitude.value.adjoint(row_sums)
-    # A magnitude applied by FFT leaves rounding of either sign where the sum is zero.
-    return Fact(np.abs(diagonal, out=diagonal), magnitude.evidence, "Jensen's bound")
-
-
-def _jensen_of_part(stored: "Explicit", part: Callable[[Array], Array], weights: Weights) -> Array:
-    matrix = stored.matrix
+def jensen_of_part(matrix: Any, part: Callable[[Array], Array], weights: Weights, before: int, after: int) -> Array:
+    """Bᵀ(w ⊙ B1) for B = I ⊗ |part(matrix)| ⊗ I, where ``part`` is the real or the imaginary part."""
     if scipy.sparse.issparse(matrix):
         matrix = matrix if matrix.format in ("csr", "csc") else matrix.tocsr()
         entries = type(matrix)((np.abs(part(matrix.data)), matrix.indices, matrix.indptr), shape=matrix.shape)
@@ -77,9 +47,9 @@ def _jensen_of_part(stored: "Explicit", part: Callable[[Array], Array], weights:
         entries = np.abs(part(matrix))
     rows, columns = entries.shape
     row_sums = entries @ np.ones(columns, entries.dtype)
-    by_row = np.broadcast_to(weights, stored.before * rows * stored.after).reshape(stored.before, rows, stored.after)
+    by_row = np.broadcast_to(weights, before * rows * after).reshape(before, rows, after)
     sums = entries.T @ (row_sums[:, None] * by_row.swapaxes(0, 1).reshape(rows, -1))
-    return np.asarray(sums).reshape(columns, stored.before, stored.after).swapaxes(0, 1).ravel()
+    return np.asarray(sums).reshape(columns, before, after).swapaxes(0, 1).ravel()
 
 
 def tightest(*candidates: Fact[Weights] | None) -> Fact[Weights] | None:

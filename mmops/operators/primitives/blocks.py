@@ -11,7 +11,6 @@ import scipy.sparse
 
 from mmops.arrays import Array, Weights, real_dtype
 from mmops.evidence import Fact
-from mmops.operators import build
 from mmops.operators.base import Explicit, LinearMap, Selection, Spectrum, epsilon
 from mmops.operators.facts import bounds, spectra
 
@@ -131,7 +130,7 @@ class Blocks(LinearMap):
         total = sum(sizes)
         shared = self._assemble([d * (total / size) if size else d for d, size in zip(diagonals, sizes, strict=True)])
         convex = Fact(shared, min(fact.evidence for fact in found), "Jensen's bound over a sum")
-        return bounds.tightest(bounds.by_norm(self, weights), convex, bounds.by_jensen(self, weights))
+        return bounds.tightest(self.norm_majorant(weights), convex, self.jensen_majorant(weights))
 
     def diagonal_gram(self, weights: Weights) -> Weights | None:
         if not self.own_rows:
@@ -191,19 +190,6 @@ class Blocks(LinearMap):
             return None
         library = scipy.sparse if all(sparse) else np
         return Explicit(library.vstack(matrices) if self.own_rows else library.hstack(matrices))
-
-    def take_columns(self, index: Array) -> LinearMap | None:
-        kept: list[LinearMap | None] = []
-        for part, columns in zip(self.parts, self.column_spans, strict=True):
-            start, stop = np.searchsorted(index, (columns.start, columns.stop))
-            if start == stop:
-                kept.append(build.zero(part.rows, 0, self.input_dtype, self.output_dtype))
-            else:
-                kept.append(
-                    part if stop - start == part.columns else part.take_columns(index[start:stop] - columns.start)
-                )
-        parts = bounds.every(kept)
-        return None if parts is None else build.arrange(parts, self.own_rows, self.own_columns)
 
     def dense_gram(self, weights: Weights) -> Array:
         if not self.own_rows:

@@ -3,11 +3,10 @@
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from mmops.arrays import Array, Weights, complex_dtype, is_complex, real_dtype
 from mmops.evidence import Fact
-from mmops.operators import build
 from mmops.operators.base import LinearMap, Selection, Spectrum, epsilon
 from mmops.operators.facts import spectra
 from mmops.operators.primitives.numerics import store
@@ -49,9 +48,6 @@ class Zero(LinearMap):
 
     def diagonal_gram(self, weights: Weights) -> Weights:
         return 0.0
-
-    def take_columns(self, index: Array) -> LinearMap:
-        return Zero(self.rows, index.size, self.input_dtype, self.output_dtype)
 
 
 class Diagonal(LinearMap):
@@ -109,7 +105,7 @@ class Diagonal(LinearMap):
         return Fact(True) if not is_complex(self.output_dtype) and self.values.min() >= 0 else None
 
     def magnitude(self) -> Fact[LinearMap]:
-        return Fact(build.diagonal(np.abs(self.values), self.rows, real_dtype(self.input_dtype)))
+        return Fact(diagonal(np.abs(self.values), self.rows, real_dtype(self.input_dtype)))
 
     def diagonal_gram(self, weights: Weights) -> Weights:
         if self.values.ndim:
@@ -127,12 +123,6 @@ class Diagonal(LinearMap):
 
     def selection(self) -> Selection:
         return Selection(None, self.values if self.values.ndim else self.values.item())
-
-    def take_columns(self, index: Array) -> LinearMap:
-        values = self.values[index] if self.values.ndim else self.values
-        kept = build.diagonal(values, index.size, self.input_dtype)
-        kept = build.compose(build.cast(index.size, kept.output_dtype, self.output_dtype), kept)
-        return build.compose(build.scatter(index, self.rows, self.output_dtype), kept)
 
 
 class Part(LinearMap):
@@ -152,7 +142,7 @@ class Part(LinearMap):
         return Fact(1.0) if is_complex(self.input_dtype) else None
 
     def magnitude(self) -> Fact[LinearMap]:
-        return Fact(build.identity(self.rows, real_dtype(self.input_dtype)))
+        return Fact(identity(self.rows, real_dtype(self.input_dtype)))
 
     def majorant(self, weights: Weights) -> Fact[Weights]:
         return Fact(weights)
@@ -162,10 +152,6 @@ class Part(LinearMap):
 
     def diagonal_gram(self, weights: Weights) -> Weights | None:
         return weights if is_complex(self.output_dtype) else None
-
-    def take_columns(self, index: Array) -> LinearMap:
-        kept = type(self)(index.size, index.size, self.input_dtype, self.output_dtype)
-        return build.compose(build.scatter(index, self.rows, self.output_dtype), kept)
 
 
 class RealPart(Part):
@@ -208,3 +194,42 @@ class Conjugate(Part):
 
     def describe(self) -> str:
         return "conjugate"
+
+
+def identity(n: int, dtype: DTypeLike) -> LinearMap:
+    return Diagonal(np.ones((), real_dtype(dtype)), n, dtype)
+
+
+def zero(rows: int, columns: int, input_dtype: DTypeLike, output_dtype: DTypeLike) -> LinearMap:
+    return Zero(rows, columns, input_dtype, output_dtype)
+
+
+def diagonal(values: ArrayLike, n: int, input_dtype: DTypeLike) -> LinearMap:
+    """Multiply by a number or a flat array, cast to the input's precision. Complex values give complex output."""
+    given = np.asarray(values)
+    dtype = complex_dtype(input_dtype) if is_complex(given.dtype) else real_dtype(input_dtype)
+    if given.size not in (1, n):
+        raise ValueError(f"{given.size} values cannot scale {n} entries")
+    if given.size and (given.size == 1 or (given.flat[0] == given.flat[-1] and (given == given.flat[0]).all())):
+        given = np.asarray(given.flat[0])
+    if n == 0 or (given.ndim == 0 and given == 0):
+        return zero(n, n, input_dtype, np.result_type(dtype, input_dtype))
+    cast_values = np.array(given, dtype, order="C")
+    return Diagonal(cast_values.ravel() if given.ndim else cast_values, n, input_dtype)
+
+
+def real_part(n: int, dtype: DTypeLike) -> LinearMap:
+    return RealPart(n, n, dtype, real_dtype(dtype)) if is_complex(dtype) else identity(n, dtype)
+
+
+def conjugate(n: int, dtype: DTypeLike) -> LinearMap:
+    return Conjugate(n, n, dtype, dtype) if is_complex(dtype) else identity(n, dtype)
+
+
+def to_complex(n: int, dtype: DTypeLike) -> LinearMap:
+    return identity(n, dtype) if is_complex(dtype) else ToComplex(n, n, dtype, complex_dtype(dtype))
+
+
+def cast(n: int, have: DTypeLike, want: DTypeLike) -> LinearMap:
+    """From real to complex or back, at one precision."""
+    return to_complex(n, have) if is_complex(want) else real_part(n, have)

@@ -3,12 +3,12 @@
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from mmops.arrays import Array, Weights, is_complex, real_dtype
 from mmops.evidence import Fact
-from mmops.operators import build
 from mmops.operators.base import LinearMap, Selection, Spectrum
+from mmops.operators.primitives.entrywise import identity, zero
 
 
 class Places:
@@ -129,15 +129,6 @@ class Gather(Move):
     def selection(self) -> Selection | None:
         return Selection(self.places.index) if self.places.distinct else None
 
-    def take_columns(self, index: Array) -> LinearMap:
-        if not index.size:
-            return build.zero(self.rows, 0, self.input_dtype, self.output_dtype)
-        wanted = self.places.index
-        nearest = np.minimum(np.searchsorted(index, wanted), index.size - 1)
-        rows = np.flatnonzero(index[nearest] == wanted)
-        dtype = self.input_dtype
-        return build.compose(build.scatter(rows, self.rows, dtype), build.gather(nearest[rows], index.size, dtype))
-
 
 class Scatter(Move):
     """The adjoint of a gather: entries are added into an array of zeros."""
@@ -175,5 +166,18 @@ class Scatter(Move):
         inverse[self.places.key] = np.arange(self.columns)
         return Selection(inverse)
 
-    def take_columns(self, index: Array) -> LinearMap:
-        return build.scatter(self.places.index[index], self.rows, self.input_dtype)
+
+def gather(index: ArrayLike, columns: int, dtype: DTypeLike) -> LinearMap:
+    """x -> x[index]. Indices may repeat, and negative ones count from the end."""
+    positions = np.array(index, np.intp).ravel()
+    if not positions.size:
+        return zero(0, columns, dtype, dtype)
+    least = positions.min()
+    if least < -columns or positions.max() >= columns:
+        raise IndexError(f"an index lies outside an array of {columns} entries")
+    if least < 0:
+        positions %= columns
+    places = Places(positions, columns)
+    if places.contiguous and places.count == columns:
+        return identity(columns, dtype)
+    return Gather(places.count, columns, places, dtype)

@@ -98,7 +98,7 @@ class Along(LinearMap):
         varied = np.ndim(weights) > 0
         found = self.inner.majorant(self._lines(np.asarray(weights)).max((0, 1)) if varied else weights)
         shared = found and Fact(self._repeated(found.value), found.evidence, found.origin)
-        return bounds.tightest(shared, bounds.by_jensen(self, weights)) if varied else shared
+        return bounds.tightest(shared, self.jensen_majorant(weights)) if varied else shared
 
     def gram_diagonal(self, weights: Weights) -> Weights | None:
         found = self.inner.gram_diagonal(self._lines(np.asarray(weights)).mean((0, 1)) if np.ndim(weights) else weights)

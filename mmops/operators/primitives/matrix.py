@@ -84,6 +84,7 @@ class Matrix(LinearMap):
         return Explicit(self.matrix, self.before, self.after)
 
     def take_columns(self, index: Array) -> "Matrix | None":
+        """The matrix of the columns ``index`` alone, unless it acts along an axis."""
         return self._like(self.matrix[:, index], self.input_dtype) if self.batch == 1 else None
 
     def _repeat(self, values: Array) -> Array:

@@ -8,7 +8,6 @@ import scipy.sparse
 
 from mmops.arrays import Array, Weights, as_real, is_complex
 from mmops.evidence import Fact
-from mmops.operators import build
 from mmops.operators.base import Explicit, LinearMap, Selection, Spectrum
 from mmops.operators.facts import bounds, spectra
 from mmops.operators.primitives import entrywise, indexing
@@ -56,7 +55,7 @@ class Adjoint(LinearMap):
 
     def magnitude(self) -> Fact[LinearMap] | None:
         found = self.inner.magnitude()
-        return found and Fact(build.adjoint(found.value), found.evidence, found.origin)
+        return found and Fact(Adjoint(found.value), found.evidence, found.origin)
 
     def gram_diagonal(self, weights: Weights) -> Weights | None:
         # AAᴴ has the trace of AᴴA, which gives its mean diagonal entry.
@@ -73,10 +72,6 @@ class Adjoint(LinearMap):
             return None
         matrix = stored.matrix.conj() if is_complex(stored.matrix.dtype) else stored.matrix
         return Explicit(matrix.T, stored.before, stored.after)
-
-    def take_columns(self, index: Array) -> LinearMap | None:
-        rows = build.take_rows(self.inner, index)
-        return rows and build.adjoint(rows)
 
 
 class Product(LinearMap):
@@ -126,13 +121,13 @@ class Product(LinearMap):
         return bounds.combine((factor.nonnegative() for factor in self.factors), all)
 
     def magnitude(self) -> Fact[LinearMap] | None:
-        return bounds.combine((factor.magnitude() for factor in self.factors), build.product)
+        return bounds.combine((factor.magnitude() for factor in self.factors), _in_sequence)
 
     def majorant(self, weights: Weights) -> Fact[Weights] | None:
         # Only the bound of the whole product sees that a scatter leaves most of the next factor's columns idle.
         padded = any(isinstance(factor, indexing.Scatter) for factor in self.factors[1:])
-        whole = bounds.by_jensen(self, weights) if padded else None
-        found = bounds.tightest(bounds.by_norm(self, weights), self._pass_majorant(weights), whole)
+        whole = self.jensen_majorant(weights) if padded else None
+        found = bounds.tightest(self.norm_majorant(weights), self._pass_majorant(weights), whole)
         return found if found and np.isfinite(found.value).all() else None
 
     def _pass_majorant(self, weights: Weights) -> Fact[Weights] | None:
@@ -209,18 +204,13 @@ class Product(LinearMap):
             stored = stored and _times(factor, stored, transposed=True)
         return stored
 
-    def take_columns(self, index: Array) -> LinearMap | None:
-        if not all(build.slices_cheaply(factor) for factor in self.factors):
-            return None
-        return build.on_columns(self, index)
-
     def dense_gram(self, weights: Weights) -> Array:
         weights, rest = self._absorb(weights)
         if not rest:
             return np.diag(np.repeat(np.broadcast_to(weights, self.columns), _parts(self)).astype(float))
         if len(rest) == 1:
             return rest[0].dense_gram(weights)
-        inner = build.product(rest[1:])
+        inner = _in_sequence(rest[1:])
         if _sandwich_cost(rest[0], inner) > super().dense_gram_cost:
             return LinearMap.dense_gram(Product(rest), weights)
         images, unit = np.empty((self.columns * _parts(self), inner.rows * _parts(rest[0]))), _zeros(inner)
@@ -236,7 +226,7 @@ class Product(LinearMap):
         _, rest = self._absorb(1.0)
         if len(rest) < 2:
             return rest[0].dense_gram_cost if rest else self.cost + (self.columns * _parts(self)) ** 2
-        return min(super().dense_gram_cost, _sandwich_cost(rest[0], build.product(rest[1:])))
+        return min(super().dense_gram_cost, _sandwich_cost(rest[0], _in_sequence(rest[1:])))
 
 
 class _Chain:
@@ -276,6 +266,14 @@ class _Chain:
                 x = out
             else:
                 x = step.adjoint(x) if self.adjoint else step.forward(x)
+
+
+def _in_sequence(factors: Sequence[LinearMap]) -> LinearMap:
+    """The product of the factors, with no simplification but leaving out identities."""
+    kept = [
+        f for f in factors if not (isinstance(f, entrywise.Diagonal) and f.is_one and f.input_dtype == f.output_dtype)
+    ]
+    return Product(kept) if len(kept) > 1 else (kept or factors)[0]
 
 
 def _parts(linear: LinearMap) -> int:
