@@ -189,7 +189,7 @@ def test_what_is_not_a_formula_is_refused(formula, message):
 def test_a_second_process_needs_no_sympy(tmp_path):
     script = (
         "import sys; from mmops.penalties.smooth.convex import Huber;"
-        "print(Huber(1.0).value([3.0]), 'mmops.penalties.smooth.symbolic' in sys.modules)"
+        "print(Huber(1.0).value([3.0]), 'sympy' in sys.modules)"
     )
     environment = os.environ | {"MMOPS_CACHE_DIR": str(tmp_path)}
     runs = [subprocess.check_output([sys.executable, "-c", script], env=environment, text=True) for _ in range(2)]

@@ -4,10 +4,10 @@ import copy
 import functools
 import importlib.metadata
 import json
+import math
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,12 @@ import numpy as np
 from mmops.errors import ModelError
 from mmops.kernels import cache
 from mmops.penalties.smooth.fields import sign_of
-from mmops.penalties.smooth.fingerprint import fingerprint
+from mmops.penalties.smooth.fingerprint import SOURCE_DIGEST, built_in_key, expression_key
 from mmops.penalties.smooth.program import Program, array_function
 
 MOST_REMEMBERED = 4096
+# A formula with more operations than this, or a higher degree, could take long to multiply out.
+MOST_EXPANDED = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,23 +55,10 @@ _known: dict[Any, Derivation] = {}
 def derivation_of(penalty: Any, fields: dict[str, Any]) -> Derivation:
     """The derivation of ``penalty.formula``, whose program takes ``fields`` in their order."""
     signs = tuple(map(sign_of, fields.values()))
-    identity, branches = fingerprint(penalty, fields)
-    if identity is None:
-        return _from_expression(faithful_trace(penalty, fields, signs), signs)
-    if branches:
-        values = tuple(float(value) if value.ndim == 0 else None for value in fields.values())
-        key = (identity, signs, values)
-        return _known.get(key) or _remember(key, _from_expression(faithful_trace(penalty, fields, signs), signs))
-    if found := _known.get((identity, signs)):
-        return found
-    try:
-        return _stored((identity, signs), lambda: trace(penalty, dict(zip(fields, _symbols(signs), strict=True))))
-    except _NeedsValues:
-        return _from_expression(faithful_trace(penalty, fields, signs), signs)
-
-
-class _NeedsValues(ModelError):
-    """The formula raised when it was given symbols for its fields."""
+    if (key := built_in_key(penalty, fields)) is not None:
+        return _derivation(key, signs, lambda: trace(penalty, dict(zip(fields, _symbols(signs), strict=True))))
+    formula = faithful_trace(penalty, fields, signs)
+    return _derivation(expression_key(formula), signs, lambda: formula)
 
 
 def trace(penalty: Any, symbols: dict[str, Any]) -> Any:
@@ -82,7 +71,7 @@ def trace(penalty: Any, symbols: dict[str, Any]) -> Any:
     try:
         formula = sympy.sympify(stand_in.formula(t), strict=True)
     except Exception as error:
-        raise _NeedsValues(
+        raise ModelError(
             f"formula(t) raised {type(error).__name__}: {error}. It is given a SymPy symbol and must return a SymPy "
             "expression; use sympy.Piecewise for branches, or override value, gradient and curvature instead."
         ) from error
@@ -120,9 +109,34 @@ def faithful_trace(penalty: Any, fields: dict[str, Any], signs: tuple[str, ...])
             general = trace(penalty, symbols | kept)
         except ModelError:
             continue
-        if _same(general.xreplace({symbols[name]: sympy.sympify(number) for name, number in numbers.items()}), literal):
+        if _equal(
+            general.xreplace({symbols[name]: sympy.sympify(number) for name, number in numbers.items()}), literal
+        ):
             return general
     return literal
+
+
+def _equal(first: Any, second: Any) -> bool:
+    """Whether two expressions are shown equal. SymPy multiplies some products out only if a factor is a number."""
+    if _same(first, second):
+        return True
+    import sympy
+
+    powers = (abs(power.exp) for power in first.atoms(sympy.Pow) if power.exp.is_Number)
+    small = sympy.count_ops(first) <= MOST_EXPANDED and math.prod(max(power, 1) for power in powers) <= MOST_EXPANDED
+    return bool(small) and _same(_multiplied_out(first), _multiplied_out(second))
+
+
+def _multiplied_out(formula: Any) -> Any:
+    """The formula expanded, with each sum under a power or a modulus scaled to a largest coefficient of ±1."""
+    import sympy
+
+    def scaled(node: Any) -> Any:
+        inner, *exponent = node.args
+        largest = max(abs(term.as_coeff_Mul()[0]) for term in inner.args) * 1.0
+        return node.func(largest, *exponent) * node.func(inner / largest, *exponent)
+
+    return sympy.expand(formula).replace(lambda n: isinstance(n, sympy.Pow | sympy.Abs) and n.args[0].is_Add, scaled)
 
 
 def _same(first: Any, second: Any) -> bool:
@@ -134,24 +148,27 @@ def _same(first: Any, second: Any) -> bool:
     return all(map(_same, first.args, second.args))
 
 
-def _from_expression(formula: Any, signs: tuple[str, ...]) -> Derivation:
+def _derivation(key: str | None, signs: tuple[str, ...], traced: Callable[[], Any]) -> Derivation:
+    """Derive the formula ``traced()``, unless that is stored under ``key``. With no key, nothing is stored."""
+    if key is None:
+        return _parsed(_derive(traced(), signs), len(signs))
+    if found := _known.get((key, signs)):
+        return found
+    name = cache.digest(key, signs, SOURCE_DIGEST, _sympy_version(), sys.version)
+    if (payload := cache.read(name)) is None:
+        cache.write(name, payload := _derive(traced(), signs))
+    if len(_known) >= MOST_REMEMBERED:
+        _known.clear()
+    _known[key, signs] = found = _parsed(payload, len(signs))
+    return found
+
+
+def _derive(formula: Any, signs: tuple[str, ...]) -> bytes:
     import sympy
 
-    if found := _known.get((formula, signs)):
-        return found
-    return _remember((formula, signs), _stored((sympy.srepr(formula), signs), lambda: formula))
+    from mmops.penalties.smooth.symbolic.rules import derive
 
-
-def _stored(key: tuple[Any, tuple[str, ...]], traced: Callable[[], Any]) -> Derivation:
-    signs, name = key[1], cache.digest(key, _deriving_code())
-    if (payload := cache.read(name)) is None:
-        import sympy
-
-        from mmops.penalties.smooth.symbolic.rules import derive
-
-        payload = json.dumps(derive(traced(), sympy.Symbol("t", real=True), _symbols(signs))).encode()
-        cache.write(name, payload)
-    return _remember(key, _parsed(payload, len(signs)))
+    return json.dumps(derive(formula, sympy.Symbol("t", real=True), _symbols(signs))).encode()
 
 
 @functools.lru_cache(maxsize=MOST_REMEMBERED)
@@ -160,15 +177,6 @@ def _parsed(payload: bytes, field_count: int) -> Derivation:
     return Derivation(Program(contents.pop("steps"), contents.pop("outputs"), field_count), **contents)
 
 
-def _remember(key: Any, derivation: Derivation) -> Derivation:
-    if len(_known) >= MOST_REMEMBERED:
-        _known.clear()
-    _known[key] = derivation
-    return derivation
-
-
 @functools.cache
-def _deriving_code() -> str:
-    here = Path(__file__).parent
-    files = [here / "derivation.py", here / "program.py", *sorted((here / "symbolic").glob("*.py"))]
-    return cache.digest([file.read_bytes() for file in files], importlib.metadata.version("sympy"), sys.version)
+def _sympy_version() -> str:
+    return importlib.metadata.version("sympy")

@@ -1,86 +1,41 @@
-"""Recognise a formula from its code, without running it, so that a known formula needs no SymPy."""
+"""The keys under which a formula's derivation is cached.
 
-import builtins
-import dis
-import functools
+A user's formula is run every time, and its key is the expression that it returns, so it does not matter what the
+code reads. Only this package's own formulas are recognised without running them, which spares importing SymPy.
+"""
+
+import hashlib
 from collections.abc import Collection
-from types import CodeType, FunctionType, ModuleType
-from typing import Any, NamedTuple
+from pathlib import Path
+from types import FunctionType
+from typing import Any
 
 from mmops.kernels import cache
 
-_PURE_MODULES = ("sympy", "math")
-_PURE_BUILTINS = frozenset({"abs", "pow", "sum", "min", "max", "float", "int", "range"})
-_CONSTANTS = (bool, int, float, str, type(None))
-_BRANCHES = ("JUMP", "IS_OP", "CONTAINS_OP", "UNARY_NOT", "TO_BOOL", "SUBSCR", "FOR_ITER", "_MAP", "_SET")
-_COMPARISONS = ("==", "!=", "count", "index")
-_DEEPEST_CALL = 6
+_HERE = Path(__file__).parent
+# The built-in formulas and the code that derives. It is read on import, since the files may change afterwards.
+_FILES = {str(file): hashlib.sha256(file.read_bytes()).digest() for file in sorted(_HERE.rglob("*.py"))}
+SOURCE_DIGEST = cache.digest(*_FILES.values())
 
 
-class _Unknown(Exception):
-    """The formula reads something that could change unseen."""
+def built_in_key(penalty: Any, symbolic: Collection[str]) -> str | None:
+    """With `SOURCE_DIGEST`, this fixes a built-in formula whose fields are all ``symbolic``. Otherwise None.
 
-
-class _Reading(NamedTuple):
-    digest: str
-    global_names: tuple[str, ...]
-    attributes: tuple[str, ...]
-    branches: bool
-    pure_imports: bool
-
-
-def fingerprint(penalty: Any, symbolic: Collection[str]) -> tuple[Any, bool]:
-    """Return a key that fixes the formula up to the ``symbolic`` fields, or None; and whether it may branch on them."""
-    readings: list[_Reading] = []
+    Such a formula must read nothing but its fields and SymPy, and must not branch on a field in Python.
+    """
     cls = type(penalty)
-
-    def describe(value: Any, depth: int) -> Any:
-        if type(value) in _CONSTANTS:
-            return repr(value)
-        if type(value) is tuple:
-            return tuple(describe(item, depth) for item in value)
-        if isinstance(value, ModuleType) and value.__name__ in _PURE_MODULES:
-            return value.__name__
-        module = getattr(value, "__module__", None) or ""
-        if isinstance(value, type | FunctionType) and module.startswith(("sympy.functions.", "sympy.core.")):
-            return module, value.__qualname__
-        if not isinstance(value, FunctionType) or depth > _DEEPEST_CALL or value.__kwdefaults__:
-            raise _Unknown
-        readings.append(reading := _read(value.__code__))
-        if not reading.pure_imports:
-            raise _Unknown
-        seen = [value.__defaults__, *(cell.cell_contents for cell in value.__closure__ or ())]
-        for name in reading.global_names:
-            if name in value.__globals__:
-                seen.append(value.__globals__[name])
-            elif name not in _PURE_BUILTINS or not hasattr(builtins, name):
-                raise _Unknown
-        for name in reading.attributes:
-            if name not in symbolic and hasattr(cls, name) and name not in vars(penalty):
-                seen.append(getattr(cls, name))
-        return reading.digest, *(describe(item, depth + 1) for item in seen)
-
-    try:
-        others = tuple((name, describe(value, 0)) for name, value in vars(penalty).items() if name not in symbolic)
-        key = describe(cls.formula, 0), tuple(symbolic), others
-    except (_Unknown, ValueError):
-        return None, True
-    return key, any(reading.branches for reading in readings)
+    formula = cls.formula
+    if not cls.__module__.startswith(f"{__package__}.") or not isinstance(formula, FunctionType):
+        return None
+    code = formula.__code__
+    if code.co_filename not in _FILES or vars(penalty).keys() != set(symbolic):
+        return None
+    return f"{formula.__module__}.{code.co_qualname}({', '.join(symbolic)})"
 
 
-@functools.lru_cache(maxsize=1024)
-def _read(code: CodeType) -> _Reading:
-    instructions = list(dis.get_instructions(code))
-    inner = [_read(constant) for constant in code.co_consts if isinstance(constant, CodeType)]
-    constants = [constant for constant in code.co_consts if not isinstance(constant, CodeType)]
-    global_names = {i.argval for i in instructions if i.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
-    attributes = {i.argval for i in instructions if i.opname in ("LOAD_ATTR", "LOAD_METHOD")}
-    tests = any(any(word in i.opname for word in _BRANCHES) or i.argval in _COMPARISONS for i in instructions)
-    imports = [i.argval for i in instructions if i.opname == "IMPORT_NAME"]
-    return _Reading(
-        cache.digest(code.co_code, constants, code.co_names, [reading.digest for reading in inner]),
-        tuple(sorted(global_names.union(*(reading.global_names for reading in inner)))),
-        tuple(sorted(attributes.union(*(reading.attributes for reading in inner)))),
-        tests or bool(code.co_exceptiontable) or any(reading.branches for reading in inner),
-        all(name in _PURE_MODULES for name in imports) and all(reading.pure_imports for reading in inner),
-    )
+def expression_key(formula: Any) -> str | None:
+    """The expression in full. None if it holds a user's own kind of function, which is more than its name."""
+    import sympy
+
+    own = all(str(type(node).__module__).startswith("sympy.") for node in sympy.preorder_traversal(formula))
+    return str(sympy.srepr(formula)) if own else None
