@@ -85,7 +85,10 @@ class Lowering:
             return self._product(node, *children)
         child = children[0]
         if isinstance(node, nodes.Applied):
-            return _through(self.operator(node.operator, child.dtype, node.before, node.after, node.on_right), child)
+            linear = self.operator(node.operator, child.dtype, node.before, node.after, node.on_right)
+            if (linear.rows, linear.columns) != (node.size, child.size):
+                raise ModelError(f"The operator in {node!r} has changed its shape. Declare the expression again.")
+            return _through(linear, child)
         if isinstance(node, nodes.Taken):
             take = build.gather(node.positions, child.size, child.dtype)
             offset = child.offset[node.positions] if child.offset is not None and child.offset.ndim else child.offset

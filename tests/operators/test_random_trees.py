@@ -10,6 +10,7 @@ from pylops import signalprocessing as sp
 
 from mmops.arrays import as_real, is_complex
 from mmops.operators.reading.checks import checked
+from mmops.operators.reading.walker import lower
 
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 # pylops 2.8 has a wrong adjoint for complex filters, which is refused.
@@ -109,6 +110,7 @@ def test_facts_hold_for_the_dense_matrix(oracle, dtype, seed, rows, columns, dep
     rows = columns if seed % 2 else rows
     operator, A, size = tree(rng, rows, columns, depth)
     linear = checked(operator, dtype, False).map
+    assert linear.describe() == lower(operator, dtype, False).describe(), "a correct tree was handed back to pylops"
     assert linear.input_dtype == dtype and linear.output_dtype.char.lower() == np.dtype(dtype).char.lower()
     units = np.eye(2 * columns).view(complex) if is_complex(dtype) else np.eye(columns)
     found = np.array([as_real(linear.forward(unit.astype(dtype)).astype(complex)) for unit in units]).T

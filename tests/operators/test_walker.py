@@ -178,8 +178,8 @@ def test_subclasses_and_overridden_instances_are_opaque():
 
 
 def test_leaf_with_a_missing_attribute_is_opaque():
-    operator = pylops.FirstDerivative(5)
-    del operator.kind
+    operator = pylops.FirstDerivative(5, kind="forward")
+    del operator.edge
     assert lower(operator, float, False).opaque
 
 

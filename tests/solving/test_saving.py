@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import subprocess
 import sys
 import zipfile
@@ -233,7 +234,13 @@ def test_a_loaded_result_outlives_its_file_under_mpi(tmp_path, monkeypatch, size
         path.unlink()
     else:
         path.write_bytes(b"" if fate == "emptied" else other.read_bytes())
-    np.testing.assert_allclose(loaded["x"], data, atol=1e-8)
+    for array in (loaded["x"], loaded[x], loaded[x[1:]]):
+        while isinstance(array, np.ndarray):
+            assert not isinstance(array, np.memmap)
+            array = array.base
+    loaded.save(path)
+    for result in (loaded, mm.load(path), pickle.loads(pickle.dumps(loaded))):
+        np.testing.assert_allclose(result["x"], data, atol=1e-8)
     assert problem.solve(init=loaded, compiled=False).history.value[0] < 1e-10
 
 

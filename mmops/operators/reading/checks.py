@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import dataclass
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,8 @@ from mmops.operators.reading.fingerprints import checksum, fingerprint
 from mmops.operators.reading.internals import Child, kind_of, miniature
 from mmops.operators.reading.interop import is_operator, operator_name
 from mmops.operators.reading.opaque import Opaque, OperatorFailure, call
-from mmops.operators.reading.walker import Walker
+from mmops.operators.reading.reference import matches_pylops
+from mmops.operators.reading.walker import Walker, expand
 
 # The dot test's allowance, in units of the size that a product of random vectors has.
 _DOUBLE_TOLERANCE = 1e-9
@@ -37,7 +39,7 @@ class Checked:
     rounding: float
     _operator: Any
     _marks: Any
-    _leaves: list[Any]
+    _objects: list[Any]
     _responses: list[tuple[Opaque, Any]]
 
     def unchanged(self) -> bool:
@@ -48,7 +50,7 @@ class Checked:
             marks, found = fingerprint(self._operator)
             return (
                 marks == self._marks
-                and all(new is old for new, old in zip(found, self._leaves, strict=True))
+                and all(map(is_, found, self._objects))
                 and all(checksum(a.forward(probe(a.columns, a.input_dtype))) == mark for a, mark in self._responses)
             )
         except (ModelError, OperatorFailure):
@@ -68,7 +70,7 @@ def checked(
         linear = leaves.matrix_leaf(operator.T if transposed else operator, dtype, compiled, before, after)
         return Checked(linear, auditor.rounding, operator, checksum(operator), [], [])
     try:
-        linear = along(auditor.lower(operator, dtype), before, after, compiled)
+        linear = along(auditor.verified(operator, dtype), before, after, compiled)
     except OperatorFailure as failure:
         raise ModelError(f"{failure}. Both matvec and rmatvec must take and return flat arrays.") from failure
     return Checked(linear, auditor.rounding, operator, *fingerprint(operator), auditor.responses)
@@ -79,6 +81,19 @@ class _Auditor(Walker):
         super().__init__(compiled)
         self.rounding = rounding
         self.responses: list[tuple[Opaque, Any]] = []
+
+    def verified(self, operator: Any, dtype: leaves.DType) -> LinearMap:
+        """The lowered tree if it matches pylops, and otherwise the whole operator as one opaque leaf."""
+        try:
+            linear = self.lower(operator, dtype)
+        except ModelError:
+            raise
+        except ValueError as error:
+            raise ModelError(f"The parts of {operator_name(operator)} do not fit together: {error}.") from error
+        fits = (linear.rows, linear.columns) == tuple(operator.shape)
+        if fits and (not expand(operator, False) or matches_pylops(operator, dtype, self)):
+            return linear
+        return self._leaf(Child(operator, False), dtype)
 
     def accepts(self, leaf: Child, fast: LinearMap) -> bool:
         operator, flipped = leaf

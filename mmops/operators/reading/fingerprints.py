@@ -10,9 +10,9 @@ import scipy.sparse
 
 from mmops.arrays import Array
 from mmops.operators.facts import declared
-from mmops.operators.reading import leaves
-from mmops.operators.reading.internals import Child
-from mmops.operators.reading.walker import survey
+from mmops.operators.reading import internals, leaves
+from mmops.operators.reading.interop import is_operator
+from mmops.operators.reading.walker import expand
 
 _RUN = 512
 
@@ -50,18 +50,37 @@ def _condensed(flat: Array) -> Array:
 
 
 def fingerprint(operator: Any) -> tuple[list[Any], list[Any]]:
-    """The checksums of a tree, and its leaves. Nothing is applied, so opaque leaves count only for their class."""
-    order: dict[int, int] = {}
-    marks, found = [], []
-    for current, node in survey(operator):
-        order[id(current)] = len(order)
-        state: Any = None
-        if node:
-            state = [order[id(item.operator)] if isinstance(item, Child) else item for item in node.items]
-        else:
-            found.append(current)
-            if leaves.is_readable(current):
-                state = [value for name, value in vars(current).items() if not name.endswith(("_count", "_shape"))]
+    """Checksums of every attribute of a tree's known operators, and the objects that count by identity instead.
+
+    Nothing is applied, so an opaque leaf counts only for its identity, its shape and its declared facts.
+    """
+    marks: list[Any] = []
+    objects: list[Any] = []
+    pending, numbers_of, arrays = [operator], {id(operator): 0}, dict[int, Any]()
+
+    def mark(value: Any) -> Any:
+        if is_operator(value):
+            if id(value) not in numbers_of:
+                numbers_of[id(value)] = len(numbers_of)
+                pending.append(value)
+            return "operator", numbers_of[id(value)]
+        if isinstance(value, tuple | list):
+            return tuple(map(mark, value))
+        if value is None or isinstance(value, numbers.Number | np.generic | str):
+            return value
+        if hasattr(value, "__array__") or scipy.sparse.issparse(value):
+            # A wrapper holds its operator's matrix as well.
+            if id(value) not in arrays and not isinstance(value, type):
+                arrays[id(value)] = checksum(value)
+            return arrays.get(id(value), value)
+        objects.append(value)
+        return type(value).__name__
+
+    while pending:
+        current = pending.pop()
+        objects += [current, type(current)]
+        state = vars(current) if leaves.is_readable(current) or expand(current, False) else {}
         facts = astuple(declared.facts_of(current)) if declared.has_facts(current) else None
-        marks.append((type(current).__name__, node and node.kind, checksum(state), checksum(facts)))
-    return marks, found
+        held = [(name, mark(value)) for name, value in state.items() if not name.endswith(internals.VOLATILE)]
+        marks.append((tuple(current.shape), held, checksum(facts)))
+    return marks, objects

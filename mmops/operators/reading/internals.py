@@ -7,10 +7,12 @@ import copy
 import functools
 import inspect
 import math
+from collections.abc import Callable
 from types import MethodType
 from typing import Any, NamedTuple
 
 import numpy as np
+import pylops
 
 from mmops.errors import ModelError
 
@@ -46,6 +48,9 @@ _WRAPPERS = frozenset(
     }
 )
 CONVOLUTIONS = ("ConvolveND", "Convolve2D", "Smoothing2D", "SmoothingND", "ShortConvolve1D")
+# Endings of the attributes that change as an operator is applied: counters and caches.
+VOLATILE = ("_count", "_shape", "__adj")
+_STENCILS = ("forward", "backward", "centered", "centered3", "centered5")
 _FFT_NORMS = {"ORTHO": "ortho", "NONE": "none", "ONE_OVER_N": "1/n"}
 
 
@@ -91,6 +96,48 @@ def has_race(operator: Any) -> bool:
 
 def fft_norm(operator: Any) -> str:
     return _FFT_NORMS[operator.norm.name]
+
+
+def difference_settings(operator: Any) -> dict[str, Any]:
+    """The stencil of a first or second derivative, of pylops or pylops-mpi.
+
+    The kind and the order come from the method that was chosen at construction, since that is what runs.
+    """
+    stencil = operator._hmatvec.__name__.removeprefix("_matvec_")
+    if stencil not in _STENCILS or operator._hmatvec.__self__ is not operator:
+        raise AttributeError("the derivative has a stencil of the user's own")
+    return {
+        "degree": 1 if type(operator).__name__.endswith("FirstDerivative") else 2,
+        "kind": stencil.rstrip("35"),
+        "order": 5 if stencil.endswith("5") else 3,
+        "edge": bool(operator.edge),
+        "sampling": float(operator.sampling),
+    }
+
+
+def with_parts(operator: Any, replace: Callable[[Any], Any], dtype: np.dtype[Any]) -> Any:
+    """A copy of a composite with each attribute passed through ``replace``, and pylops's known faults avoided."""
+    kind, state = kind_of(operator), {name: replace(held) for name, held in vars(operator).items()}
+    if kind == "MemoizeOperator":
+        return state["Op"]
+    if kind == "scaled" and np.iscomplexobj(operator.args[1]):
+        # pylops's adjoint applies the factor last, which is wrong for an operator that is only real-linear.
+        inner, factor = state["args"]
+        scaling = pylops.Diagonal(np.full(operator.shape[0], factor), dtype=dtype)
+        return scaling @ pylops.LinearOperator(inner, dims=(inner.shape[1],), dimsd=(inner.shape[0],))
+    if kind == "Kronecker":
+        # The stored adjoints are separate trees, with the same fault.
+        state |= {f"{name}H": pylops.LinearOperator(state[name]).H for name in ("Op1", "Op2")}
+    made = object.__new__(type(operator))
+    # Stacks store their results in the labelled dtype, and may hand their parts to other processes.
+    vars(made).update(state, _nproc=1, pool=None)
+    made.dtype = dtype
+    if kind == "columns" and kind_of(operator.Op) != "MatrixMult":
+        made.explicit = False  # The stored matrix survives conj() and toreal() unchanged.
+    for name, held in state.items():
+        if isinstance(held, MethodType) and held.__self__ is operator:
+            setattr(made, name, MethodType(held.__func__, made))
+    return made
 
 
 def miniature(operator: Any) -> Any:
@@ -149,9 +196,9 @@ def _structure(kind: str, operator: Any, flipped: bool) -> Node | None:
                 raise too_large()
             return Node("product", children([inner]) * int(power))
         case "adjoint":
-            return chain(Child(operator.args[0], not flipped))
+            return chain(Child(operator.A, not flipped))
         case "transposed":
-            return chain(conjugate, Child(operator.args[0], not flipped), conjugate)
+            return chain(conjugate, Child(operator.A, not flipped), conjugate)
         case "conjugated":
             return chain(conjugate, Child(operator.Op, flipped), conjugate)
         case "part":

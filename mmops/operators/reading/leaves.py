@@ -112,11 +112,11 @@ def _embedding(inner: Shape, outer: Shape, corner: Shape, dtype: DType) -> Linea
     return build.scatter(positions(outer)[window], math.prod(outer), dtype)
 
 
-def _sampling(value: Any) -> float:
-    sampling = float(value)
-    if sampling == 0 or not math.isfinite(sampling):
+def _stencil(operator: Any) -> dict[str, Any]:
+    settings = internals.difference_settings(operator)
+    if (sampling := settings["sampling"]) == 0 or not math.isfinite(sampling):
         raise ModelError(f"A derivative's sampling must be finite and not zero, but it is {sampling}.")
-    return sampling
+    return settings
 
 
 @_reads("Identity", "IdentityOperator")
@@ -208,27 +208,25 @@ def _sum(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
 
 @_reads("FirstDerivative", "SecondDerivative")
 def _derivative(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
-    degree = 1 if type(operator).__name__ == "FirstDerivative" else 2
-    return derivative(
-        _dims(operator),
-        _axes(operator.axis, _dims(operator))[0],
-        degree=degree,
-        kind=operator.kind,
-        edge=bool(operator.edge),
-        order=operator.order if degree == 1 else 3,
-        sampling=_sampling(operator.sampling),
-        input_dtype=dtype,
-        compiled=compiled,
-    )
+    (axis,) = _axes(operator.axis, _dims(operator))
+    return derivative(_dims(operator), axis, **_stencil(operator), input_dtype=dtype, compiled=compiled)
 
 
 @_reads("Gradient")
-def _gradient(operator: Any, dtype: DType, compiled: bool) -> LinearMap:
-    shape = _dims(operator)
-    sampling = tuple(_sampling(step) for step in operator.sampling[: len(shape)])
-    return gradient(
-        shape, kind=operator.kind, edge=bool(operator.edge), sampling=sampling, input_dtype=dtype, compiled=compiled
-    )
+def _gradient(operator: Any, dtype: DType, compiled: bool) -> LinearMap | None:
+    # pylops applies the stack in ``Op``. The operator's own attributes only record how that was made.
+    shape, parts = _dims(operator), operator.Op.ops
+    layout = [(internals.kind_of(part), _dims(part), _axes(part.axis, shape)) for part in parts]
+    if internals.kind_of(operator.Op) != "VStack" or layout != [
+        ("FirstDerivative", shape, (k,)) for k in range(len(shape))
+    ]:
+        return None
+    stencils = [_stencil(part) for part in parts]
+    kind, edge = stencils[0]["kind"], stencils[0]["edge"]
+    if any((stencil["kind"], stencil["edge"], stencil["order"]) != (kind, edge, 3) for stencil in stencils):
+        return None
+    sampling = tuple(stencil["sampling"] for stencil in stencils)
+    return gradient(shape, kind=kind, edge=edge, sampling=sampling, input_dtype=dtype, compiled=compiled)
 
 
 @_reads(*internals.CONVOLUTIONS)

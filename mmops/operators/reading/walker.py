@@ -79,7 +79,8 @@ class Walker:
 
     def __init__(self, compiled: bool) -> None:
         self.compiled = compiled
-        self._lowered: dict[tuple[int, bool, DType], LinearMap] = {}
+        # By the operator's identity, whether it is flipped, and the input dtype.
+        self.lowered: dict[tuple[int, bool, DType], LinearMap] = {}
 
     def accepts(self, leaf: Child, fast: LinearMap) -> bool:
         """Whether ``fast`` may stand in for the leaf."""
@@ -91,10 +92,10 @@ class Walker:
     def examine_facts(self, operator: Any, linear: Asserted) -> None:
         """Called with each map that carries a user's facts."""
 
-    def lower(self, operator: Any, dtype: DType) -> LinearMap:
+    def lower(self, operator: Any, dtype: DType, flipped: bool = False) -> LinearMap:
         for _ in survey(operator):
             pass
-        tasks = [self._lower(Child(operator, False), dtype)]
+        tasks = [self._lower(Child(operator, flipped), dtype)]
         result: Any = None
         while tasks:
             try:
@@ -110,8 +111,8 @@ class Walker:
 
     def _lower(self, child: Child, dtype: DType) -> Task:
         key = (id(child.operator), child.flipped, dtype)
-        if key in self._lowered:
-            return self._lowered[key]
+        if key in self.lowered:
+            return self.lowered[key]
         node = expand(*child)
         if node is None:
             linear = self._leaf(child, dtype)
@@ -140,7 +141,7 @@ class Walker:
                 f"The operator nests sums, products and stacks in one another more than {DEPTH_LIMIT} deep. "
                 "Multiply it out, or write the recursion as one operator class."
             )
-        self._lowered[key] = linear
+        self.lowered[key] = linear
         return linear
 
     def _product(self, node: Node, columns: int, dtype: DType) -> Task:
@@ -171,7 +172,7 @@ class Walker:
         own = complex_dtype(dtype) if child.flipped and not leaves.is_real(child.operator) else dtype
         key = (id(child.operator), False, own)
         # Sharing the forward form, where it is already made, saves a second copy of a large matrix.
-        fast = self._lowered.get(key) if child.flipped and not declared.has_facts(child.operator) else None
+        fast = self.lowered.get(key) if child.flipped and not declared.has_facts(child.operator) else None
         if fast is None or fast.opaque:
             fast = leaves.read_leaf(child.operator, own, self.compiled)
         if fast is None or not child.flipped:
