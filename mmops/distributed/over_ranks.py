@@ -149,6 +149,6 @@ def _communicators(roots: list[Expression]) -> list[Any]:
 
 def _own_communicator(value: Any) -> Any:
     # pylops-mpi's composites claim the world's communicator whatever their parts use.
-    while getattr(value, "args", None):
-        value = value.args[0]
+    while is_distributed(part := value.args[0] if getattr(value, "args", None) else getattr(value, "A", None)):
+        value = part
     return value.base_comm

@@ -26,19 +26,30 @@ class Resplit(Prepared):
 
 
 class Differences(Prepared):
-    """Weighted derivatives of an array split by rows, stacked or summed. Each is (axis, weight, pylops's settings)."""
+    """Weighted derivatives of an array split by rows, stacked or summed. Each is (axis, weight, pylops's settings).
+
+    If ``flipped``, the adjoint.
+    """
 
     def __init__(
-        self, team: Ranks, shape: Shape, split: Split, parts: Sequence[tuple[int, float, dict[str, Any]]], stacked: bool
+        self,
+        team: Ranks,
+        shape: Shape,
+        split: Split,
+        parts: Sequence[tuple[int, complex, dict[str, Any]]],
+        stacked: bool,
+        flipped: bool,
     ) -> None:
         self.team, self.shape, self.split, self.parts, self.stacked = team, shape, split, parts, stacked
+        self.flipped = flipped
 
     def lowered(self, dtype: np.dtype[Any], compiled: bool) -> LinearMap:
         maps = [
             build.scaled(self._along(axis, {**settings, "input_dtype": dtype, "compiled": compiled}), weight)
             for axis, weight, settings in self.parts
         ]
-        return build.vstack(maps) if self.stacked else build.add(maps)
+        whole = build.vstack(maps) if self.stacked else build.add(maps)
+        return build.adjoint(whole) if self.flipped else whole
 
     def _along(self, axis: int, settings: dict[str, Any]) -> LinearMap:
         rank, split, dtype = self.team.rank, self.split, settings["input_dtype"]

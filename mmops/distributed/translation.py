@@ -13,8 +13,9 @@ from mmops.distributed.stencils import Differences
 from mmops.errors import ModelError
 from mmops.foreign import is_distributed
 from mmops.modelling.expressions import Applied
+from mmops.operators.reading.internals import difference_settings, is_overridden
 
-_DERIVATIVES = {"MPIFirstDerivative": 1, "MPISecondDerivative": 2, "MPIGradient": 1, "MPILaplacian": 2}
+_DERIVATIVES = ("MPIFirstDerivative", "MPISecondDerivative", "MPIGradient", "MPILaplacian")
 _PLAIN_DERIVATIVES = (pylops.FirstDerivative, pylops.SecondDerivative, pylops.Gradient, pylops.Laplacian)
 _WRAPPER = "MPILinearOperator"
 
@@ -23,7 +24,7 @@ class Translation:
     """Keeps the local operators that it makes, so that their analysis lasts from one solve to the next."""
 
     def __init__(self) -> None:
-        self._made: dict[tuple[Any, ...], tuple[Any, Any]] = {}
+        self._made: dict[tuple[Any, ...], Any] = {}
 
     def __call__(self, localiser: Localiser, operator: Any, argument: Local, flipped: bool = False) -> Local:
         """``operator`` on ``argument``, or its adjoint if ``flipped``."""
@@ -33,9 +34,8 @@ class Translation:
                     f"{type(operator).__name__} is an ordinary operator, but its argument is split over the ranks. "
                     "Put each rank's part of it in a pylops_mpi.MPIBlockDiag."
                 )
-            return self._differences(localiser, operator, f"MPI{type(operator).__name__}", argument)
-        name = type(operator).__name__.replace("Stacked", "")
-        name = name if type(operator).__module__.startswith("pylops_mpi") else ""
+            return self._differences(localiser, operator, argument, flipped)
+        name = _kind(operator)
         if name == "_ProductLinearOperator":
             outer, inner = operator.args[:: -1 if flipped else 1]
             return self(localiser, outer, self(localiser, inner, argument, flipped), flipped)
@@ -52,28 +52,30 @@ class Translation:
                 argument = self(localiser, operator.args[0], argument, flipped)
             return argument
         if name == "_AdjointLinearOperator":
-            return self(localiser, operator.args[0], argument, not flipped)
+            return self(localiser, operator.A, argument, not flipped)
         if name == "_ConjLinearOperator":
-            return _conjugate(self(localiser, operator.Op, _conjugate(argument), flipped))
+            return _conjugate(self(localiser, operator.A, _conjugate(argument), flipped))
         if name == "_TransposedLinearOperator":
-            return _conjugate(self(localiser, operator.args[0], _conjugate(argument), not flipped))
-        if type(operator).__name__ in ("MPIVStack", "MPIBlockDiag"):
+            return _conjugate(self(localiser, operator.A, _conjugate(argument), not flipped))
+        if type(operator).__name__ in ("MPIVStack", "MPIBlockDiag") and name:
             return self._stack(localiser, operator, argument, flipped)
-        if name in _DERIVATIVES and not flipped:
-            return self._differences(localiser, operator, name, argument)
+        if name in _DERIVATIVES:
+            return self._differences(localiser, operator, argument, flipped)
         if name == _WRAPPER and argument.split is None:
-            local = self._local(operator, flipped, lambda: operator.Op)
+            local = self._local([operator.Op], pylops.VStack, flipped)
             return Local(Applied.whole(local, argument.expression), (local.shape[0],))
         raise ModelError(
             f"{'the adjoint of ' * flipped}{type(operator).__name__} cannot be distributed here. Use MPIVStack, "
             "MPIBlockDiag and pylops-mpi's derivatives, and write each part of a stack of those as a term of its own."
         )
 
-    def _local(self, operator: Any, flipped: bool, make: Any) -> Any:
-        key = id(operator), flipped, *map(id, getattr(operator, "ops", ()))
+    def _local(self, parts: list[Any], stack: type, flipped: bool) -> Any:
+        key = stack, flipped, *map(id, parts)
         if key not in self._made:
-            self._made[key] = operator, make().H if flipped else make()
-        return self._made[key][1]
+            whole = stack(parts) if len(parts) > 1 else parts[0]
+            # A composite's own ``.H`` is a new tree, which would not follow later changes to this one.
+            self._made[key] = pylops.LinearOperator(whole).H if flipped else whole
+        return self._made[key]
 
     def _stack(self, localiser: Localiser, operator: Any, argument: Local, flipped: bool) -> Local:
         if getattr(operator, "mask", None) is not None:
@@ -90,29 +92,47 @@ class Translation:
             )
         else:
             stack = pylops.VStack
-        parts = list(operator.ops)
-        local = self._local(operator, flipped, lambda: stack(parts) if len(parts) > 1 else parts[0])
+        local = self._local(list(operator.ops), stack, flipped)
         return Local(Applied.whole(local, argument.expression).ravel(), (rows.cuts[-1],), rows)
 
-    def _differences(self, localiser: Localiser, operator: Any, name: str, argument: Local) -> Local:
-        shape, team = tuple(map(int, operator.dims)), localiser.team
-        settings = {"degree": _DERIVATIVES[name], "kind": operator.kind, "edge": operator.edge}
-        settings["order"] = getattr(operator, "order", 3)
-        axes = getattr(operator, "axes", [getattr(operator, "axis", 0)])
-        axes = range(len(shape)) if name == "MPIGradient" else axes
-        weights, samplings = getattr(operator, "weights", [1.0] * len(axes)), np.atleast_1d(operator.sampling)
-        parts = [
-            (axis, float(weight), {**settings, "sampling": float(sampling)})
-            for axis, weight, sampling in zip(axes, weights, samplings, strict=True)
-        ]
-        split = argument.split
-        if split is None or split.axis(shape) != 0:
+    def _differences(self, localiser: Localiser, operator: Any, argument: Local, flipped: bool) -> Local:
+        shape, team, stacked = tuple(map(int, operator.dims)), localiser.team, _kind(operator).endswith("Gradient")
+        try:
+            terms = [_stencils(part) for part in (operator.Op.ops if stacked else [operator])]
+        except AttributeError:
+            terms = []
+        if not terms or (stacked and [len(term) for term in terms] != [1] * len(shape)):
+            raise ModelError(f"{type(operator).__name__} has had a part replaced by one that is not a derivative.")
+        size, layers, split = math.prod(shape), len(terms), argument.split
+        taken, given = (layers, 1) if flipped else (1, layers)
+        if split is None or split.layers != taken or Split(split.cuts).axis(shape) != 0:
             split = Split.evenly(shape, team.size)
-        argument = localiser.under(argument, split, shape)
-        layers = len(shape) if name == "MPIGradient" else 1
-        differences = Differences(team, shape, split, parts, stacked=layers > 1)
-        image = Applied(differences, argument.expression, (layers * argument.expression.size,))
-        return Local(image, (layers * math.prod(shape),), Split(split.cuts, layers))
+        split = Split(split.cuts)
+        argument = localiser.under(argument, Split(split.cuts, taken), (taken, *shape) if taken > 1 else shape)
+        parts = [part for term in terms for part in term]
+        differences = Differences(team, shape, split, parts, stacked=layers > 1, flipped=flipped)
+        image = Applied(differences, argument.expression, (argument.expression.size // taken * given,))
+        return Local(image, (given * size,), Split(split.cuts, given))
+
+
+def _kind(operator: Any) -> str:
+    """The class's name less "Stacked", or "" unless the operator is exactly one of pylops's or pylops-mpi's."""
+    own = type(operator).__module__.startswith(("pylops.", "pylops_mpi.")) and not is_overridden(operator)
+    return type(operator).__name__.replace("Stacked", "") if own else ""
+
+
+def _stencils(operator: Any, weight: complex = 1.0) -> list[tuple[int, complex, dict[str, Any]]]:
+    """A sum of derivatives as (axis, weight, settings). They are read from the parts, which are what pylops runs."""
+    name = _kind(operator).removeprefix("MPI")
+    if name in ("FirstDerivative", "SecondDerivative"):
+        return [(getattr(operator, "axis", 0) % len(operator.dims), weight, difference_settings(operator))]
+    if name == "_SumLinearOperator":
+        return [stencil for part in operator.args for stencil in _stencils(part, weight)]
+    if name == "_ScaledLinearOperator":
+        return _stencils(operator.args[0], weight * operator.args[1])
+    if name == "Laplacian" or (name == "BlockDiag" and len(operator.ops) == 1):
+        return _stencils(operator.Op if name == "Laplacian" else operator.ops[0], weight)
+    raise AttributeError(f"{type(operator).__name__} is not a derivative")
 
 
 def _conjugate(local: Local) -> Local:

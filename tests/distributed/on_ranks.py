@@ -317,6 +317,77 @@ def a_stop_on_one_rank_ends_all():
     assert problem.solve(tol=0, max_time=1e-3).status == "max_time"
 
 
+def assert_acts_as_in_pylops_mpi(problem, operator, x, point):
+    """``problem`` is ½‖operator x − 1 − i‖², whose value tells an operator from its conjugate."""
+    image = (operator @ point).asarray()
+    assert problem.value({x: point}) == pytest.approx(np.sum(np.abs(image - 1 - 1j) ** 2) / 2, rel=1e-12)
+
+
+def evenly(values):
+    array = DistributedArray(values.size, local_shapes=COMM.allgather((rows_of_rank() * 20,)), dtype=values.dtype)
+    array[:] = np.array_split(values, SIZE)[RANK].ravel()
+    return array
+
+
+def rows_of_rank():
+    return len(np.array_split(np.arange(SHAPE[0]), SIZE)[RANK])
+
+
+def square_blocks(seed):
+    n, own = 20 * rows_of_rank(), np.random.default_rng([seed, RANK])
+    return MPIBlockDiag([pylops.MatrixMult(own.normal(size=(n, n, 2)) @ [0.1, 0.1j], dtype=complex)])
+
+
+@case
+def composites_mean_what_they_mean_in_pylops_mpi():
+    point = evenly(VOLUME + 1j * VOLUME[::-1])
+    x, B, C = mm.Variable(point.global_shape, dtype=complex, init=point), square_blocks(0), square_blocks(1)
+    D = pylops_mpi.MPIFirstDerivative(SHAPE, kind="forward", dtype=complex)
+    S = pylops_mpi.MPISecondDerivative(SHAPE, kind="backward", dtype=complex)
+    L = pylops_mpi.MPILaplacian(SHAPE, axes=(0, 2), weights=(2, 3), dtype=complex)
+    G = pylops_mpi.MPIGradient(SHAPE, sampling=(1, 2, 3), kind="forward", dtype=complex)
+    operators = [B.conj(), B.T, B.H, B**0, B**3, -B, B - C, B.conj().H, B.T.conj(), B.conj().conj(), (B**2).H]
+    operators += [(B @ C).T, (B @ C).conj(), ((2 + 1j) * B + C.H).conj().T, (B.conj() ** 2).T]
+    operators += [D.H, D.T, D.conj(), D**2, S.H, L.H, L.T @ B, (D @ B).H, (B @ D).conj().T, G.H @ G, G.T @ G.conj()]
+    for operator in operators:
+        assert_acts_as_in_pylops_mpi(mm.Problem(mm.least_squares(operator @ x - (1 + 1j))), operator, x, point)
+    # The solver applies the adjoints too. The gradient is computed by pylops-mpi.
+    for operator in ((B @ D).conj().T, L.H, G.T @ G.conj()):
+        found = mm.Problem(mm.least_squares(operator @ x) + mm.least_squares(x - point)).solve(tol=1e-11)[x]
+        np.testing.assert_allclose(whole(operator.H @ (operator @ found)) + whole(found), whole(point), atol=1e-7)
+    assert (G.conj() @ x).shape == (G @ x).shape
+    z = mm.Variable(12, dtype=complex)
+    matrix = A + 1j * A[::-1]
+    compare((robust(stacked(matrix).conj() @ z, scattered(Y), z), [z]), (robust(matrix.conj() @ z, Y, z), [z]))
+
+
+@case
+def operators_changed_between_solves():
+    point = evenly(VOLUME + 1j * VOLUME[::-1])
+    x, B = mm.Variable(point.global_shape, dtype=complex, init=point), square_blocks(0)
+    G, L = pylops_mpi.MPIGradient(SHAPE, dtype=complex), pylops_mpi.MPILaplacian(SHAPE, axes=(0, 1), dtype=complex)
+    nested = MPIBlockDiag([B.ops[0] @ square_blocks(1).ops[0]])
+    changes = [
+        (G, lambda: setattr(G.Op.ops[0], "sampling", 2)),
+        (G, lambda: setattr(G.Op.ops[2].ops[0], "edge", True)),
+        (G, lambda: setattr(G, "sampling", (5, 5, 5))),
+        (G, lambda: setattr(G.Op.ops[0], "kind", "forward")),
+        (L, lambda: setattr(L.Op.args[0].args[0], "sampling", 3)),
+        (L, lambda: setattr(L, "weights", (4, 5))),
+        (B.H, lambda: B.ops[0].A.__imul__(2)),
+        (nested.H, lambda: setattr(nested.ops[0], "args", nested.ops[0].args[::-1])),
+        (B.T, lambda: B.ops.__setitem__(0, square_blocks(2).ops[0])),
+    ]
+    for operator, change in changes:
+        problem = mm.Problem(mm.least_squares(operator @ x - (1 + 1j)))
+        problem.value({x: point})
+        change()
+        assert_acts_as_in_pylops_mpi(problem, operator, x, point)
+    G.Op.ops[1] = B
+    with pytest.raises(mm.ModelError, match="not a derivative"):
+        mm.Problem(mm.least_squares(G @ x)).solve()
+
+
 @case
 def progress_prints_once():
     with contextlib.redirect_stderr(io.StringIO()) as printed:

@@ -22,8 +22,9 @@ def is_operator(value: object) -> bool:
 def output_shape(operator: Any) -> Shape:
     """The operator's ``dimsd``, or its number of rows if it has none that fits."""
     outermost = operator
-    while type(outermost).__name__.startswith(("_ScaledStacked", "_SumStacked", "_ProductStacked")):
-        outermost = outermost.args[0]
+    keeps_rows = ("_ScaledStacked", "_SumStacked", "_ProductStacked", "_Conj")
+    while is_distributed_operator(outermost) and type(outermost).__name__.startswith(keeps_rows):
+        outermost = outermost.args[0] if hasattr(outermost, "args") else outermost.A
     if type(outermost) in mpi_classes("MPIGradient"):
         # pylops-mpi's is flat, where pylops's has an axis for the directions that isotropic penalties need.
         return (len(outermost.dims), *map(int, outermost.dims))
