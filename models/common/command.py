@@ -13,6 +13,12 @@ from typing import Any, NoReturn
 import mmops as mm
 
 OUTPUT_FOLDER = Path("output")
+IMAGE_FORMATS = {
+    ".png": "PNG",
+    **dict.fromkeys((".jpg", ".jpeg", ".jpe", ".jfif", ".jif"), "JPEG"),
+    **dict.fromkeys((".tif", ".tiff"), "TIFF"),
+    ".npy": "NPY",
+}
 FIGURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 
 
@@ -41,7 +47,7 @@ class Command(argparse.ArgumentParser):
         self.add_argument(flag, action="store_true", help=text)
 
     def image_options(self, input_help: str) -> None:
-        self.option("--input", Path, None, f"{input_help}: PNG, JPEG, TIFF or .npy")
+        self.option("--input", Path, None, f"{input_help}: PNG, JPEG, TIFF, GIF, WebP, BMP or .npy")
         self.option("--output", Path, None, f"where to save the image; with --input, {OUTPUT_FOLDER}/ by default")
 
     def comparison_options(self, text: str, budget: float) -> None:
@@ -68,7 +74,8 @@ class Command(argparse.ArgumentParser):
     def _check_paths(self, args: argparse.Namespace) -> None:
         given = vars(args)
         if given.get("input") and args.output is None:
-            args.output = OUTPUT_FOLDER / f"{args.input.stem}_{self.name}{args.input.suffix or '.png'}"
+            suffix = args.input.suffix if args.input.suffix.lower() in IMAGE_FORMATS else ".png"
+            args.output = OUTPUT_FOLDER / f"{args.input.stem}_{self.name}{suffix}"
         if args.figure.suffix.lower() not in FIGURE_SUFFIXES:
             raise UsageError(f"cannot write {args.figure}: a figure's name ends in {', '.join(FIGURE_SUFFIXES)}")
         taken = {name: given[name] for name in ("input", "kernel") if given.get(name)}
