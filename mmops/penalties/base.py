@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import numpy as np
 
-from mmops.arrays import Array, Shape, current
+from mmops.arrays import Array, Shape, Weights, as_array, current, flat_over
 from mmops.errors import ModelError
 
 P = TypeVar("P", bound="Penalty")
@@ -39,6 +39,8 @@ class Penalty:
     """
 
     registered_name: ClassVar[str]
+    # The methods that define the function. What a class says of it may not hold once a subclass overrides one.
+    _definitions: ClassVar[tuple[str, ...]] = ()
 
     def __call__(self, expression: Any, *, axis: int | None = None, weights: Any = None) -> Any:
         if "registered_name" not in vars(type(self)):
@@ -67,6 +69,44 @@ class Penalty:
 
     def _admit(self, layout: Layout) -> None:
         """Raise `ModelError` if the resolved penalty cannot take such an argument. Cheap: runs on declaration."""
+
+
+def is_current(penalty: Penalty, name: str) -> bool:
+    """Whether the class has ``name``, and no subclass has redefined the function that it was stated for."""
+    cls = type(penalty)
+    owner = next((base for base in cls.__mro__ if name in vars(base)), None)
+    if owner is None:
+        return False
+    root = next(base for base in cls.__mro__ if "_definitions" in vars(base))
+    stated_for = {method: getattr(owner, method, None) for method in cls._definitions}
+    # A mixin or an abstract class defines no function of its own, and speaks for its subclasses.
+    if all(method is None or method is getattr(root, key) for key, method in stated_for.items()):
+        return True
+    return all(method is getattr(cls, key) or key in penalty._fields() for key, method in stated_for.items())
+
+
+def optional_method(penalty: Penalty, name: str) -> Callable[..., Any] | None:
+    """The penalty's method of that name, if it has one that `is_current`. A field of that name is no method."""
+    method = getattr(penalty, name, None)
+    return method if callable(method) and name not in penalty._fields() and is_current(penalty, name) else None
+
+
+def real_entries(values: Any, shape: Shape, what: str) -> Weights:
+    """What an optional method returned, as one float or a flat array of doubles."""
+    array = as_array(values, f"The result of {what}")
+    if array.dtype.kind == "c" or np.isnan(array).any():
+        raise ModelError(f"The result of {what} must be real, with no NaN.")
+    flat = flat_over(array, shape, f"The result of {what}")
+    return flat.astype(float) if flat.ndim else float(flat)
+
+
+def interval_of(ends: Any, shape: Shape, what: str) -> tuple[Weights, Weights]:
+    if not isinstance(ends, tuple | list) or len(ends) != 2:
+        raise ModelError(f"{what} must return the pair (lower, upper).")
+    lower, upper = (real_entries(end, shape, what) for end in ends)
+    if np.any(lower > upper):
+        raise ModelError(f"{what} returned a lower bound above its upper bound.")
+    return lower, upper
 
 
 @dataclass_transform(frozen_default=True)

@@ -1,6 +1,7 @@
 """Prox evaluators made from others: behind an operator with orthonormal rows, or side by side."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Sequence
 
@@ -10,7 +11,8 @@ from mmops.arrays import Array, Weights, as_real
 from mmops.evidence import Fact
 from mmops.kernels.coordinates import Scalar
 from mmops.operators.base import LinearMap
-from mmops.penalties.evaluators import Face, ProxEvaluator, ScalarForm
+from mmops.penalties.dual_domains import pairing, rounding
+from mmops.penalties.evaluators import Face, ProxEvaluator, ScalarForm, all_hold, common_scale, sum_of_conjugates
 
 
 def settled_value(function: ProxEvaluator, t: Array, slack: float) -> float:
@@ -49,6 +51,8 @@ class Rotated(ProxEvaluator):
         self.convex, self.constrains, self.compiled = inner.convex, inner.constrains, inner.compiled
         self.coercive = inner.coercive and linear.gram_scale() is not None
         self.degree = inner.degree if offset is None else None
+        self.nonnegative = inner.nonnegative if inner.nonnegative and inner.nonnegative.value else None
+        self.conjugate_evidence = min(inner.conjugate_evidence, scale.evidence)
         self.cost = inner.cost + 2 * linear.cost
 
     def describe(self) -> str:
@@ -78,6 +82,37 @@ class Rotated(ProxEvaluator):
                 moved = t.copy()
                 self.inner.project(moved)
                 self._pull_back(x, t, moved, x)
+
+    def conjugate(self, u: Array) -> float | None:
+        """R*(y) − Re⟨y, b⟩ if u = Uᴴy, and infinite if there is no such y."""
+        y = self._inner_dual(u, 4 * rounding(u))
+        if (value := self.inner.conjugate(y)) is None:
+            return None
+        return value - pairing(y, 0.0 if self.offset is None else self.offset) if self._spans(u) else np.inf
+
+    def dual_scale(self, u: Array) -> float:
+        y = self._inner_dual(u, rounding(u))
+        return self.inner.dual_scale(y) if self._spans(u) or self.inner.conjugate(y) is None else 0.0
+
+    def project_dual(self, u: Array) -> None:
+        if self.conjugate(u) == np.inf:
+            y = self.linear.forward(u) / self.scale
+            self.inner.project_dual(y)
+            self.linear.apply_adjoint(y, u, False)
+
+    def _inner_dual(self, u: Array, margin: float) -> Array:
+        """U u / c. Entries that the operator's rounding may have put outside the domain of R* are put back."""
+        y = self.linear.forward(u) / self.scale
+        nearest = y.copy()
+        self.inner.project_dual(nearest)
+        np.copyto(y, nearest, where=np.abs(nearest - y) <= margin * np.abs(y).max(initial=0.0))
+        return y
+
+    def _spans(self, u: Array) -> bool:
+        if self.linear.gram_scale() is not None:
+            return True
+        outside = self.linear.adjoint(self.linear.forward(u)) / self.scale - u
+        return bool(np.linalg.norm(outside) <= 4 * rounding(u) * np.linalg.norm(u))
 
     def _argument(self, x: Array) -> Array:
         t = self.linear.forward(x)
@@ -115,9 +150,9 @@ class Stacked(ProxEvaluator):
     def __init__(self, segments: Sequence[Segment], size: int) -> None:
         self.segments, self.size = segments, size
         functions = [segment.function for segment in segments]
-        facts = [function.convex for function in functions if function.convex is not None]
-        known = len(facts) == len(functions)
-        self.convex = Fact(all(f.value for f in facts), min(f.evidence for f in facts)) if known else None
+        self.convex = all_hold(function.convex for function in functions)
+        self.nonnegative = all_hold(function.nonnegative for function in functions)
+        self.conjugate_evidence = min(function.conjugate_evidence for function in functions)
         self.entrywise = all(function.entrywise for function in functions)
         self.constrains = any(function.constrains for function in functions)
         self.is_box = all(segment.function.is_box and not segment.real for segment in segments)
@@ -172,6 +207,40 @@ class Stacked(ProxEvaluator):
             for field in dataclasses.fields(Face):
                 getattr(whole, field.name)[entries] = getattr(face, field.name)
         return whole
+
+    def conjugate(self, u: Array) -> float | None:
+        value = sum_of_conjugates((segment.function, segment.of(u)) for segment in self.segments)
+        return np.inf if value is not None and u[self._uncovered].any() else value
+
+    def dual_scale(self, u: Array) -> float:
+        if not (self.convex and self.convex.value):
+            return 1.0
+        return 0.0 if u[self._uncovered].any() else common_scale([(s.function, s.of(u)) for s in self.segments])
+
+    def project_dual(self, u: Array) -> None:
+        if not (self.convex and self.convex.value):
+            return
+        u[self._uncovered] = 0
+        for segment in self.segments:
+            part = segment.of(u)
+            segment.function.project_dual(part)
+            (u.real if segment.real else u)[segment.entries] = part
+
+    def dual_bounds(self) -> tuple[Weights, Weights] | None:
+        lower, upper = np.zeros(self.size), np.zeros(self.size)
+        for segment in self.segments:
+            if segment.real or (bounds := segment.function.dual_bounds()) is None:
+                return None
+            lower[segment.entries], upper[segment.entries] = bounds
+        return lower, upper
+
+    @functools.cached_property
+    def _uncovered(self) -> Array:
+        """The entries in no segment. The function ignores them, so its conjugate is finite only if they are zero."""
+        mask = np.ones(self.size, bool)
+        for segment in self.segments:
+            mask[segment.entries] = False
+        return np.flatnonzero(mask)
 
     def scalar_form(self) -> ScalarForm | None:
         whole = _NO_PROX

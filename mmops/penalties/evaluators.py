@@ -5,7 +5,7 @@ and sums are accumulated in double precision.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 
@@ -13,6 +13,8 @@ import numpy as np
 
 from mmops.arrays import Array, Weights
 from mmops.evidence import Evidence, Fact
+from mmops.penalties.dual_domains import DualDomain
+from mmops.penalties.supplied_conjugate import SuppliedConjugate
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,56 @@ class SmoothTraits:
     refusal: str | None = None
 
 
-class SmoothEvaluator(ABC):
+class Conjugable:
+    """The convex conjugate f*(u) = sup Re⟨u, t⟩ − f(t) of a bound function f, and its domain.
+
+    ``u`` is like an argument of f, and only `project_dual` writes to it. Nothing is prepared until it is asked for.
+    Since f*(∇f(t)) = Re⟨∇f(t), t⟩ − f(t), a caller that holds an unmodified gradient needs no call at all.
+
+    Nothing here communicates. Under MPI an evaluator sees one rank's share, so for a scattered term the caller
+    sums `conjugate` over the ranks, as it does the values, and takes the least `dual_scale`. The ranks' fields
+    differ, so one rank may answer None while another does not.
+    """
+
+    # PROVEN for a built-in or derived conjugate, unless it rests on a weaker fact; ASSERTED for a user's own.
+    conjugate_evidence: Evidence = Evidence.PROVEN
+    supplied: SuppliedConjugate | None = None
+
+    @property
+    def dual_domain(self) -> DualDomain:
+        """Where f* is finite, for the three methods below. An evaluator made from others overrides those instead."""
+        return self.supplied or DualDomain()
+
+    def conjugate(self, u: Array) -> float | None:
+        """f*(u), infinite outside its domain by more than rounding. None if it is unknown, or f may not be convex.
+
+        It is never below f* at every point within a few roundings of ``u``. Where it is found numerically, or
+        as an infimal convolution, it is an upper bound.
+        """
+        return None if self.supplied is None else self.supplied(u)
+
+    def _supply(self, supplied: SuppliedConjugate | None, convex: Fact[bool] | None) -> None:
+        """Use the conjugate that a user's class gives, if the function is convex."""
+        if supplied is not None and convex and convex.value:
+            self.supplied, self.conjugate_evidence = supplied, min(Evidence.ASSERTED, convex.evidence)
+
+    def dual_scale(self, u: Array) -> float:
+        """The largest s in [0, 1] for which f*(s u) is finite, or 0 if there is none. 1 if f* is unknown.
+
+        Where the domain is open, s u lies a few units of rounding inside it.
+        """
+        return self.dual_domain.scale(u)
+
+    def project_dual(self, u: Array) -> None:
+        """Move ``u`` in place to a nearest point of the closed domain of f*, if that is known."""
+        self.dual_domain.project(u)
+
+    def dual_bounds(self) -> tuple[Weights, Weights] | None:
+        """For a real entrywise f with a known conjugate, the closed domain of f* as bounds on each entry."""
+        return self.dual_domain.bounds()
+
+
+class SmoothEvaluator(Conjugable, ABC):
     """A smooth penalty Φ bound to one argument.
 
     ``blend`` in [0, 1] chooses a curvature: ``blend`` times the majorant's plus ``1 - blend`` times
@@ -117,11 +168,13 @@ class ScalarForm:
     helpers: tuple[ModuleType, ...]
 
 
-class ProxEvaluator(ABC):
+class ProxEvaluator(Conjugable, ABC):
     """A nonsmooth function R of one flat array, with an exact prox: one penalty, or several fused."""
 
     convex: Fact[bool] | None
     coercive: bool
+    # R is bounded below, as in `SmoothTraits`.
+    nonnegative: Fact[bool] | None = None
     # That of any fact about an operator on which `prox` and ``coercive`` rest.
     evidence: Evidence = Evidence.PROVEN
     # R is a sum of functions of one (real or complex) entry each.
@@ -175,3 +228,26 @@ class ProxEvaluator(ABC):
     def describe(self) -> str:
         """A few words for the printed plan."""
         return "a nonsmooth function"
+
+
+def all_hold(facts: Iterable[Fact[bool] | None]) -> Fact[bool] | None:
+    """The conjunction of facts: a false one if there is any, else None if one is undecided, else the weakest."""
+    facts = list(facts)
+    known = [fact for fact in facts if fact is not None]
+    for fact in known:
+        if not fact.value:
+            return fact
+    return min(known, key=lambda fact: fact.evidence, default=Fact(True)) if len(known) == len(facts) else None
+
+
+def sum_of_conjugates(parts: Iterable[tuple[Conjugable, Array]]) -> float | None:
+    values = [function.conjugate(u) for function, u in parts]
+    return None if None in values else sum(value for value in values if value is not None)
+
+
+def common_scale(parts: Sequence[tuple[ProxEvaluator, Array]]) -> float:
+    """`dual_scale` for a sum of functions of separate arguments."""
+    scale = min((function.dual_scale(u) for function, u in parts), default=1.0)
+    # The domain holds 0, and so every smaller multiple, only if the function is bounded below.
+    doubtful = [(f, u) for f, u in parts if not (f.nonnegative and f.nonnegative.value)] if 0 < scale < 1 else []
+    return 0.0 if any(function.conjugate(scale * u) == np.inf for function, u in doubtful) else scale

@@ -12,9 +12,12 @@ from mmops.penalties.evaluators import ProxEvaluator
 from mmops.penalties.prox.coupled import Company, Coupled
 from mmops.penalties.prox.rounding import within_rounding
 from mmops.penalties.prox.table import varies
+from mmops.penalties.supplied_conjugate import supplied_conjugate
 
 # As the step goes to zero, a prox tends to the projection onto the domain.
 _VANISHING_STEP = 1e-20
+# A power of two, so that scaling by it is exact.
+_HUGE_STEP = 2.0**100
 
 
 class ProxPenalty(Penalty):
@@ -33,6 +36,8 @@ class ProxPenalty(Penalty):
         Set it to False if the value is never infinite.
     coercive : bool
         Set it to True if the value grows without bound in every direction.
+    bounded_below : bool or None
+        Set it to True if the value has a finite lower bound.
 
     Examples
     --------
@@ -53,6 +58,7 @@ class ProxPenalty(Penalty):
     separable: ClassVar[bool] = False
     constrains: ClassVar[bool] = True
     coercive: ClassVar[bool] = False
+    _definitions: ClassVar[tuple[str, ...]] = ("value", "prox")
     # The smooth term to suggest when this one cannot sit behind an operator.
     _surrogate: ClassVar[str] = "a smooth penalty such as mm.hyperbolic(e, delta) or mm.geman_mcclure(e, delta)"
 
@@ -105,6 +111,10 @@ class UserProx(Coupled):
         self.convex = None if claim is None else Fact(bool(claim), Evidence.ASSERTED, f"stated by {self.name}")
         self.entrywise, self.constrains = bool(penalty.separable), bool(penalty.constrains)
         self.coercive = bool(penalty.coercive) and layout.weight > 0
+        bounded = True if penalty.coercive is True else getattr(penalty, "bounded_below", None)
+        if isinstance(bounded, bool | np.bool_):
+            self.nonnegative = Fact(bool(bounded), Evidence.ASSERTED, f"stated by {self.name}")
+        self._supply(supplied_conjugate(penalty, layout), self.convex)
         self.company = Company.BOX if claim and self.entrywise else Company.NONE
         self.cost = 2e4 + 20.0 * float(np.prod(layout.shape))
 
@@ -142,6 +152,17 @@ class UserProx(Coupled):
     def project(self, x: Array) -> None:
         if self.value(x) == np.inf:
             x[:] = self._prox(x, _VANISHING_STEP)
+
+    def project_dual(self, u: Array) -> None:
+        if self.supplied is None or self.supplied.box is not None:
+            super().project_dual(u)
+            return
+        # Moreau's identity gives the prox of the conjugate, which for a vanishing step is the projection.
+        # A second pass removes the rounding left by a point far outside.
+        for _ in range(2):
+            if np.isfinite(u).all() and self.supplied(u) == np.inf:
+                far = _HUGE_STEP * u.astype(np.result_type(u, float))
+                u -= self._prox(far, _HUGE_STEP * self.layout.weight) / _HUGE_STEP
 
     def describe(self) -> str:
         return self.name

@@ -3,8 +3,8 @@
 import numpy as np
 
 from mmops.arrays import Array, Weights, real_dtype
-from mmops.evidence import Evidence, Fact
-from mmops.penalties.evaluators import Face, ProxEvaluator
+from mmops.penalties.dual_domains import largest_scale
+from mmops.penalties.evaluators import Face, ProxEvaluator, all_hold, common_scale, sum_of_conjugates
 from mmops.penalties.prox.coupled import Coupled
 from mmops.penalties.prox.entrywise import Entrywise
 from mmops.penalties.prox.table import compact, take, varies
@@ -32,7 +32,8 @@ class Composite(ProxEvaluator):
     def __init__(self, base: Entrywise, blocks: list[tuple[Array | slice, Coupled]]) -> None:
         self.base, self.blocks = base, blocks
         parts: list[ProxEvaluator] = [base, *(block for _, block in blocks)]
-        self.convex = _all_convex(parts)
+        self.convex, self.nonnegative = all_hold(p.convex for p in parts), all_hold(p.nonnegative for p in parts)
+        self.conjugate_evidence = min(part.conjugate_evidence for part in parts)
         self.entrywise, self.constrains = all(p.entrywise for p in parts), any(p.constrains for p in parts)
         self.compiled, self.cost = any(p.compiled for p in parts), sum(p.cost for p in parts) + 2e3 * len(blocks)
 
@@ -109,6 +110,47 @@ class Composite(ProxEvaluator):
                 blocks.append((as_slice(places[kept]), part))
         return combine(self.base.restrict(index), blocks)
 
+    def conjugate(self, u: Array) -> float | None:
+        return sum_of_conjugates(self._split_dual(u))
+
+    def dual_scale(self, u: Array) -> float:
+        if not (self.convex and self.convex.value):
+            return 1.0
+        parts = self._split_dual(u)
+        scale = common_scale(parts)
+        if scale == 1 or not any(parts[0][1][where].any() for where, _ in self.blocks):
+            return scale
+        # The split is not linear in u where the base and a block share entries.
+        return largest_scale(lambda point: common_scale(self._split_dual(point)) == 1, u, scale)
+
+    def project_dual(self, u: Array) -> None:
+        if not (self.convex and self.convex.value):
+            return
+        parts = self._split_dual(u)
+        self.base.project_dual(u)
+        for (where, block), (_, rest) in zip(self.blocks, parts[1:], strict=True):
+            block.project_dual(rest)
+            u[where] += rest
+
+    def dual_bounds(self) -> tuple[Weights, Weights] | None:
+        if not self.entrywise or (bounds := self.base.dual_bounds()) is None:
+            return None
+        lower, upper = (np.full(self.base.size, bound) for bound in bounds)
+        for where, block in self.blocks:
+            if (bounds := block.dual_bounds()) is None:
+                return None
+            lower[where] += bounds[0]
+            upper[where] += bounds[1]
+        return compact(lower), compact(upper)
+
+    def _split_dual(self, u: Array) -> list[tuple[ProxEvaluator, Array]]:
+        """The split of u that attains the infimal convolution: on a block's entries the base takes all that it can."""
+        nearest, own = u.copy(), u.copy()
+        self.base.project_dual(nearest)
+        for where, _ in self.blocks:
+            own[where] = nearest[where]
+        return [(self.base, own), *((block, u[where] - nearest[where]) for where, block in self.blocks)]
+
     def describe(self) -> str:
         names = [block.describe() for _, block in self.blocks] + ([] if self.base.is_zero else [self.base.describe()])
         return " + ".join(dict.fromkeys(names))
@@ -116,13 +158,3 @@ class Composite(ProxEvaluator):
     @property
     def _real(self) -> np.dtype[np.floating]:
         return real_dtype(self.base.dtype)
-
-
-def _all_convex(parts: list[ProxEvaluator]) -> Fact[bool] | None:
-    facts = [part.convex for part in parts if part.convex is not None]
-    for fact in facts:
-        if not fact.value:
-            return fact
-    if len(facts) < len(parts):
-        return None
-    return min(facts, key=lambda fact: fact.evidence, default=Fact(True, Evidence.PROVEN))

@@ -8,6 +8,7 @@ from mmops.arrays import Array, Weights, as_real, real_dtype
 from mmops.evidence import Fact
 from mmops.kernels import prox_loops, shrinkage
 from mmops.kernels.threads import spread
+from mmops.penalties.dual_domains import Balls, DualDomain, Intervals, pairing, squares
 from mmops.penalties.evaluators import Face, ProxEvaluator, ScalarForm
 from mmops.penalties.prox.table import Table, every, some, take, varies
 
@@ -19,6 +20,7 @@ class Entrywise(ProxEvaluator):
     """The function of a `Table`, plus a ``constant`` for each entry."""
 
     entrywise = True
+    nonnegative = Fact(True)
 
     def __init__(self, table: Table, size: int, dtype: np.dtype[Any], compiled: bool, constant: Weights = 0.0) -> None:
         self.table, self.size, self.dtype, self.compiled, self.constant = table, size, dtype, compiled, constant
@@ -87,6 +89,25 @@ class Entrywise(ProxEvaluator):
         prox, value = pattern.prox("{v}", "{step}", "{j}"), pattern.at("value", pattern.distance("{x}", "{j}"), "{j}")
         return ScalarForm(prox, value, pattern.names, self.table.arguments, (shrinkage,))
 
+    @property
+    def dual_domain(self) -> DualDomain:
+        return self._slopes if self.table.convex else DualDomain()
+
+    @property
+    def _slopes(self) -> Intervals | Balls:
+        intervals = self.table.dual_intervals
+        return Balls(intervals, (1, 1, self.size)) if self.is_complex else intervals
+
+    def conjugate(self, u: Array) -> float | None:
+        table = self.table
+        if not table.convex:
+            return None
+        if (slopes := self._slopes.inside(u)) is None:
+            return np.inf
+        if self.is_complex:
+            return table.conjugate(slopes, 0.0) + pairing(u, table.centre) - self.offset
+        return table.conjugate(slopes, table.centre) - self.offset
+
     def describe(self) -> str:
         names = self.table.names()
         if self.constrains:
@@ -117,12 +138,6 @@ class Entrywise(ProxEvaluator):
         curvature = (bend * slope / np.where(r > 0, r, 1)).astype(x.dtype) if table.curved else 0.0
         lower, upper, gradient = (part.astype(x.dtype) for part in (lower, upper, np.copysign(slope, offset)))
         return Face(free & ((r > 0) | (table.weight == 0)), lower, upper, gradient, curvature)
-
-
-def squares(x: Array) -> Array:
-    """The squared moduli, in double precision."""
-    result = np.square(x.real, dtype=float)
-    return np.asarray(result + np.square(x.imag, dtype=float) if x.dtype.kind == "c" else result)
 
 
 def radial_face(table: Table, x: Array, length: int, stride: int, compiled: bool) -> Face:

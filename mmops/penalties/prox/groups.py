@@ -6,9 +6,10 @@ from mmops.arrays import Array, Weights
 from mmops.evidence import Fact
 from mmops.kernels import prox_loops
 from mmops.kernels.threads import spread
+from mmops.penalties.dual_domains import Balls, DualDomain, squares
 from mmops.penalties.evaluators import Face
 from mmops.penalties.prox.coupled import Company, Coupled
-from mmops.penalties.prox.entrywise import NUMPY_SLOWDOWN, radial_face, squares
+from mmops.penalties.prox.entrywise import NUMPY_SLOWDOWN, radial_face
 from mmops.penalties.prox.table import Table, every, varies
 
 
@@ -31,6 +32,7 @@ class Groups(Coupled):
 
     company = Company.SIGNS | Company.L1
     constrains = False
+    nonnegative = Fact(True)
 
     def __init__(self, table: Table, shape: tuple[int, int, int], compiled: bool) -> None:
         self.table, self.shape, self.compiled = table, shape, compiled
@@ -63,6 +65,16 @@ class Groups(Coupled):
         if chosen is None:
             return None
         return Groups(self.table.take(chosen.ravel()), (len(chosen), self.shape[1], chosen.shape[1]), self.compiled)
+
+    @property
+    def dual_domain(self) -> DualDomain:
+        return Balls(self.table.dual_intervals, self.shape) if self.table.convex else DualDomain()
+
+    def conjugate(self, u: Array) -> float | None:
+        if not isinstance(balls := self.dual_domain, Balls):
+            return None
+        norms = balls.inside(u)
+        return np.inf if norms is None else self.table.conjugate(norms, 0.0)
 
     def describe(self) -> str:
         return f"{' + '.join(self.table.names()) or 'zero'} of group norms"

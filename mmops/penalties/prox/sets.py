@@ -9,11 +9,11 @@ from mmops.evidence import Fact
 from mmops.kernels import projections
 from mmops.kernels.shrinkage import NEWTON_STEPS
 from mmops.kernels.threads import spread
+from mmops.penalties.dual_domains import squares
 from mmops.penalties.prox.coupled import Company, Coupled
-from mmops.penalties.prox.entrywise import squares
 from mmops.penalties.prox.groups import whole_groups
 from mmops.penalties.prox.profiles import Values
-from mmops.penalties.prox.table import some, take, varies
+from mmops.penalties.prox.table import every, some, take, varies
 
 
 def slack(dtype: np.dtype[Any], size: int) -> float:
@@ -49,6 +49,7 @@ def fix_sums(rows: Array, steps: Values, lower: Values, upper: Values, total: fl
 class Indicator(Coupled):
     constrains = indicator = coercive = True
     convex: Fact[bool] | None = Fact(True)
+    nonnegative = Fact(True)
     degree: float | None = None
 
 
@@ -100,6 +101,17 @@ class Simplices(Indicator):
         least, most = (np.reshape(zeros + bound, self.shape).sum(1) for bound in (np.maximum(lower, 0), upper))
         return some(upper < 0) or some(least > 1 + self.slack / 2) or some(most < 1 - self.slack / 2)
 
+    def conjugate(self, u: Array) -> float:
+        if every(self.lower == 0) and every(self.upper >= 1):
+            return float(u.reshape(self.shape).max(1).sum(dtype=float))
+        # Start from the lower bounds, and give what is left of the sum to the largest slopes first.
+        rows = self._rows(u).astype(float)
+        lower, upper = (np.broadcast_to(self._rows(end), rows.shape).astype(float) for end in (self.lower, self.upper))
+        order = np.argsort(-rows, axis=1)
+        room = np.take_along_axis(upper - lower, order, 1)
+        given = np.clip(1 - lower.sum(1, keepdims=True) - (room.cumsum(1) - room), 0, room)
+        return float(np.sum(rows * lower) + np.sum(np.take_along_axis(rows, order, 1) * given))
+
     def describe(self) -> str:
         return "simplex"
 
@@ -143,6 +155,9 @@ class EuclideanBall(Ball):
         np.multiply(v, np.float64(self.radius / norm), out=out)
         return 0.0
 
+    def conjugate(self, u: Array) -> float:
+        return self.radius * float(np.sqrt(squares(u).sum()))
+
     def describe(self) -> str:
         return "l2 ball"
 
@@ -178,6 +193,9 @@ class CrossPolytope(Ball):
             fix_sums(moduli[None], step, 0.0, np.inf, self.radius, self.compiled)
             np.multiply(np.sign(v), moduli, out=out)
         return 0.0
+
+    def conjugate(self, u: Array) -> float:
+        return self.radius * float(np.sqrt(squares(u).max(initial=0.0)))
 
     def describe(self) -> str:
         return "l1 ball"

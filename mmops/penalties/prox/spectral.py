@@ -4,12 +4,13 @@ import numpy as np
 
 from mmops.arrays import Array, Shape, Weights
 from mmops.evidence import Fact
+from mmops.penalties.dual_domains import rounding
 from mmops.penalties.prox.coupled import Coupled
 from mmops.penalties.prox.table import varies
 
 
 class SingularValueSum(Coupled):
-    convex = Fact(True)
+    convex = nonnegative = Fact(True)
     coercive = True
     constrains = compiled = False
     degree = 1.0
@@ -35,6 +36,25 @@ class SingularValueSum(Coupled):
 
     def conform(self, metric: Weights) -> Weights:
         return float(np.max(metric)) if varies(metric) else metric
+
+    def conjugate(self, u: Array) -> float:
+        return 0.0 if self.dual_scale(u) == 1 else np.inf
+
+    def dual_scale(self, u: Array) -> float:
+        if not np.isfinite(u).all():
+            return 0.0
+        largest = float(np.linalg.norm(self._in_double(u), 2))
+        # Rounding the entries moves the spectral norm by up to the square root of the rank.
+        return 1.0 if largest <= self.weight * (1 + rounding(u) * min(self.shape) ** 0.5) else self.weight / largest
+
+    def project_dual(self, u: Array) -> None:
+        if np.isfinite(u).all():
+            left, values, right = np.linalg.svd(self._in_double(u), full_matrices=False)
+            if values[0] > self.weight:
+                u[:] = ((left * np.minimum(values, self.weight)) @ right).ravel()
+
+    def _in_double(self, u: Array) -> Array:
+        return u.reshape(self.shape).astype(np.result_type(u, float), copy=False)
 
     def describe(self) -> str:
         return "nuclear norm"

@@ -9,6 +9,7 @@ import numpy as np
 
 from mmops.arrays import Array
 from mmops.kernels.prox_loops import Pattern
+from mmops.penalties.dual_domains import Intervals, pairing
 from mmops.penalties.prox.profiles import L0, L1, POWER, PROFILES, ROOT, Profile, Values
 
 
@@ -180,6 +181,37 @@ class Table:
         pull = slope / np.where(r > 0, r, 1)
         return (r > 0) | (self.weight == 0), pull, pull * np.maximum(bend, 1)
 
+    @cached_property
+    def dual_intervals(self) -> Intervals:
+        """The range of the subgradients of a convex table, which is the domain of its conjugate."""
+        steepest = np.where(self._superlinear, np.inf, self.weight)
+        lower, upper = np.where(self.lower > -np.inf, np.inf, steepest), np.where(self.upper < np.inf, np.inf, steepest)
+        return Intervals(-lower[()], upper[()])
+
+    @property
+    def _superlinear(self) -> Values:
+        return (self.kind == POWER) & (self.a > 1) & (self.weight > 0)
+
+    def conjugate(self, u: Array, centre: Values) -> float:
+        """Σ u x − f(x) at its maximiser x, for a convex table about ``centre`` and real u in `dual_intervals`."""
+        if not (self.curved or self.bounded):
+            return pairing(u, centre)
+        if not self.curved and every(centre == 0) and every(self.lower <= 0) and every(self.upper >= 0):
+            # Only the slope in excess of the weight moves x, and then as far as the bound.
+            ends = (1, self.upper), (-1, -self.lower)
+            sides = [(sign, end) for sign, end in ends if some((end > 0) & (end < np.inf))]
+            parts = (pairing(_excess(sign * u, self.weight), np.where(end < np.inf, end, 0)) for sign, end in sides)
+            return sum(parts, 0.0)
+        with np.errstate(all="ignore"):
+            slope = np.abs(u)
+            distance = np.where(slope > self.weight, np.inf, 0.0)
+            if self.curved:
+                stationary = (slope / (self.weight * self.a)) ** np.divide(1, self.a - 1)
+                distance = np.where(self._superlinear, stationary, distance)
+            x = self.clip(centre + np.copysign(distance, u))
+            total = float(np.sum(u * x)) - (self.total(np.abs(x - centre)) if self.codes else 0.0)
+        return total if np.isfinite(total) else np.inf
+
     def _by_kind(self, compute: Callable[[Profile], Values]) -> Values:
         # Branches that are not taken may divide by zero.
         with np.errstate(all="ignore"):
@@ -187,6 +219,12 @@ class Table:
             for code in self.codes[1:]:
                 result = np.where(self.kind == code, compute(PROFILES[code]), result)
         return result
+
+
+def _excess(slopes: Array, weight: Values) -> Array:
+    """max(slopes − weight, 0), in place."""
+    slopes -= weight
+    return np.asarray(np.maximum(slopes, 0, out=slopes))
 
 
 _DEFAULTS = {field.name: field.default for field in dataclasses.fields(Table)}

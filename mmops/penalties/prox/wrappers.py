@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mmops.arrays import Array, Weights, as_real, real_dtype
+from mmops.penalties.dual_domains import DualDomain, Intervals, largest_scale, pairing, rounding
 from mmops.penalties.evaluators import Face
 from mmops.penalties.prox.coupled import Coupled
 from mmops.penalties.prox.profiles import Values
@@ -19,6 +20,7 @@ class Wrapper(Coupled):
         self.convex, self.coercive, self.entrywise = inner.convex, inner.coercive, inner.entrywise
         self.constrains, self.indicator, self.company = inner.constrains, inner.indicator, inner.company
         self.compiled, self.cost, self.degree = inner.compiled, inner.cost, None
+        self.nonnegative, self.conjugate_evidence = inner.nonnegative, inner.conjugate_evidence
 
     def describe(self) -> str:
         return self.inner.describe()
@@ -101,6 +103,29 @@ class Mapped(Wrapper):
         margin = 4 * np.finfo(self.dtype).eps * np.abs(self.centre)
         return self.inner.misses(*self._image(lower - margin, upper + margin))
 
+    def conjugate(self, u: Array) -> float | None:
+        value = self.inner.conjugate(self._inner_dual(u))
+        return None if value is None else value + pairing(u, self.centre)
+
+    def dual_scale(self, u: Array) -> float:
+        return self.inner.dual_scale(self._inner_dual(u))
+
+    def project_dual(self, u: Array) -> None:
+        """Where the scale's modulus varies among coupled entries, the point is the nearest in the scaled metric."""
+        dual = self._inner_dual(u)
+        moved = dual.copy()
+        self.inner.project_dual(moved)
+        np.multiply(moved, np.conj(self.scale), out=u, where=moved != dual)
+
+    def dual_bounds(self) -> tuple[Weights, Weights] | None:
+        if (bounds := self.inner.dual_bounds()) is None:
+            return None
+        ends = [self.scale * bound for bound in bounds]
+        return compact(np.minimum(*ends)), compact(np.maximum(*ends))
+
+    def _inner_dual(self, u: Array) -> Array:
+        return np.asarray(u / np.conj(self.scale), self.dtype)
+
     def _forward(self, x: Array) -> Array:
         return np.asarray(self.scale * (x - self.centre), self.dtype)
 
@@ -117,6 +142,10 @@ class Clipped(Wrapper):
         self.box, self.constrains = (lower, upper), True
         self.lower, self.upper = compact(np.maximum(lower, inner.lower)), compact(np.minimum(upper, inner.upper))
         self.coercive = inner.coercive or every(np.isfinite(lower) & np.isfinite(upper))
+        if inner.convex and inner.convex.value and every(np.isfinite(lower) & np.isfinite(upper)):
+            self.nonnegative = inner.convex
+        elif not (inner.nonnegative and inner.nonnegative.value):
+            self.nonnegative = None
         if Table(lower=lower, upper=upper).degree() is not None:
             self.degree = inner.degree
 
@@ -141,6 +170,46 @@ class Clipped(Wrapper):
     def restrict(self, index: Array) -> "Clipped | None":
         inner = self.inner.restrict(index)
         return Clipped(inner, *(take(bound, index) for bound in self.box)) if isinstance(inner, Coupled) else None
+
+    @property
+    def dual_domain(self) -> DualDomain:
+        if not self.entrywise or (bounds := self.inner.dual_bounds()) is None:
+            return DualDomain()
+        lower, upper = np.isfinite(self.box[0]), np.isfinite(self.box[1])
+        return Intervals(np.where(lower, -np.inf, bounds[0]), np.where(upper, np.inf, bounds[1]))
+
+    def dual_scale(self, u: Array) -> float:
+        if self.entrywise and self.inner.dual_bounds() is None:
+            return largest_scale(lambda point: self.conjugate(point) != np.inf, u)
+        return super().dual_scale(u)
+
+    def project_dual(self, u: Array) -> None:
+        if self.entrywise:
+            nearest = u.copy()
+            self.inner.project_dual(nearest)
+            # A bound takes up any excess of slope on its own side.
+            np.copyto(u, nearest, where=np.isinf(np.where(u > nearest, self.box[1], self.box[0])))
+
+    def conjugate(self, u: Array) -> float | None:
+        """R*(g) + σ(u − g), for the box's support function σ. Every g gives an upper bound."""
+        if not self.entrywise:
+            return self.inner.conjugate(u)  # It has taken the box in.
+        # The best g is u, clipped to the subgradients of R at the box's ends.
+        least, most = (self._slope_at(end, u) for end in self.box)
+        slopes = np.clip(u, least, most)
+        self.inner.project_dual(slopes)
+        value, rest = self.inner.conjugate(slopes), np.subtract(u, slopes, dtype=float)
+        corner = np.where(rest > 0, self.box[1], np.where(rest < 0, self.box[0], 0.0))
+        corner[np.isinf(corner) & (np.abs(rest) <= rounding(u) * np.abs(u))] = 0
+        return None if value is None else value + pairing(rest, corner)
+
+    def _slope_at(self, end: Values, like: Array) -> Array:
+        """A subgradient of R close to each finite end, read off a short prox step. An infinite end stays."""
+        point = np.broadcast_to(np.where(np.isfinite(end), end, 0.0), like.shape).astype(like.dtype)
+        step = float(np.finfo(like.dtype).eps ** 0.5 * (np.abs(point).max() or 1e-8) / (np.abs(like).max() or 1.0))
+        moved = np.empty_like(point)
+        self.inner.prox(point, step, moved)
+        return np.where(np.isfinite(end), (point - moved) / step, end).astype(like.dtype)
 
     def describe(self) -> str:
         return f"{self.inner.describe()} + box"

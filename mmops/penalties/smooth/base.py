@@ -1,6 +1,6 @@
 """The class from which every smooth penalty derives."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -10,11 +10,13 @@ from mmops.evidence import Evidence, Fact
 from mmops.penalties.base import Layout, Penalty
 from mmops.penalties.evaluators import SmoothEvaluator, SmoothTraits
 from mmops.penalties.smooth.compiled import CompiledEvaluator, can_compile
+from mmops.penalties.smooth.conjugates import ScalarConjugate
 from mmops.penalties.smooth.derivation import derivation_of, faithful_trace
 from mmops.penalties.smooth.fields import laid_out, name_of, numeric_fields, over_groups, sign_of
 from mmops.penalties.smooth.handwritten import HandwrittenEvaluator
 from mmops.penalties.smooth.separable import SeparableEvaluator
 from mmops.penalties.smooth.traits import FACTS, findings
+from mmops.penalties.supplied_conjugate import supplied_conjugate
 
 _METHODS = ("value", "gradient", "curvature")
 _GREEK = frozenset("alpha beta gamma delta epsilon eta theta kappa mu nu rho sigma tau".split())  # noqa: SIM905
@@ -31,6 +33,10 @@ class SmoothPenalty(Penalty):
     instead. It may add ``local_curvature(t)``, a tighter diagonal that need not majorise, and the class
     attributes ``convex``, ``coercive`` and ``bounded_below``. The plan marks all of these as asserted.
 
+    The conjugate of a convex formula, on which a duality gap rests, is derived. A convex class may give its own as
+    ``conjugate(u)``, the total sup ⟨u, t⟩ − value(t), and ``dual_bounds()``, the pair of bounds on each entry of
+    ``u`` beyond which that is infinite.
+
     Examples
     --------
     >>> import sympy, mmops as mm
@@ -43,6 +49,8 @@ class SmoothPenalty(Penalty):
     >>> Lorentzian(width=2.0).gradient([0.0, 2.0])
     array([0. , 0.5])
     """
+
+    _definitions: ClassVar[tuple[str, ...]] = ("formula", "value", "gradient")
 
     def formula(self, t: Any) -> Any:
         """Return the penalty on one entry as a SymPy expression in the real symbol ``t``."""
@@ -96,11 +104,13 @@ class SmoothPenalty(Penalty):
             )
 
     def _bind(self, layout: Layout) -> SmoothEvaluator:
-        overridden = _overridden(self)
-        if not overridden:
-            return self._derived(layout)
+        evaluator = self._handwritten(layout) if _overridden(self) else self._derived(layout)
+        evaluator._supply(supplied_conjugate(self, layout), evaluator.traits.convex)
+        return evaluator
+
+    def _handwritten(self, layout: Layout) -> SmoothEvaluator:
         self._refuse_structure(layout)
-        if type(self).formula is SmoothPenalty.formula and len(overridden) < len(_METHODS):
+        if type(self).formula is SmoothPenalty.formula and len(_overridden(self)) < len(_METHODS):
             raise self._incomplete()
         convex, bounded, coercive = (
             None if verdict is None else Fact(verdict, Evidence.ASSERTED, "declared by the class")
@@ -140,8 +150,16 @@ class SmoothPenalty(Penalty):
         quadratic = found.majorant is not None and found.majorant.value == "exact"
         refusal = found.refusal and f"{name_of(self)} has no majorant curvature: {found.refusal}"
         traits = SmoothTraits(found.majorant, quadratic, convex, bounded, coercive, compiled, found.edge, refusal)
-        evaluator = CompiledEvaluator if compiled else SeparableEvaluator
-        return evaluator(derivation, list(fields.values()), layout, traits, found.curvature)
+        kind = CompiledEvaluator if compiled else SeparableEvaluator
+        evaluator = kind(derivation, list(fields.values()), layout, traits, found.curvature)
+        # A subclass may have other fields or another formula, so its conjugate is derived.
+        if "_conjugate" in vars(type(self)):
+            evaluator.closed_form = self._conjugate
+        return evaluator
+
+    def _conjugate(self, fields: list[Any]) -> ScalarConjugate | None:
+        """The formula's conjugate in closed form. ``fields`` holds the numeric fields in order, flattened."""
+        return None
 
     def _latex(self) -> str | None:
         """The formula for one entry. A field shows under its name if that is a plain word, else by position."""

@@ -3,7 +3,10 @@
 from typing import Any
 
 from mmops.penalties.base import register
+from mmops.penalties.dual_domains import Intervals
+from mmops.penalties.smooth import conjugates
 from mmops.penalties.smooth.base import SmoothPenalty
+from mmops.penalties.smooth.conjugates import ClosedForm
 from mmops.penalties.smooth.fields import require_positive
 
 
@@ -49,6 +52,10 @@ class Huber(SmoothPenalty):
 
         return sympy.Piecewise((t**2 / 2, abs(t) <= self.delta), (self.delta * (abs(t) - self.delta / 2), True))
 
+    def _conjugate(self, fields: list[Any]) -> ClosedForm:
+        delta = fields[0]
+        return ClosedForm(Intervals(-delta, delta), conjugates.of_huber)
+
 
 def huber(e: Any, delta: Any, *, axis: int | None = None, weights: Any = None) -> Any:
     """Huber's loss: Σ ½ |t|² up to |t| = δ, then δ (|t| − δ/2).
@@ -85,6 +92,9 @@ class Hyperbolic(SmoothPenalty):
         import sympy
 
         return sympy.sqrt(t**2 + self.delta**2) - self.delta
+
+    def _conjugate(self, fields: list[Any]) -> ClosedForm:
+        return ClosedForm(Intervals(-1.0, 1.0), conjugates.of_hyperbolic, (fields[0],))
 
 
 def hyperbolic(e: Any, delta: Any, *, axis: int | None = None, weights: Any = None) -> Any:
@@ -123,6 +133,10 @@ class LogCosh(SmoothPenalty):
 
         return self.delta**2 * sympy.log(sympy.cosh(t / self.delta))
 
+    def _conjugate(self, fields: list[Any]) -> ClosedForm:
+        delta = fields[0]
+        return ClosedForm(Intervals(-delta, delta), conjugates.of_log_cosh, (delta,))
+
 
 def log_cosh(e: Any, delta: Any = 1.0, *, axis: int | None = None, weights: Any = None) -> Any:
     """The log-cosh loss: Σ δ² log cosh(|t|/δ).
@@ -159,6 +173,10 @@ class Fair(SmoothPenalty):
         import sympy
 
         return self.delta**2 * (abs(t) / self.delta - sympy.log(1 + abs(t) / self.delta))
+
+    def _conjugate(self, fields: list[Any]) -> ClosedForm:
+        delta = fields[0]
+        return ClosedForm(Intervals(-delta, delta, is_open=True), conjugates.of_fair, (delta,))
 
 
 def fair(e: Any, delta: Any, *, axis: int | None = None, weights: Any = None) -> Any:

@@ -6,8 +6,11 @@ import numpy as np
 
 from mmops.errors import ModelError
 from mmops.penalties.base import Layout, register
+from mmops.penalties.dual_domains import Intervals
 from mmops.penalties.evaluators import SmoothEvaluator
+from mmops.penalties.smooth import conjugates
 from mmops.penalties.smooth.base import SmoothPenalty
+from mmops.penalties.smooth.conjugates import ClosedForm
 from mmops.penalties.smooth.fields import laid_out, require, require_nonnegative, require_positive
 
 
@@ -29,6 +32,11 @@ class SquaredHinge(SmoothPenalty):
         import sympy
 
         return sympy.Max(0, 1 - self.labels * t) ** 2
+
+    def _conjugate(self, fields: list[Any]) -> ClosedForm:
+        labels = fields[0]
+        domain = Intervals(np.where(labels > 0, -np.inf, 0.0), np.where(labels > 0, 0.0, np.inf))
+        return ClosedForm(domain, conjugates.of_squared_hinge, (labels,))
 
 
 def squared_hinge(e: Any, labels: Any = 1.0, *, weights: Any = None) -> Any:
@@ -66,6 +74,10 @@ class Logistic(SmoothPenalty):
 
         return sympy.log(1 + sympy.exp(-self.labels * t))
 
+    def _conjugate(self, fields: list[Any]) -> ClosedForm:
+        labels = fields[0]
+        return ClosedForm(Intervals(np.minimum(-labels, 0), np.maximum(-labels, 0)), conjugates.of_logistic, (labels,))
+
 
 def logistic(e: Any, labels: Any, *, weights: Any = None) -> Any:
     """The logistic loss: Σ log(1 + exp(−label · t)).
@@ -100,6 +112,10 @@ class Poisson(SmoothPenalty):
         import sympy
 
         return t - self.counts + self.counts * sympy.log(self.counts / t)
+
+    def _conjugate(self, fields: list[Any]) -> ClosedForm:
+        counts = fields[0]
+        return ClosedForm(Intervals(-np.inf, 1.0, is_open=counts > 0), conjugates.of_poisson, (counts,))
 
 
 def poisson(e: Any, counts: Any, *, weights: Any = None) -> Any:
@@ -186,6 +202,11 @@ class DistanceToBox(SmoothPenalty):
 
         below, above = (self.lower - t) ** 2 / 2, (t - self.upper) ** 2 / 2
         return sympy.Piecewise((below, t < self.lower), (above, t > self.upper), (0, True))
+
+    def _conjugate(self, fields: list[Any]) -> ClosedForm:
+        lower, upper = fields[:2]
+        domain = Intervals(np.where(lower > -np.inf, -np.inf, 0.0), np.where(upper < np.inf, np.inf, 0.0))
+        return ClosedForm(domain, conjugates.of_distance_to_box, (lower, upper))
 
 
 def distance_to_box(e: Any, lower: Any, upper: Any, *, weights: Any = None) -> Any:

@@ -1,5 +1,6 @@
 """The quadratic form of a positive semidefinite operator."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, Self
@@ -7,22 +8,18 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from mmops.arrays import Array, Weights, as_finite, as_real, flat_over, inner, real_dtype
+from mmops.arrays import Array, Weights, as_finite, flat_over, inner
 from mmops.errors import ModelError
 from mmops.evidence import Evidence, Fact
 from mmops.operators.base import LinearMap
 from mmops.operators.reading.checks import checked
 from mmops.penalties.base import Layout, register
+from mmops.penalties.dual_domains import DualDomain
 from mmops.penalties.evaluators import SmoothEvaluator, SmoothTraits
 from mmops.penalties.smooth.base import SmoothPenalty
+from mmops.penalties.smooth.definiteness import data_tolerance, definiteness
+from mmops.penalties.smooth.quadratic_conjugate import Diagonalised, Iterated, quadratic_conjugate
 from mmops.penalties.smooth.subspace import ArrayEvaluator
-
-# Up to these sizes, a stored matrix and any other operator have all their eigenvalues computed.
-LARGEST_CHECKED_MATRIX = 300
-LARGEST_CHECKED_OPERATOR = 24
-LANCZOS_STEPS = 20
-
-_ASYMMETRIC = "R of quadratic is not symmetric (Hermitian). Pass (R + R.T) / 2, which has the same quadratic form."
 
 
 @register("quadratic")
@@ -92,21 +89,15 @@ class QuadraticEvaluator(ArrayEvaluator):
         self.operator, self.weight = operator, float(layout.weight)
         self.linear = np.broadcast_to(linear, operator.columns).copy()
         self.cost = 5000 + operator.cost + 3 * operator.columns
-        small = operator.columns <= (LARGEST_CHECKED_MATRIX if operator.explicit() else LARGEST_CHECKED_OPERATOR)
-        eigenvalues = _all_eigenvalues(operator) if small else _some_eigenvalues(operator)
-        rounding = _rounding(operator) * np.abs(eigenvalues).max()
-        if eigenvalues[0] < -rounding:
-            raise ModelError(
-                f"R of quadratic is not positive semidefinite: it has an eigenvalue at or below {eigenvalues[0]:.3g}. "
-                "Check its sign, or add a multiple of the identity."
-            )
-        convex = Fact(True, Evidence.PROVEN, "from the eigenvalues of R")
-        if not small:
-            convex = Fact(True, Evidence.ASSERTED, "R is declared positive semidefinite")
-        coercive = convex if small and eigenvalues[0] > rounding and self.weight > 0 else None
+        found = definiteness(operator)
+        self.small = found.complete
+        self.conjugate_evidence = evidence = Evidence.PROVEN if self.small else Evidence.ASSERTED
+        origin = "from the eigenvalues of R" if self.small else "R is declared positive semidefinite"
+        convex = Fact(True, evidence, origin) if found.semidefinite else None
+        coercive = convex if self.small and found.definite and self.weight > 0 else None
         bounded = coercive if self.linear.any() else convex
-        self.diagonal = _diagonal_bound(operator, max(float(eigenvalues[-1]), 0.0), small)
-        majorant = Fact("exact", min(convex.evidence, self.diagonal.evidence), "R")
+        self.diagonal = _diagonal_bound(operator, float(found.largest), self.small)
+        majorant = Fact("exact", min(evidence, self.diagonal.evidence), "R")
         self.traits = SmoothTraits(majorant, True, convex, bounded, coercive, compiled=False)
 
     def _value(self, t: Array, image: Array) -> float:
@@ -140,47 +131,23 @@ class QuadraticEvaluator(ArrayEvaluator):
     def hessian(self) -> tuple[Weights, object]:
         return self.weight, self.operator
 
+    @functools.cached_property
+    def _conjugate(self) -> Diagonalised | Iterated | None:
+        return quadratic_conjugate(self.operator, self.weight, self.linear, self.small) if self.traits.convex else None
 
-def _rounding(operator: LinearMap) -> float:
-    return 1e-4 if real_dtype(operator.input_dtype) == np.float32 else 1e-7
+    @property
+    def dual_domain(self) -> DualDomain:
+        return self.supplied or self._conjugate or DualDomain()
 
-
-def _all_eigenvalues(operator: LinearMap) -> Array:
-    units = as_real(np.zeros(operator.columns, operator.input_dtype))
-    units = np.eye(units.size, dtype=units.dtype).view(operator.input_dtype)
-    matrix = np.array([as_real(operator.forward(unit)) for unit in units], float)
-    if np.abs(matrix - matrix.T).max() > _rounding(operator) * np.abs(matrix).max():
-        raise ModelError(_ASYMMETRIC)
-    return np.linalg.eigvalsh(matrix)
-
-
-def _some_eigenvalues(operator: LinearMap) -> Array:
-    """Ritz values, which lie within the spectrum, by the Lanczos recurrence."""
-    rng = np.random.default_rng(0)
-    vector, other = np.empty((2, operator.columns), operator.input_dtype)
-    for probe in (vector, other):
-        as_real(probe)[:] = rng.standard_normal(as_real(probe).size)
-        probe /= inner(probe, probe) ** 0.5
-    image = operator.forward(other)
-    mismatch = image - operator.adjoint(other)
-    if inner(mismatch, mismatch) > _rounding(operator) ** 2 * inner(image, image):
-        raise ModelError(_ASYMMETRIC)
-    diagonal, below = [], [0.0]
-    for _ in range(LANCZOS_STEPS):
-        image = operator.forward(vector)
-        diagonal.append(inner(vector, image))
-        image = image - diagonal[-1] * vector - below[-1] * other
-        below.append(inner(image, image) ** 0.5)
-        if below[-1] <= 100 * _rounding(operator) * max(map(abs, diagonal)):
-            break
-        vector, other = image / below[-1], vector
-    return np.linalg.eigvalsh(np.diag(diagonal) + np.diag(below[1:-1], -1))
+    def conjugate(self, u: Array) -> float | None:
+        function = self.supplied or self._conjugate
+        return None if function is None else function(u)
 
 
 def _diagonal_bound(operator: LinearMap, largest: float, exact: bool) -> Fact[Weights]:
     """The smaller on average of the norm and the rows' absolute sums, both of which dominate a symmetric R."""
     bounds: list[Fact[Any]] = []
-    if norm := Fact(largest * (1 + _rounding(operator))) if exact else operator.norm():
+    if norm := Fact(largest * (1 + data_tolerance(operator))) if exact else operator.norm():
         bounds.append(norm)
     if magnitude := operator.magnitude():
         sums = magnitude.value.forward(np.ones(operator.columns, magnitude.value.input_dtype))

@@ -1,14 +1,17 @@
 """Evaluate a sum of one formula over entries or groups in NumPy, in double precision."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from mmops.arrays import Array, Weights, as_real, real_dtype
 from mmops.penalties.base import Layout
+from mmops.penalties.dual_domains import Balls, DualDomain, Intervals, squares
 from mmops.penalties.evaluators import SmoothTraits
+from mmops.penalties.smooth.conjugates import ScalarConjugate, derived_conjugate
 from mmops.penalties.smooth.derivation import Derivation
 from mmops.penalties.smooth.program import array_function
 from mmops.penalties.smooth.subspace import ArrayEvaluator, projected, stacked
@@ -19,6 +22,9 @@ TINY_SQUARE = 1e-290
 
 class SeparableEvaluator(ArrayEvaluator):
     """The argument is viewed as (before, members, after), and a group runs along the middle axis."""
+
+    # Makes a built-in formula's conjugate from its fields. Without it the conjugate is derived.
+    closed_form: Callable[[list[Any]], ScalarConjugate | None] | None = None
 
     def __init__(
         self, derivation: Derivation, fields: list[Any], layout: Layout, traits: SmoothTraits, majorant: str | float
@@ -35,6 +41,8 @@ class SeparableEvaluator(ArrayEvaluator):
         # The gradient is the ratio times t for an even formula, and the slope otherwise.
         self.first = "ratio" if derivation.even else "slope"
         self.cost = 5000 + 6 * self.size * derivation.program.cost
+        if traits.convex:
+            self.conjugate_evidence = traits.convex.evidence
 
     def _evaluate(self, names: tuple[str, ...], x: Any) -> tuple[Any, ...]:
         floor = -np.inf if self.floor is None else np.asarray(self.floor, float)
@@ -44,10 +52,7 @@ class SeparableEvaluator(ArrayEvaluator):
     def _argument(self, t: Array) -> Array:
         if not self.radial:
             return t.astype(float, copy=False)
-        squares = np.square(t.real, dtype=float)
-        if t.dtype.kind == "c":
-            squares += np.square(t.imag, dtype=float)
-        return np.sqrt(self._over_groups(squares))
+        return np.sqrt(self._over_groups(squares(t)))
 
     def _over_groups(self, entries: Array) -> Array:
         if self.grid[1] == 1:
@@ -137,3 +142,47 @@ class SeparableEvaluator(ArrayEvaluator):
     @np.errstate(all="ignore")
     def hessian(self) -> tuple[Weights, object] | None:
         return (self._as_weights(self._eigenvalues(None, 1.0)[0]), None) if self.traits.quadratic else None
+
+    @functools.cached_property
+    def _scalar_conjugate(self) -> ScalarConjugate | None:
+        if not (self.traits.convex and self.traits.convex.value):
+            return None
+        fields = [field.astype(float, copy=False) for field in self.fields]
+        known = self.closed_form(fields) if self.closed_form else None
+        return known or derived_conjugate(self.derivation, fields, self.traits.quadratic)
+
+    @property
+    def _dual_weights(self) -> Any:
+        return self.weight if self.weights is None else np.multiply(self.weight, self.weights, dtype=float)
+
+    @functools.cached_property
+    def _slopes(self) -> Intervals | Balls | None:
+        if self._scalar_conjugate is None:
+            return None
+        unit = self._scalar_conjugate.domain
+        if self.derivation.even:
+            unit = Intervals(-unit.upper, unit.upper, unit.is_open)
+        intervals = unit.weighted(self._dual_weights)
+        return Balls(intervals, self.grid) if self.radial else intervals
+
+    @property
+    def dual_domain(self) -> DualDomain:
+        return self.supplied or self._slopes or DualDomain()
+
+    @np.errstate(all="ignore")
+    def conjugate(self, u: Array) -> float | None:
+        """Σ w φ*(u / w), where for a group or a complex entry u stands for its norm."""
+        if self.supplied is not None:
+            return self.supplied(u)
+        scalar = self._scalar_conjugate
+        if scalar is None or self._slopes is None:
+            return None
+        if (slopes := self._slopes.inside(u)) is None:
+            return np.inf
+        weights = self._dual_weights
+        s = slopes / np.where(weights > 0, weights, 1.0)
+        if self.derivation.even:
+            np.abs(s, out=s)
+        scalar.domain.project(s)
+        total = self._total(scalar(s))
+        return np.inf if np.isnan(total) else total
