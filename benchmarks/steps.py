@@ -118,7 +118,7 @@ CASES = {
     "3MG, published": deblurring(smooth_variation, accelerate=False),
     "B2MS": blind_deconvolution(lambda z: 0.05 * mm.hyperbolic(z, 0.01), scheme="b2ms"),
     "NAM": blind_deconvolution(lambda z: 0.05 * mm.hyperbolic(z, 0.01) + ridge(z), inner_method="cg"),
-    "NAM-AG, published": blind_deconvolution(ridge, scheme="nam", accelerate=False),
+    "NAM-AG, published": blind_deconvolution(ridge, scheme="nam", accelerate=False, doubling=0),
     "VMFB, published": regression(lambda x: 0.1 * mm.l1(x), accelerate=False),
     "FISTA": deblurring(lambda x: 0.02 * mm.nuclear(x)),
     "FISTA, in blocks": blind_deconvolution(lambda z: 0.05 * mm.l1(z)),

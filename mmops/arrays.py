@@ -129,6 +129,11 @@ def as_real(array: Array) -> Array:
     return array.view(real_dtype(array.dtype)) if array.dtype.kind == "c" else array
 
 
+def per_part(weights: Weights, like: Array) -> Weights:
+    """Weights for the entries of ``like``, repeated to fit `as_real` of it."""
+    return np.repeat(weights, 2) if isinstance(weights, np.ndarray) and like.dtype.kind == "c" else weights
+
+
 def inner(a: Array, b: Array) -> float:
     """Re⟨a, b⟩, summed in double precision."""
     return float(np.einsum("i,i", as_real(a.ravel()), as_real(b.ravel()), dtype=float))

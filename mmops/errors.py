@@ -38,6 +38,14 @@ class Breakdown(Exception):
     """Internal: a run cannot go on. The message names the term, and the driver makes it a `SolveError`."""
 
 
+class NoDescent(Breakdown):
+    """Internal: no step lowers the objective. The driver tests the user's own code before it reports this."""
+
+
+class Obstacle(Exception):
+    """Internal: a step or a structure does not apply to a block. The message gives the reason, for the plan."""
+
+
 class ConvergenceWarning(UserWarning):
     """A run ended short of its tolerance, and the caller had set no budget of their own.
 

@@ -3,27 +3,30 @@
 After Chouzenoux and Pesquet, "Convergence Rate Analysis of the Majorize-Minimize Subspace Algorithm".
 """
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from mmops.arrays import Array, as_finite, as_real, is_complex
+from mmops.arrays import Array, as_finite, as_real, inner, is_complex
 from mmops.errors import Breakdown, ModelError
-from mmops.linalg.semidefinite import minimise_quadratic
-from mmops.majorants.block import Block, Piece
+from mmops.evidence import Fact
+from mmops.majorants.block import Piece
+from mmops.majorants.local import LocalModel
 from mmops.majorants.point import Point
 from mmops.modelling.lowering import OperatorCache
 from mmops.modelling.normalising import name_variables, normalise
 from mmops.modelling.symbols import Variable
 from mmops.modelling.terms import Objective
 from mmops.operators.reading.interop import is_operator
+from mmops.penalties.evaluators import SmoothEvaluator, SmoothTraits
+from mmops.penalties.smooth.convex import least_squares
 from mmops.planning.admission import admit
+from mmops.schemes.smooth.mm_subspace import MMSubspace, SubspaceSettings
 from mmops.solving.settings import is_positive, parameters_in, snapshot
-
-# A step that raises the objective, as only a wrong majorant allows, is halved at most this often.
-MOST_HALVINGS = 40
 
 
 class Stream:
@@ -60,7 +63,7 @@ class Stream:
             raise ModelError(f"forgetting must be above 0 and at most 1, not {forgetting!r}.")
         self._variable = x
         self._forgetting = float(forgetting)
-        self._prior = None if prior is None else _Prior(prior, x)
+        self._objective = _RunningObjective(prior, x)
         self._estimate = np.zeros(x.size, x.dtype) if x.init is None else x._flat(x.init, "init", x.dtype)
         self._step = np.zeros_like(self._estimate)
         # The running means stay in double precision: in single they would stop moving after a million rows.
@@ -93,9 +96,9 @@ class Stream:
         with np.errstate(all="ignore"):
             gram, correlation, weight = self._means(rows, data)
             try:
-                step = self._minimise(gram, correlation)
+                step = self._objective.step(gram, correlation, self._estimate, self._step)
             except Breakdown as failure:
-                raise ModelError(f"The prior fails at the estimate, so the batch is refused. {failure}") from failure
+                raise ModelError(f"The batch is refused, since the step fails at the estimate. {failure}") from failure
             estimate = _finite(self._estimate + step)
         # One call, which no interrupt can split.
         vars(self).update(
@@ -140,76 +143,74 @@ class Stream:
         kept = earlier / total
         return _finite(kept * self._gram + gram), _finite(kept * self._correlation + correlation), total
 
-    def _minimise(self, gram: Array, correlation: Array) -> Array:
-        """The step −D (DᴴAD)⁺ Dᴴ∇F, with D = [−∇F, x, x − x⁻] and A = R + B(x)."""
-        x, prior = self._estimate, self._prior
-        fit_gradient = gram @ x - correlation
-        gradient = fit_gradient if prior is None else fit_gradient + prior.gradient(x)
-        # A gradient that is only rounding would be divided by no curvature where the rows leave x free.
-        eps, norms = float(np.finfo(x.dtype).eps), np.sqrt(np.diagonal(gram).real)
-        if (np.abs(_finite(gradient)) <= eps * (norms * (norms @ np.abs(x)) + np.abs(correlation))).all():
-            return np.zeros_like(x)
-        directions = np.array([-gradient / np.abs(gradient).max(), x, self._step], x.dtype)
-        real = as_real(directions).astype(float)
-        fit_curvature = real @ as_real(np.ascontiguousarray(directions @ gram.T)).T
-        curvature = fit_curvature if prior is None else fit_curvature + prior.curvature(directions)
-        coefficients = minimise_quadratic(_finite(real @ as_real(gradient)), _finite(curvature), eps)
-        for _ in range(MOST_HALVINGS):
-            step: Array = (coefficients @ directions).astype(x.dtype)
-            fit_change = coefficients @ (real @ as_real(fit_gradient) + fit_curvature @ coefficients / 2)
-            if prior is None or prior.allows(x + step, float(fit_change)):
-                return step
-            coefficients = coefficients / 2
-        return np.zeros_like(x)
+
+class _RunningFit(SmoothEvaluator):
+    """½ ⟨t, R t⟩ − Re⟨r, t⟩, for the running means R (``gram``) and r (``correlation``)."""
+
+    traits = SmoothTraits(Fact("exact"), True, Fact(True), Fact(True), None, compiled=False)
+    cost = 0.0
+    gram: Array
+    correlation: Array
+
+    def value(self, t: Array) -> float:
+        return inner(t, self.gram @ t / 2 - self.correlation)
+
+    def gradient(self, t: Array, out: Array) -> float:
+        out[...] = gradient = self.gram @ t - self.correlation
+        return inner(t, gradient - self.correlation) / 2
+
+    def curvature(self, t: Array, blend: float = 1.0) -> Array:
+        return np.diagonal(self.gram).real
+
+    def along(self, t: Array, images: Sequence[Array], steps: Array, blend: float) -> tuple[Array, Array]:
+        rows = np.array(images, self.gram.dtype)
+        gradient = self.gram @ (t + steps @ rows) - self.correlation
+        return as_real(rows) @ as_real(gradient), as_real(rows) @ as_real(np.ascontiguousarray(rows @ self.gram.T)).T
+
+    def advance(self, t: Array, images: Sequence[Array], steps: Array, move: Array, gradient: Array) -> float:
+        move[...] = steps @ np.array(images)
+        t += move
+        return self.gradient(t, gradient)
 
 
-class _Prior:
-    """The prior's evaluators, bound again only when one of its parameters changes."""
+class _RunningObjective:
+    """The fit to the rows so far plus the prior, which is bound again only when one of its parameters changes."""
 
-    def __init__(self, objective: Objective, x: Variable) -> None:
-        if not isinstance(objective, Objective):
-            raise ModelError(f"The prior is a sum of terms, such as mm.hyperbolic(x, 0.1), or None, not {objective!r}.")
-        self.objective, self.x, self.names = objective, x, name_variables(objective)
+    def __init__(self, prior: Objective | None, x: Variable) -> None:
+        if not isinstance(prior, Objective | None):
+            raise ModelError(f"The prior is a sum of terms, such as mm.hyperbolic(x, 0.1), or None, not {prior!r}.")
+        self.prior, self.x, self.fit = prior, x, _RunningFit()
+        self.names = name_variables(least_squares(x) if prior is None else prior)
         if others := [name for variable, name in self.names.items() if variable != x]:
             raise ModelError(f"The prior may hold only the stream's variable, but it also holds {', '.join(others)}.")
-        self.parameters = parameters_in(objective._terms)
+        self.parameters = [] if prior is None else parameters_in(prior._terms)
         self.operators: OperatorCache = {}
         self._bind()
 
-    def gradient(self, x: Array) -> Array:
-        """Move to ``x``, where `curvature` and `allows` then start from."""
+    def step(self, gram: Array, correlation: Array, x: Array, last: Array) -> Array:
+        """The 3MG step from ``x``, with D = [∇F, x, ``last``] and A = R + B(x)."""
         present = snapshot(self.parameters)
         if not all(np.array_equal(value, self.settings[key], equal_nan=True) for key, value in present.items()):
             self._bind()
-        self._move(x)
-        return self.block.gradient()
-
-    def curvature(self, directions: Array) -> Array:
-        """DᴴB(x)D, for the majorant's curvature B."""
-        for direction, images in zip(directions, self.images, strict=True):
-            self.block.push_forward(direction, images)
-        count = len(directions)
-        total = np.zeros((count, count))
-        for k, state in enumerate(self.block.terms):
-            total += state.function.along(state.argument, [each[k] for each in self.images], np.zeros(count), 1.0)[1]
-        self.before = self.block.smooth_value()
-        return total
-
-    def allows(self, trial: Array, fit_change: float) -> bool:
-        """Whether the whole objective is no higher at ``trial``."""
-        self._move(trial)
-        rise = self.block.smooth_value() - self.before + fit_change
-        return rise <= 0 or self.block.within_rounding(rise, fit_change)
+        local, self.fit.gram, self.fit.correlation = self.local, gram, correlation
+        local.assign(x)
+        # A gradient that is only rounding would be divided by no curvature where the rows leave x free.
+        norms = np.sqrt(np.diagonal(gram).real)
+        if (abs(_finite(local.gradient())) <= local.eps * (norms * (norms @ np.abs(x)) + np.abs(correlation))).all():
+            return np.zeros_like(x)
+        step = MMSubspace(local, SubspaceSettings("iterate"))
+        step.restart(last)
+        step.take()
+        return np.asarray(local.x - x)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Prior, (self.objective, self.x)
-
-    def _move(self, x: Array) -> None:
-        if not np.array_equal(self.block.x, x):
-            self.block.point.assign({self.x: x})
+        return _RunningObjective, (self.prior, self.x)
 
     def _bind(self) -> None:
-        model = normalise(self.objective, self.names, self.operators, compiled=False)
+        model = normalise(least_squares(self.x), self.names, {}, compiled=False)
+        fit = dataclasses.replace(model.smooth[0], label="the fit to the rows", function=self.fit)
+        if self.prior is not None:
+            model = normalise(self.prior, self.names, self.operators, compiled=False)
         rough = [*model.separable_labels.get(self.x, []), *(term.label for term in model.composite)]
         rough += [term.label for term in model.smooth if math.isfinite(term.function.traits.domain_floor)]
         if rough:
@@ -218,9 +219,9 @@ class _Prior:
                 "mm.hyperbolic for a norm or mm.distance_to_box for a bound."
             )
         admit(model)
-        self.block = Block(Point(model, {self.x: np.zeros(self.x.size, self.x.dtype)}), [Piece(self.x)])
-        self.images = [self.block.new_images() for _ in range(3)]
-        self.settings, self.before = snapshot(self.parameters), 0.0
+        model = dataclasses.replace(model, smooth=[fit] if self.prior is None else [fit, *model.smooth])
+        self.local = LocalModel(Point(model, {self.x: np.zeros(self.x.size, self.x.dtype)}), [Piece(self.x)])
+        self.settings = snapshot(self.parameters)
 
 
 def _finite(array: Array) -> Array:

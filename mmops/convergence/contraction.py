@@ -223,7 +223,7 @@ def _admit(model: Model) -> None:
 
 
 def _admit_quadratic_part(landscape: Landscape) -> None:
-    if strong_convexity(landscape.block) > 0:
+    if strong_convexity(landscape.local) > 0:
         return
     try:
         # A random vector has a part in any null space, and a solve for it then fails.

@@ -6,8 +6,10 @@ import numpy as np
 
 from mmops.arrays import Array, as_real, is_complex
 from mmops.convergence.matrices import Product, Symmetric
-from mmops.majorants.block import Block, Piece
-from mmops.majorants.point import Point, TermState
+from mmops.majorants.block import Piece
+from mmops.majorants.local import LocalModel
+from mmops.majorants.point import Point
+from mmops.majorants.terms import TermState
 from mmops.operators.base import LinearMap
 from mmops.penalties.smooth.separable import TINY_SQUARE, SeparableEvaluator
 
@@ -20,49 +22,47 @@ class Landscape:
 
     def __init__(self, point: Point) -> None:
         self.point = point
-        self.block = Block(point, [Piece(variable) for variable in point.values])
+        self.local = LocalModel(point, [Piece(variable) for variable in point.values])
         # Beside a complex variable, a real one has imaginary parts in the block that are no unknowns.
-        wide = is_complex(self.block.dtype)
+        wide = is_complex(self.local.dtype)
         self.live = np.concatenate([np.tile([True, is_complex(v.dtype)][: 1 + wide], v.size) for v in point.values])
         self.size = int(self.live.sum())
 
     def position(self) -> Array:
-        return np.asarray(as_real(self.block.x)[self.live])
+        return np.asarray(as_real(self.local.x)[self.live])
 
     def move(self, position: Array) -> None:
-        as_real(self.block.x)[self.live] = position
-        self.block.commit()
-        self.point.invalidate(self.point.values)
+        as_real(x := self.local.x.copy())[self.live] = position
+        self.local.assign(x)
 
     def value(self) -> float:
-        return self.block.smooth_value()
+        return self.local.smooth_value()
 
     def magnitude(self) -> float:
         """The size of the numbers that were added up to give the value."""
-        return sum(abs(state.value) for state in self.block.terms)
+        return sum(abs(state.value) for state in self.local.terms)
 
     def gradient(self) -> Array:
-        return np.asarray(as_real(self.block.gradient())[self.live])
+        return np.asarray(as_real(self.local.gradient())[self.live])
 
     def majorant(self) -> Symmetric:
-        return self._assembled([_majorant(state) for state in self.block.terms])
+        return self._assembled([_majorant(state) for state in self.local.terms])
 
     def hessian(self) -> Symmetric:
-        return self._assembled([_hessian(state) for state in self.block.terms])
+        return self._assembled([_hessian(state) for state in self.local.terms])
 
     def quadratic_part(self) -> Symmetric:
         """The Hessian of the quadratic terms alone: the paper's R."""
-        terms = self.block.terms
+        terms = self.local.terms
         return self._assembled([_majorant(s) if s.function.traits.quadratic else np.zeros_like for s in terms])
 
     def _assembled(self, middles: Sequence[Product]) -> Symmetric:
-        block, images = self.block, self.block.new_images()
-        direction, out = np.zeros_like(block.x), np.zeros_like(block.x)
+        local, direction, out = self.local, self.local.new_direction(), np.zeros_like(self.local.x)
 
         def product(vector: Array) -> Array:
-            as_real(direction)[self.live] = vector
-            block.push_forward(direction, images)
-            block.pull_back([middle(image) for middle, image in zip(middles, images, strict=True)], out)
+            as_real(direction.vector)[self.live] = vector
+            images = local.forward(direction).images
+            local.adjoint([middle(image) for middle, image in zip(middles, images, strict=True)], out)
             return np.asarray(as_real(out)[self.live])
 
         return Symmetric(product, self.size)
@@ -77,7 +77,7 @@ def _majorant(state: TermState) -> Product:
 
 
 def _hessian(state: TermState) -> Product:
-    """A convex penalty's Hessian, of which `curvature` with no blend gives all only for real entries."""
+    """A convex penalty's Hessian, of which `curvature` with no majorant weight gives all only for real entries."""
     function, t = state.term.function, state.argument.copy()
     if function.traits.quadratic:
         return _majorant(state)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mmops.arrays import Array, as_real
+from mmops.arrays import Array, Weights, as_real, per_part
 from mmops.kernels.jit import from_source
 from mmops.kernels.threads import spread
 
@@ -83,6 +83,8 @@ def _loop_source(formula: Pass, is_array: tuple[bool, ...]) -> str:
 
 _DOT = Pass("a b", sums=["a * b"])
 _ADD_SCALED = Pass("out a c b", "out = a + c * b")
+_ACCUMULATE = Pass("out c b", "out = out + c * b")
+_SQUARED_DISTANCE = Pass("a b weights", "d = a - b", sums=["d * (d * weights)"])
 
 
 def dot(a: Array, b: Array, compiled: bool) -> float:
@@ -92,6 +94,16 @@ def dot(a: Array, b: Array, compiled: bool) -> float:
     return _DOT(compiled, as_real(a), as_real(b))[0]
 
 
-def add_scaled(out: Array, a: Array, c: float, b: Array, compiled: bool) -> None:
-    """``out = a + c * b`` for a real ``c``."""
-    _ADD_SCALED(compiled, as_real(out), as_real(a), c, as_real(b))
+def add_scaled(out: Array, a: Array, c: Weights, b: Array, compiled: bool) -> None:
+    """``out = a + c * b`` for a real ``c``, which may have a number for each entry."""
+    if out is a:  # A loop whose arrays overlap would not be vectorised.
+        _ACCUMULATE(compiled, as_real(out), per_part(c, out), as_real(b))
+    else:
+        _ADD_SCALED(compiled, as_real(out), as_real(a), per_part(c, out), as_real(b))
+
+
+def squared_distance(a: Array, b: Array | None, weights: Weights, compiled: bool) -> float:
+    """Σ weights |a − b|² over the entries that this process holds. None stands for zero."""
+    if b is None and not isinstance(weights, np.ndarray):
+        return weights * dot(a, a, compiled)
+    return _SQUARED_DISTANCE(compiled, as_real(a), 0.0 if b is None else as_real(b), per_part(weights, a))[0]

@@ -9,6 +9,8 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
+import numpy as np
+
 from mmops.arrays import Array
 
 T = TypeVar("T")
@@ -24,6 +26,10 @@ class Team:
     def sum(self, partials: Array) -> Array:
         """The totals of a few sums."""
         return partials
+
+    def sums(self, *partials: float) -> list[float]:
+        totals: list[float] = self.sum(np.array(partials, float)).tolist()
+        return totals
 
     def total(self, partial: float) -> float:
         return partial

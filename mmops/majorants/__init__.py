@@ -1,1 +1,1 @@
-"""The objective as one block sees it, and its curvature there."""
+"""The current point, the local model of one block, and its curvatures."""

@@ -5,38 +5,36 @@ import weakref
 import numpy as np
 
 from mmops.arrays import Array, as_real, real_dtype
-from mmops.majorants.block import CALL_NS, Block
+from mmops.majorants.local import LocalModel
 from mmops.operators.base import LinearMap
-
-# Counted in real numbers. The matrix and its factor then take 256 MiB.
-MAX_DENSE_SIZE = 4096
+from mmops.tuning import CALL_NS, LARGEST_DENSE
 
 _matrices: weakref.WeakKeyDictionary[LinearMap, Array] = weakref.WeakKeyDictionary()
 
 
-def dense_obstacle(block: Block) -> str | None:
-    if block.scattered:
+def dense_obstacle(local: LocalModel) -> str | None:
+    if local.block.scattered:
         return "a dense step needs the whole block in one process"
-    if real_size(block) > MAX_DENSE_SIZE:
-        return f"a dense step is limited to {MAX_DENSE_SIZE} real unknowns, and the block has {real_size(block):,}"
+    if real_size(local) > LARGEST_DENSE:
+        return f"a dense step is limited to {LARGEST_DENSE} real unknowns, and the block has {real_size(local):,}"
     return None
 
 
-def real_size(block: Block) -> int:
-    return as_real(block.x).size
+def real_size(local: LocalModel) -> int:
+    return as_real(local.x).size
 
 
-def dense_cost(block: Block) -> float:
+def dense_cost(local: LocalModel) -> float:
     """Roughly the nanoseconds that it takes to form and factor the matrix."""
-    costs = [0.05 * m.rows * m.columns**2 if _is_kept(block, m) else m.dense_gram_cost for m in block.maps]
-    forming = block.team.max(sum(cost + 4 * CALL_NS for cost in costs))
-    return forming + 10 * CALL_NS + 0.02 * real_size(block) ** 3 + 5 * real_size(block) ** 2
+    costs = [0.05 * m.rows * m.columns**2 if _is_kept(local, m) else m.dense_gram_cost for m in local.maps]
+    forming = local.team.max(sum(cost + 4 * CALL_NS for cost in costs))
+    return forming + 10 * CALL_NS + 0.02 * real_size(local) ** 3 + 5 * real_size(local) ** 2
 
 
-def dense_curvature(block: Block, blend: float) -> Array:
-    """Σ AᴴWA on the block's real coordinates, in double precision."""
-    total = np.zeros((real_size(block),) * 2)
-    for state, linear in zip(block.terms, block.maps, strict=True):
+def dense_curvature(local: LocalModel, majorant_weight: float) -> Array:
+    """Σ LᴴWL on the block's real coordinates, in double precision."""
+    total = np.zeros((real_size(local),) * 2)
+    for state, linear in zip(local.terms, local.maps, strict=True):
         weight, middle = state.function.hessian() or (None, None)
         if isinstance(middle, LinearMap):
             unit = np.zeros(linear.columns, linear.input_dtype)
@@ -44,22 +42,22 @@ def dense_curvature(block: Block, blend: float) -> Array:
                 as_real(unit)[i] = 1
                 row += weight * as_real(linear.adjoint(middle.forward(linear.forward(unit))))
                 as_real(unit)[i] = 0
-        elif _is_kept(block, linear):
-            rows, curvature = _written_out(linear), state.function.curvature(state.argument, blend)
+        elif _is_kept(local, linear):
+            rows, curvature = _written_out(linear), state.curvature(majorant_weight)
             paired = np.ndim(curvature) and linear.output_dtype.kind == "c"
             total += (rows * (np.repeat(curvature, 2) if paired else curvature)) @ rows.T
         else:
-            total += linear.dense_gram(state.function.curvature(state.argument, blend))
-    if block.distributed:
-        block.team.average(total.reshape(-1))
+            total += linear.dense_gram(state.curvature(majorant_weight))
+    if local.block.distributed:
+        local.team.average(total.reshape(-1))
     return total
 
 
-def _is_kept(block: Block, linear: LinearMap) -> bool:
+def _is_kept(local: LocalModel, linear: LinearMap) -> bool:
     """Whether to write a tiny map out once, because its Gram matrix will be wanted at every step."""
     tiny = linear.columns <= 128 and linear.rows * linear.columns <= 1 << 15
     slow = linear.dense_gram_cost > 10 * CALL_NS
-    return tiny and slow and not (block.quadratic or block.partners or linear.opaque)
+    return tiny and slow and not (local.quadratic or local.partners or linear.opaque)
 
 
 def _written_out(linear: LinearMap) -> Array:

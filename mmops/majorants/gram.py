@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from mmops.arrays import Array, Weights, inner, is_complex
+from mmops.majorants.point import Watch
 from mmops.majorants.stored import StoredFit, Transposed, lifted
 from mmops.modelling.forms import Form, Source
 from mmops.modelling.symbols import Variable
@@ -27,19 +28,19 @@ class GramModel:
     diagonal: Array
 
     def __init__(self, fit: StoredFit, stored: Explicit) -> None:
-        self.fit, self.block, self.point = fit, fit.block, fit.block.point
+        self.fit, self.local, self.point = fit, fit.local, fit.local.point
         self.shape = (stored.before, stored.matrix.shape[1], stored.after)
         self.shape = self.shape[::-1] if isinstance(stored, Transposed) else self.shape
         self.count, self.width = stored.before * stored.after, stored.matrix.shape[1]
-        self.precise = np.result_type(self.block.dtype, float)
+        self.precise = np.result_type(self.local.dtype, float)
         self.weights = _by_problem(fit.weights(), stored)
         ridge = fit.ridge()
         self.ridge = self.rows(ridge).astype(float) if isinstance(ridge, np.ndarray) else np.float64(ridge)
-        form, variable = fit.state.term.form, self.block.pieces[0].variable
+        form, variable = fit.state.term.form, self.local.block.pieces[0].variable
         # Whether the fit's argument at x = 0 is the form's offset, wherever the other variables are.
         self._plain = all(_vanishes(source, variable) for _, source in form.parts)
-        self._outside = {v for state in self.block.terms for v in state.term.form.variables} - {variable}
-        self._renewed_at = -1
+        outside = {v for state in self.local.terms for v in state.term.form.variables} - {variable}
+        self._outside = Watch(self.point, outside)
 
     @property
     def stacked(self) -> bool:
@@ -55,28 +56,27 @@ class GramModel:
 
     def renew(self) -> None:
         """Catch up with the other variables, by one product with the data."""
-        changed = max((self.point.changed_at[variable] for variable in self._outside), default=0)
-        if changed <= self._renewed_at:
+        if not self._outside.stale:
             return
-        block, fit = self.block, self.fit
+        local, fit = self.local, self.fit
         self._at_zero, slope = self._expansion_at_zero()
-        self._cross = self.linear = self.rows(block.maps[fit.number].adjoint(slope))
+        self._cross = self.linear = self.rows(local.maps[fit.number].adjoint(slope))
         for k in fit.others:
-            t = self._argument_at_zero(block.terms[k].term.form)
-            block.terms[k].function.gradient(t, slope := np.empty_like(t))
-            self.linear = self.linear + self.rows(block.maps[k].adjoint(slope))
+            t = self._argument_at_zero(local.terms[k].term.form)
+            local.terms[k].function.gradient(t, slope := np.empty_like(t))
+            self.linear = self.linear + self.rows(local.maps[k].adjoint(slope))
         self.gram = self._gram(fit.stored().matrix)
         self.diagonal = np.asarray(lifted(np.diagonal(self.gram, 0, -2, -1).real + self.ridge))
         if not np.isfinite(self.gram).all():
-            raise block.blame()
-        self._renewed_at = changed
+            raise local.breakdown()
+        self._outside.mark()
 
-    def curved(self, x: Array) -> Array:
+    def product(self, x: Array) -> Array:
         """G xₙ for each row."""
         return np.matmul(self.gram, x[..., None])[..., 0] if self.stacked else x @ self.gram.T
 
     def gradient(self, x: Array) -> Array:
-        gradient = self.curved(x)
+        gradient = self.product(x)
         gradient += self.linear
         if self.fit.others:
             gradient += self.ridge * x
@@ -95,24 +95,23 @@ class GramModel:
         np.einsum("nii->ni", stack)[...] += ridge
         return stack
 
-    def extent(self) -> tuple[float, float]:
-        x = self.rows(self.block.x)
+    def magnitudes(self) -> tuple[float, float]:
+        x = self.rows(self.local.x)
         return float(np.sum(self.diagonal * np.abs(x) ** 2)), 2 * (abs(self._at_zero) + abs(self.fit.state.value))
 
-    def publish(self, x: Array, gain: float, prox_value: float | None = None) -> None:
-        """Move the block to the rows ``x``, which lower the objective by about ``gain``."""
-        block = self.block
+    def publish(self, x: Array, decrease: float, prox_value: float = 0.0) -> None:
+        """Move the block to the rows ``x``, which lower the objective by about ``decrease``."""
+        local = self.local
         precise = x.astype(self.precise, copy=False)
-        cross, square = inner(self._cross, x), inner(precise, self.curved(precise)) / 2
+        cross, square = inner(self._cross, x), inner(precise, self.product(precise)) / 2
         value, size = self._at_zero + cross + square, abs(self._at_zero) + abs(cross) + square
         # Where rounding could pass for a rise, leave the value to be found from the misfit itself.
         # A block with no partners takes too few steps for that to matter to its speed.
         precision, rounding = self.point.model.precision, (2 * self.point.model.eps + 1e-14) * size
-        trusted = bool(block.partners) and size <= MOST_CANCELLATION[precision] * abs(value) and rounding <= gain
-        block.x[...] = self.flat(x)
-        for state in block.terms:
+        trusted = bool(local.partners) and size <= MOST_CANCELLATION[precision] * abs(value) and rounding <= decrease
+        for state in local.terms:
             state.forget(value if trusted and state is self.fit.state else None)
-        block.commit(prox_value)
+        local.publish(self.flat(x), prox_value)
 
     def _expansion_at_zero(self) -> tuple[float, Array]:
         """The fit's value and gradient where the block is zero."""
@@ -132,7 +131,7 @@ class GramModel:
         return expansion
 
     def _argument_at_zero(self, form: Form) -> Array:
-        return form.evaluate({**self.point.values, self.block.pieces[0].variable: np.zeros_like(self.block.x)})
+        return form.evaluate({**self.point.values, self.local.block.pieces[0].variable: np.zeros_like(self.local.x)})
 
     def _gram(self, matrix: Any) -> Array:
         A = matrix.astype(np.result_type(matrix.dtype, float), copy=False)
@@ -146,7 +145,7 @@ class GramModel:
             gram = (A.conj() if is_complex(A.dtype) else A).T @ A
             gram = gram.toarray() if scipy.sparse.issparse(gram) else gram
             gram = gram if np.ndim(self.weights) else self.weights * gram
-        return np.ascontiguousarray(gram if is_complex(self.block.dtype) else gram.real)
+        return np.ascontiguousarray(gram if is_complex(self.local.dtype) else gram.real)
 
 
 def _by_problem(weights: Weights, stored: Explicit) -> Weights:

@@ -1,4 +1,4 @@
-"""The state of a run: the variables' values, and each term's argument, gradient and value there."""
+"""The state of a run: the variables' values, the terms there, and a record of when each variable changed."""
 
 import math
 import time
@@ -6,103 +6,34 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
 from mmops.arrays import Array
-from mmops.errors import Breakdown
-from mmops.majorants.timing import Seconds, Timed
+from mmops.majorants.terms import Seconds, TermState
 from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
 from mmops.modelling.symbols import Variable
-from mmops.operators.reading.opaque import OperatorFailure
-from mmops.penalties.evaluators import SmoothEvaluator
 
-
-class TermState:
-    """A smooth term at the current point. What is stale is recomputed when it is next read."""
-
-    def __init__(self, term: SmoothTerm, values: dict[Variable, Array], seconds: Seconds) -> None:
-        self.term, self._values = term, values
-        self.function: SmoothEvaluator = Timed(term.function, seconds, term.label)
-        self._argument: Array | None = None
-        self._buffer: Array | None = None
-        self.forget()
-
-    def forget(self, value: float | None = None) -> None:
-        """Mark everything stale, except the value if the caller knows it."""
-        self._has_argument = self._has_gradient = False
-        self._value = value
-
-    @property
-    def argument(self) -> Array:
-        if self._argument is None or not self._has_argument:
-            try:
-                self._argument = self.term.form.evaluate(self._values, self._argument)
-            except OperatorFailure as failure:
-                raise Breakdown(f"{self.term.label}: {failure}") from failure
-            self.settle(self._argument)
-            self._has_argument = True
-        return self._argument
-
-    @property
-    def gradient(self) -> Array:
-        if not self._has_gradient:
-            self.advanced(self.function.gradient(self.argument, self.scratch()))
-        assert self._buffer is not None
-        return self._buffer
-
-    @property
-    def value(self) -> float:
-        if self._value is None:
-            self._value = self.function.value(self.argument)
-        return self._value
-
-    def scratch(self) -> Array:
-        """Lend out the gradient's buffer, which keeps the working set small enough to stay in cache."""
-        if self._buffer is None:
-            self._buffer = np.empty(self.term.form.size, self.term.form.dtype)
-        self._has_gradient = False
-        return self._buffer
-
-    def advanced(self, value: float) -> None:
-        """Record that the argument has moved in place and that the buffer holds the gradient there."""
-        self._value, self._has_gradient = value, True
-
-    def exchange(self, argument: Array, value: float) -> Array:
-        """Take a new argument, and give back the old one's memory."""
-        old, self._argument = self.argument, argument
-        self._value, self._has_gradient = value, False
-        return old
-
-    def settle(self, t: Array) -> None:
-        """Lift back the entries that only rounding has taken below the edge of the domain."""
-        floor = self.function.traits.domain_floor
-        if floor > -math.inf and t.min() < floor:
-            margin = 1e3 * np.finfo(t.dtype).eps * np.abs(t).max() if self.function.floor is None else np.inf
-            t[(t < floor) & (t >= floor - margin)] = floor
+# Watched like a variable: it changes whenever the terms' arguments are recomputed.
+REFRESH = "refresh"
 
 
 class Point:
-    """All that changes during a solve, apart from each block update's own memory."""
+    """All that changes during a solve, apart from each step's own memory."""
 
     def __init__(self, model: Model, values: dict[Variable, Array]) -> None:
         self.model, self.values = model, values
-        self.composite_values: dict[CompositeTerm, float] = {}
-        self._separable_value: float | None = None
-        # A counter of changes, and its reading when each variable last changed.
-        self.clock = 0
-        self.changed_at = dict.fromkeys(values, 0)
-        self._totals, self._totals_at = (0.0, 0.0), -1
-        self.refreshes = 0
-        self.deadline = math.inf
-        # How often each kind of checked step was tried, and how often it backed off.
-        self.tried: Counter[str] = Counter()
-        self.backed_off: Counter[str] = Counter()
-        # Time spent, by term label and by "operator" or "penalty".
         self.seconds: Seconds = defaultdict(float)
         self.states = {term: TermState(term, values, self.seconds) for term in model.smooth}
+        self.composite_values: dict[CompositeTerm, float] = {}
+        self._separable_value: float | None = None
+        # A counter of changes, and its reading when each variable last changed. Only `Watch` reads them.
+        self.clock, self.changed_at = 0, dict.fromkeys([*values, REFRESH], 0)
+        self._totals, self._totals_watch = (0.0, 0.0), Watch(self)
+        self.deadline = math.inf
+        # How often each kind of checked step was tried, and how often it was rejected.
+        self.tried: Counter[str] = Counter()
+        self.rejected: Counter[str] = Counter()
         # Labels of terms that rose above their own majorant.
         self.doubted: set[str] = set()
-        # What several blocks' updates compute once between them.
+        # What several blocks' steps compute once between them.
         self.shared: dict[str, Any] = {}
 
     @property
@@ -111,20 +42,18 @@ class Point:
 
     def totals(self) -> tuple[float, float]:
         """The terms' sum, and the sum of the smooth ones' magnitudes (or, with none, that of the others)."""
-        if self._totals_at != self.clock:
+        if self._totals_watch.stale:
             values, nonsmooth = [state.value for state in self.states.values()], self.nonsmooth_value
-            own = np.array([sum(values) + nonsmooth, sum(map(abs, values)) if values else abs(nonsmooth)])
-            total, size = self.model.team.sum(own).tolist()
-            self._totals, self._totals_at = (total, size), self.clock
+            total, size = self.model.team.sums(sum(values) + nonsmooth, sum(map(abs, values or [nonsmooth])))
+            self._totals = total, size
+            self._totals_watch.mark()
         return self._totals
 
     @property
     def nonsmooth_value(self) -> float:
         if self._separable_value is None:
             separable = self.model.separable.items()
-            self._separable_value = sum(
-                (function.value(self.values[variable]) for variable, function in separable), 0.0
-            )
+            self._separable_value = sum(function.value(self.values[variable]) for variable, function in separable)
         return self._separable_value + sum(map(self.composite_value, self.model.composite))
 
     def composite_value(self, term: CompositeTerm) -> float:
@@ -137,60 +66,77 @@ class Point:
         if self._separable_value is not None:
             self._separable_value = (self._separable_value - old) + new
 
-    def note_change(self, variables: Iterable[Variable]) -> None:
+    def note_change(self, changed: Iterable[Variable | str]) -> None:
         """Record a change whose effect on the terms the caller has already applied."""
         self.clock += 1
-        for variable in variables:
-            self.changed_at[variable] = self.clock
-
-    def invalidate(self, variables: Iterable[Variable]) -> None:
-        """Record a change made directly to ``values``."""
-        variables = list(variables)
-        self.note_change(variables)
-        self._forget(variables)
+        self.changed_at.update(dict.fromkeys(changed, self.clock))
 
     def assign(self, values: dict[Variable, Array]) -> None:
+        """Overwrite some variables. The terms that hold them are evaluated afresh."""
         for variable, value in values.items():
             self.values[variable][...] = value
-        self.invalidate(values)
+        self.note_change(values)
+        self._forget(values)
 
-    def within_domains(self) -> bool:
-        """Whether the point lies inside every bounded domain and every constraint behind an operator."""
-        values = [state.value for state in self.states.values() if state.function.traits.domain_floor > -math.inf]
-        values += [self.composite_value(term) for term in self.model.composite if term.function.constrains]
-        return math.isfinite(self.model.team.total(sum(values)))
+    def snapshot(self) -> dict[Variable, Array]:
+        return {variable: value.copy() for variable, value in self.values.items()}
 
     def refresh(self) -> None:
         """Drop what was updated step by step, so that rounding cannot pile up."""
-        self.clock += 1
-        self.refreshes += 1
+        self.note_change([REFRESH])
         self._forget(self.values)
 
-    def record(self, kind: str, kept: bool) -> bool:
+    def within_domains(self) -> bool:
+        """Whether the point lies inside every bounded domain and every constraint behind an operator."""
+        values = [state.value for state in self.states.values() if state.traits.domain_floor > -math.inf]
+        values += [self.composite_value(term) for term in self.model.composite if term.function.constrains]
+        return math.isfinite(self.model.team.total(sum(values)))
+
+    def record(self, kind: str, accepted: bool) -> bool:
         self.tried[kind] += 1
-        self.backed_off[kind] += not kept
-        return kept
+        self.rejected[kind] += not accepted
+        return accepted
 
     def out_of_time(self) -> bool:
         return self.deadline < math.inf and self.model.team.any(time.perf_counter() > self.deadline)
 
     def faulty_terms(self) -> str:
         """The labels of the terms whose value is not finite."""
-        team = self.model.team
-        labels = [term.label for term, state in self.states.items() if team.any(not math.isfinite(state.value))]
-        labels += [
-            term.label for term in self.model.composite if team.any(not math.isfinite(self.composite_value(term)))
-        ]
-        for variable, function in self.model.separable.items():
-            if team.any(not math.isfinite(function.value(self.values[variable]))):
-                labels += self.model.separable_labels[variable]
-        return ", ".join(labels[:5])
+        model = self.model
+        found = [([term.label], state.value) for term, state in self.states.items()]
+        found += [([term.label], self.composite_value(term)) for term in model.composite]
+        found += [(model.separable_labels[v], prox.value(self.values[v])) for v, prox in model.separable.items()]
+        faulty = [label for labels, value in found if model.team.any(not math.isfinite(value)) for label in labels]
+        return ", ".join(faulty[:5])
 
     def _forget(self, variables: Iterable[Variable]) -> None:
         self._separable_value = None
-        for variable in variables:
-            for term in self.model.terms_of[variable]:
-                if isinstance(term, SmoothTerm):
-                    self.states[term].forget()
-                else:
-                    self.composite_values.pop(term, None)
+        for term in (term for variable in variables for term in self.model.terms_of[variable]):
+            if isinstance(term, SmoothTerm):
+                self.states[term].forget()
+            else:
+                self.composite_values.pop(term, None)
+
+
+class Watch:
+    """Tells whether something derived from ``sources`` is stale. None stands for the whole point. It starts stale."""
+
+    def __init__(self, point: Point, sources: Iterable[Variable | str] | None = None) -> None:
+        self.point, self.sources, self._marked = point, None if sources is None else tuple(sources), -1
+
+    @property
+    def stale(self) -> bool:
+        point, marked = self.point, self._marked
+        if marked < 0 or marked == point.clock or self.sources is None:
+            return marked != point.clock
+        return any(point.changed_at[source] > marked for source in self.sources)
+
+    def mark(self) -> None:
+        """Note that the derived thing is up to date."""
+        self._marked = self.point.clock
+
+    def due(self) -> bool:
+        """Whether it was stale. The caller is to renew it now."""
+        stale = self.stale
+        self.mark()
+        return stale

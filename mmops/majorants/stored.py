@@ -8,8 +8,10 @@ import numpy as np
 import scipy.sparse
 
 from mmops.arrays import Weights
-from mmops.majorants.block import Block, Piece
-from mmops.majorants.point import TermState
+from mmops.errors import Obstacle
+from mmops.majorants.block import Piece
+from mmops.majorants.local import LocalModel
+from mmops.majorants.terms import TermState
 from mmops.modelling.rules import MatrixProduct
 from mmops.operators import build
 from mmops.operators.base import Explicit, LinearMap
@@ -23,59 +25,59 @@ class Transposed(Explicit):
 class StoredFit:
     """Term ``number`` of the block lies behind a stored matrix. The others curve each entry on its own."""
 
-    block: Block
+    local: LocalModel
     number: int
 
     @property
     def state(self) -> TermState:
-        return self.block.terms[self.number]
+        return self.local.terms[self.number]
 
     @property
     def others(self) -> list[int]:
-        return [k for k in range(len(self.block.terms)) if k != self.number]
+        return [k for k in range(len(self.local.terms)) if k != self.number]
 
     def stored(self) -> Explicit:
         """A, where the block's partners are now."""
-        found = _explicit(self.block, self.number)
+        found = _explicit(self.local, self.number)
         assert found is not None
         return found
 
-    def weights(self, blend: float = 1.0) -> Weights:
+    def weights(self, majorant_weight: float = 1.0) -> Weights:
         """W."""
-        return _curvature(self.state, blend)
+        return _curvature(self.state, majorant_weight)
 
-    def ridge(self, blend: float = 1.0) -> Weights:
+    def ridge(self, majorant_weight: float = 1.0) -> Weights:
         """D."""
         total: Weights = 0.0
         for k in self.others:
-            diagonal = self.block.maps[k].diagonal_gram(_curvature(self.block.terms[k], blend))
+            diagonal = self.local.maps[k].diagonal_gram(_curvature(self.local.terms[k], majorant_weight))
             assert diagonal is not None
             total = total + diagonal
         return total
 
 
-def stored_fit(block: Block) -> tuple[StoredFit, Explicit] | str:
-    """The block's structure and its matrix, or the reason that it has another."""
-    for state in block.terms:
+def stored_fit(local: LocalModel) -> tuple[StoredFit, Explicit]:
+    """The block's structure and its matrix. Raises `Obstacle` if it has another."""
+    for state in local.terms:
         hessian = state.function.hessian()
-        if (hessian and hessian[1] is not None) or math.isfinite(state.function.traits.domain_floor):
-            return f"{state.term.label} has a bounded domain or a curvature that is not diagonal"
-    for number in sorted(range(len(block.terms)), key=lambda k: -block.maps[k].cost):
-        if (stored := _explicit(block, number)) is not None:
+        if (hessian and hessian[1] is not None) or math.isfinite(state.traits.domain_floor):
+            raise Obstacle(f"{state.term.label} has a bounded domain or a curvature that is not diagonal")
+    for number in sorted(range(len(local.terms)), key=lambda k: -local.maps[k].cost):
+        if (stored := _explicit(local, number)) is not None:
             break
     else:
-        return "the operator's columns are not stored"
-    fit = StoredFit(block, number)
+        raise Obstacle("the operator's columns are not stored")
+    fit = StoredFit(local, number)
     form = fit.state.term.form
-    moving = [product for product in form.products() if not product.variables.isdisjoint(block.variables)]
+    moving = [product for product in form.products() if not product.variables.isdisjoint(local.variables)]
     # Any other product may be a stored matrix at one point only, such as a constant start.
     if len(moving) > 1 or not all(isinstance(product.rule, MatrixProduct) for product in moving):
-        return "the operator's columns are not stored"
+        raise Obstacle("the operator's columns are not stored")
     for k in fit.others:
-        state, linear = block.terms[k], block.maps[k]
-        varying = not state.function.traits.quadratic and linear.selection() is None
-        if varying or state.term.form.partners(block.variables) or linear.diagonal_gram(_curvature(state, 1)) is None:
-            return f"{state.term.label} couples the entries through a second operator"
+        state, linear = local.terms[k], local.maps[k]
+        varying = not state.traits.quadratic and linear.selection() is None
+        if varying or state.term.form.partners(local.variables) or linear.diagonal_gram(_curvature(state, 1)) is None:
+            raise Obstacle(f"{state.term.label} couples the entries through a second operator")
     return fit, stored
 
 
@@ -85,17 +87,17 @@ def lifted(diagonal: Weights) -> Weights:
     return np.where(np.greater(diagonal, 0), diagonal, 1e-24 * top if top > 0 else 1e-24)
 
 
-def _explicit(block: Block, number: int) -> Explicit | None:
+def _explicit(local: LocalModel, number: int) -> Explicit | None:
     """The term's stored matrix. Those of several variables, such as an intercept's, are laid side by side."""
-    if len(block.pieces) == 1:
-        return block.maps[number].explicit() or _behind_transpose(block.maps[number])
-    if block.maps[number].selection() is not None:
+    if len(local.block.pieces) == 1:
+        return local.maps[number].explicit() or _behind_transpose(local.maps[number])
+    if local.maps[number].selection() is not None:
         return None
-    parts = [_columns_of(block, number, piece) for piece in block.pieces]
+    parts = [_columns_of(local, number, piece) for piece in local.block.pieces]
     if any(part is None for part in parts):
         return None
     stored = sum(part.size for part in parts)
-    if 2 * stored >= block.size * block.maps[number].rows:
+    if 2 * stored >= local.size * local.maps[number].rows:
         return Explicit(np.hstack([part.toarray() if scipy.sparse.issparse(part) else part for part in parts]))
     return Explicit(scipy.sparse.hstack([scipy.sparse.csc_array(part) for part in parts], "csc"))
 
@@ -113,9 +115,9 @@ def _behind_transpose(linear: LinearMap) -> Explicit | None:
     return Transposed(stored.matrix, stored.before, stored.after) if (places.T.ravel() == chosen.index).all() else None
 
 
-def _columns_of(block: Block, number: int, piece: Piece) -> Any:
-    form = block.terms[number].term.form
-    linear = form.jacobian(frozenset({piece.variable}), lambda linear, _: linear, block.point.values)
+def _columns_of(local: LocalModel, number: int, piece: Piece) -> Any:
+    form = local.terms[number].term.form
+    linear = form.jacobian(frozenset({piece.variable}), lambda linear, _: linear, local.point.values)
     if linear is None:
         return scipy.sparse.csc_array((form.size, piece.size), dtype=form.dtype)
     linear = linear if piece.index is None else build.on_columns(linear, piece.index)
@@ -128,7 +130,7 @@ def _columns_of(block: Block, number: int, piece: Piece) -> Any:
     return linear.forward(np.ones(1, linear.input_dtype))[:, None] if piece.size == 1 else None
 
 
-def _curvature(state: TermState, blend: float) -> Weights:
+def _curvature(state: TermState, majorant_weight: float) -> Weights:
     # A constant Hessian is known without forming the term's argument.
     hessian = state.function.hessian()
-    return hessian[0] if hessian else state.function.curvature(state.argument, blend)
+    return hessian[0] if hessian else state.curvature(majorant_weight)

@@ -1,23 +1,48 @@
-"""What the planner decides for one block."""
+"""What the planner asks of each kind of step, and what it decides for one block."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from mmops.schemes.update import Update
+from mmops.majorants.local import LocalModel
+from mmops.planning.options import Options
+from mmops.schemes.step import Step
+
+
+@dataclass(frozen=True)
+class Request:
+    """A block that needs a step. ``kind`` is the one that the user asked for, if any."""
+
+    local: LocalModel
+    options: Options
+    kind: str | None = None
+    # It is the only block; some blocks share entries; other blocks hold entries of its variables.
+    only: bool = True
+    overlapping: bool = False
+    split: bool = False
+    # The alternatives that were ruled out so far, each with its reason.
+    rejected: list[str] = field(default_factory=list)
+
+    @property
+    def nonsmooth(self) -> list[str]:
+        """The labels of the block's nonsmooth terms."""
+        local, separable = self.local, self.local.point.model.separable_labels
+        labels = [label for variable in local.block.places for label in separable.get(variable, [])]
+        return labels + [term.label for term in local.composite]
 
 
 @dataclass(frozen=True)
 class Choice:
-    """An update, with the words that explain it.
+    """A step, with the words that explain it.
 
-    ``kind`` is "exact", "subspace", "nested", "prox", "inexact prox" or "coordinate". ``cost`` is the rough
-    nanoseconds of one step. ``repeatable`` says that more steps in a row gain more. ``checked`` lists the
-    run-time checks that stand in for assumptions of the published scheme.
+    ``method`` is its name in the literature. ``cost`` is the rough nanoseconds of one step. ``repeatable`` says that
+    more steps in a row gain more. ``checked`` lists the run-time checks that stand in for assumptions of the
+    published scheme. The table of steps fills in ``kind`` and ``rejected``.
     """
 
-    kind: str
-    update: Update
+    method: str
+    step: Step
     description: str
     cost: float
     repeatable: bool = False
-    rejected: tuple[str, ...] = ()
     checked: tuple[str, ...] = ()
+    kind: str = ""
+    rejected: tuple[str, ...] = ()

@@ -1,150 +1,139 @@
-"""Choose coordinate sweeps, or solves with a Gram matrix, for a block whose columns are stored."""
+"""The steps of a block whose columns are stored: coordinate descent, HALS and alternating least squares."""
 
 import math
 
 import numpy as np
 import scipy.sparse
 
+from mmops import tuning
+from mmops.errors import Obstacle
 from mmops.kernels.team import Team
-from mmops.majorants.block import CALL_NS, Block
 from mmops.majorants.gram import GramModel
+from mmops.majorants.local import LocalModel
 from mmops.majorants.stored import StoredFit, stored_fit
 from mmops.operators.base import Explicit
 from mmops.penalties.derived import scalar_kernel
 from mmops.penalties.evaluators import ProxEvaluator
-from mmops.planning.choice import Choice
-from mmops.planning.options import Options
-from mmops.schemes.coordinates.coordinate import CoordinateSweeps
-from mmops.schemes.coordinates.gram import GramSolve, GramSweeps, compiled_sweep_cost
-from mmops.schemes.coordinates.working_set import LARGEST_GRAM
-
-# A matrix with this many entries repays compiled sweeps, however short its sides.
-SMALLEST_COMPILED_MATRIX = 1 << 17
-# The Gram matrices of a weighted block may hold this many entries, or a few times the data's.
-LARGEST_STACK = 1 << 24
-# The most sweeps of a visit to a Gram block: beside partners that move, and alone.
-MOST_SWEEPS, MOST_SWEEPS_ALONE = 20, 30
+from mmops.planning.choice import Choice, Request
+from mmops.schemes.coordinates.descent import CoordinateDescent
+from mmops.schemes.coordinates.hals import AlternatingLeastSquares, Hals, compiled_sweep_cost
+from mmops.tuning import CALL_NS, LARGEST_DENSE
 
 
-def coordinate_choice(block: Block, options: Options, rejected: list[str], forced: bool = False) -> Choice | str:
-    """Coordinate sweeps, or the reason against them."""
-    if block.dtype.kind == "c":
-        return "they need real entries"
-    if block.prox is not None and not block.prox.entrywise:
-        return "they need nonsmooth terms that act on each entry alone"
-    if isinstance(found := _stored(block), str):
-        return found
-    fit, stored = found
+def coordinate_descent(request: Request) -> Choice:
+    local = request.local
+    if local.composite:
+        raise Obstacle(f"{local.composite[0].label} couples the entries")
+    if local.dtype.kind == "c":
+        raise Obstacle("it needs real entries")
+    if local.prox is not None and not local.prox.entrywise:
+        raise Obstacle("it needs nonsmooth terms that act on each entry alone")
+    fit, stored = _stored(local)
     if stored.before * stored.after > 1:
-        return _gram_sweeps(fit, stored, rejected, forced)
-    return _column_sweeps(fit, stored, options, rejected, forced)
+        return _hals(fit, stored, request.kind is not None)
+    return _column_sweeps(fit, stored, request.options.compiled, request.kind is not None)
 
 
-def gram_exact_choice(block: Block) -> Choice | str:
-    """Exact solves of many small problems that share a matrix, or the reason against them."""
-    if block.prox is not None or block.composite:
-        return "the block is not smooth"
-    if not block.quadratic:
-        return "the block is not quadratic"
-    if not block.is_whole:
-        return "the block is not one whole variable"
-    if isinstance(found := _stored(block), str):
-        return found
-    fit, stored = found
+def alternating_least_squares(request: Request) -> Choice:
+    """Exact solves of many small problems that share a matrix."""
+    local = request.local
+    if request.nonsmooth or not (local.quadratic and local.block.is_whole):
+        raise Obstacle("the block is not one whole variable under quadratic terms")
+    fit, stored = _stored(local)
     if stored.before * stored.after == 1:
-        return "the matrix acts on one vector only"
-    if isinstance(model := _gram_model(fit, stored), str):
-        return model
+        raise Obstacle("the matrix acts on one vector only")
+    model = _gram_model(fit, stored)
     apart = model.stacked or np.ndim(model.ridge) > 0
     solves = model.count * (1000 + model.width**2 * (8 + 0.05 * model.width)) if apart else 0.4 * model.width**3
-    cost = _renewal_cost(model, stored) + solves
-    if cost > (30 if block.partners else 100) * block.step_cost:
-        return "forming and solving with the Gram matrix costs more than iterating"
+    cost = _gram_cost(model, stored) + solves
+    if cost > (30 if local.partners else 100) * local.step_cost:
+        raise Obstacle("forming and solving with the Gram matrix costs more than iterating")
     shared = "a Gram matrix each" if apart else "one Gram matrix"
     description = f"exact solve: {model.count:,} systems of {model.width} unknowns with {shared}"
-    return Choice("exact", GramSolve(model), description, cost)
+    return Choice(
+        "least squares" if request.only else "alternating least squares",
+        AlternatingLeastSquares(model),
+        description,
+        cost,
+    )
 
 
-def _stored(block: Block) -> tuple[StoredFit, Explicit] | str:
-    return stored_fit(block) if type(block.team) is Team else "the columns are spread over several processes"
+def _stored(local: LocalModel) -> tuple[StoredFit, Explicit]:
+    if type(local.team) is not Team:
+        raise Obstacle("the columns are spread over several processes")
+    return stored_fit(local)
 
 
 def _entries(stored: Explicit) -> int:
     return int(stored.matrix.nnz if scipy.sparse.issparse(stored.matrix) else stored.matrix.size)
 
 
-def _column_sweeps(
-    fit: StoredFit, stored: Explicit, options: Options, rejected: list[str], forced: bool
-) -> Choice | str:
-    block = fit.block
-    if block.maps[fit.number].output_dtype.kind == "c":
-        return "the matrix or the data are complex"
-    if (scalar := scalar_kernel(block.prox)) is None:
-        return "the prox has no compiled form"
-    if options.compiled is not None and not options.compiled:
-        return "they need compiled loops"
+def _column_sweeps(fit: StoredFit, stored: Explicit, compiled: bool | None, forced: bool) -> Choice:
+    local = fit.local
+    if local.maps[fit.number].output_dtype.kind == "c":
+        raise Obstacle("the matrix or the data are complex")
+    if (scalar := scalar_kernel(local.prox)) is None:
+        raise Obstacle("the prox has no compiled form")
+    if compiled is not None and not compiled:
+        raise Obstacle("it needs compiled loops")
     if not forced:
-        if not block.compiled and _entries(stored) < SMALLEST_COMPILED_MATRIX:
-            return "the problem is too small to repay compiling them"
-        if block.partners:
-            return "the columns change on every visit"
+        if not local.compiled and _entries(stored) < tuning.SMALLEST_COMPILED_MATRIX:
+            raise Obstacle("the problem is too small to repay compiling it")
+        if local.partners:
+            raise Obstacle("the columns change on every visit")
         # Bounds alone tend to leave most entries free, and then only the Gram matrix gives sweeps an edge.
-        large = scipy.sparse.issparse(stored.matrix) and block.size > LARGEST_GRAM
-        if (block.prox is None or block.prox.is_box) and (large or not block.quadratic):
-            return "no penalty keeps the working set small"
-    description = "coordinate sweeps on a working set of stored columns; inertia; Newton steps on the free entries"
-    checked = ["a sweep with inertia, or a Newton step, does not raise the objective, or is dropped"]
-    if not block.quadratic:
+        large = scipy.sparse.issparse(stored.matrix) and local.size > LARGEST_DENSE
+        if (local.prox is None or local.prox.is_box) and (large or not local.quadratic):
+            raise Obstacle("no penalty keeps the working set small")
+    description = "coordinate descent on a working set of stored columns, with momentum and active-set Newton steps"
+    checked = ["a sweep with momentum, or a Newton step, does not raise the objective, or is dropped"]
+    if not local.quadratic:
         checked.append("sweeps under the local Hessian lower the objective, or the majorant takes its place")
-    update = CoordinateSweeps(fit, stored, scalar)
-    return Choice("coordinate", update, description, 3 * block.step_cost, False, tuple(rejected), tuple(checked))
+    step = CoordinateDescent(fit, stored.matrix, scalar)
+    return Choice("coordinate descent", step, description, 3 * local.step_cost, False, tuple(checked))
 
 
-def _gram_model(fit: StoredFit, stored: Explicit) -> GramModel | str:
-    block, (rows, width) = fit.block, stored.matrix.shape
-    if not (block.quadratic and block.is_whole):
-        return "a Gram matrix serves only a quadratic block that is one whole variable"
-    if width > LARGEST_GRAM:
-        return f"a Gram matrix is limited to {LARGEST_GRAM} columns"
+def _gram_model(fit: StoredFit, stored: Explicit) -> GramModel:
+    local, (rows, width) = fit.local, stored.matrix.shape
+    if not (local.quadratic and local.block.is_whole):
+        raise Obstacle("a Gram matrix serves only a quadratic block that is one whole variable")
+    if width > LARGEST_DENSE:
+        raise Obstacle(f"a Gram matrix is limited to {LARGEST_DENSE} columns")
     model = GramModel(fit, stored)
-    if model.stacked and max(model.count, rows) * width**2 > max(LARGEST_STACK, 4 * model.count * rows):
-        return "the weights call for more Gram matrices than memory should hold"
+    if model.stacked and max(model.count, rows) * width**2 > max(tuning.LARGEST_GRAM_STACK, 4 * model.count * rows):
+        raise Obstacle("the weights call for more Gram matrices than memory should hold")
     return model
 
 
-def _renewal_cost(model: GramModel, stored: Explicit) -> float:
+def _gram_cost(model: GramModel, stored: Explicit) -> float:
     """Roughly the nanoseconds of the Gram matrices and the product with the data."""
     rows = stored.matrix.shape[0]
-    gram = model.width**2 * (rows * (2 + 0.03 * model.count) if model.stacked else 2) + 0.03 * model.width * _entries(
-        stored
-    )
-    return float(model.block.maps[model.fit.number].cost + gram + 5 * model.block.size + 30 * CALL_NS)
+    gram = model.width**2 * (rows * (2 + 0.03 * model.count) if model.stacked else 2)
+    gram += 0.03 * model.width * _entries(stored)
+    return float(model.local.maps[model.fit.number].cost + gram + 5 * model.local.size + 30 * CALL_NS)
 
 
-def _gram_sweeps(fit: StoredFit, stored: Explicit, rejected: list[str], forced: bool) -> Choice | str:
-    block = fit.block
-    if isinstance(model := _gram_model(fit, stored), str):
-        return model
+def _hals(fit: StoredFit, stored: Explicit, forced: bool) -> Choice:
+    local, model = fit.local, _gram_model(fit, stored)
     columns: list[ProxEvaluator | None] | None = None
-    if block.compiled and not model.stacked and scalar_kernel(block.prox) is not None:
+    if local.compiled and not model.stacked and scalar_kernel(local.prox) is not None:
         sweep = compiled_sweep_cost(model)
     else:
         sweep = model.width * (4 * CALL_NS + model.count * (5 + model.width * (1.0 if model.stacked else 0.2)))
-    renewal = _renewal_cost(model, stored)
+    forming = _gram_cost(model, stored)
     # Alone, nothing accelerates the sweeps but Newton steps, which are dear on many or dependent columns.
-    if not (forced or block.partners) and model.width > min(stored.matrix.shape[0], 128 if block.compiled else 32):
-        return "the matrix has too many columns for sweeps to beat prox steps with inertia"
-    if not forced and (sweep > 8 * block.step_cost or renewal > (20 if block.partners else 200) * block.step_cost):
-        return "the Gram matrix and its sweeps cost more than several gradient steps"
-    if not block.compiled or model.stacked or scalar_kernel(block.prox) is None:
-        places = model.rows(np.arange(block.size)).T.copy()
-        columns = [block.prox and block.prox.restrict(index) for index in places]
-        if block.prox is not None and None in columns:
-            return "the prox cannot be taken on part of the entries"
+    if not (forced or local.partners) and model.width > min(stored.matrix.shape[0], 128 if local.compiled else 32):
+        raise Obstacle("the matrix has too many columns for sweeps to beat FISTA")
+    if not forced and (sweep > 8 * local.step_cost or forming > (20 if local.partners else 200) * local.step_cost):
+        raise Obstacle("the Gram matrix and its sweeps cost more than several gradient steps")
+    if not local.compiled or model.stacked or scalar_kernel(local.prox) is None:
+        places = model.rows(np.arange(local.size)).T.copy()
+        columns = [local.prox and local.prox.restrict(index) for index in places]
+        if local.prox is not None and None in columns:
+            raise Obstacle("the prox cannot be taken on part of the entries")
     # Sweep for about as long as it costs to visit both factors and to renew their Gram matrices.
-    most = min(1 + math.ceil(2 * renewal / sweep), MOST_SWEEPS) if block.partners else MOST_SWEEPS_ALONE
+    most = min(1 + math.ceil(2 * forming / sweep), tuning.MOST_SWEEPS) if local.partners else tuning.MOST_SWEEPS_ALONE
     description = (
-        f"up to {most} coordinate sweeps on {model.count:,} problems of {model.width} unknowns, by Gram matrix"
+        f"HALS: up to {most} coordinate sweeps on {model.count:,} problems of {model.width} unknowns, by Gram matrix"
     )
-    update = GramSweeps(model, most, columns)
-    return Choice("coordinate", update, description, renewal + most * sweep / 2, False, tuple(rejected))
+    return Choice("HALS", Hals(model, most, columns), description, forming + most * sweep / 2)

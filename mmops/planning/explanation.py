@@ -76,9 +76,9 @@ def _listed(items: list[str], separator: str) -> str:
 
 
 def _block(model: Model, choice: Choice, in_detail: bool) -> BlockPlan:
-    block = choice.update.block
+    local = choice.step.local
     curvatures = []
-    for state, linear in zip(block.terms[:SHOWN], block.maps, strict=False):
+    for state, linear in zip(local.terms[:SHOWN], local.maps, strict=False):
         rule = state.function.traits.majorant
         assert rule is not None
         formula = f", {rule.origin}" if rule.origin and rule.value != "exact" else ""
@@ -87,8 +87,10 @@ def _block(model: Model, choice: Choice, in_detail: bool) -> BlockPlan:
             bound = term_majorant(linear, 1.0, 3)
             origin += f"; diagonal bound: {bound.origin or 'from its structure'} ({bound.evidence})"
         curvatures.append((state.term.label, origin))
-    names = tuple(model.names[piece.variable] for piece in block.pieces)
-    counts = [piece.size * (model.team.size if piece.variable in model.scattered else 1) for piece in block.pieces]
+    names = tuple(model.names[piece.variable] for piece in local.block.pieces)
+    counts = [
+        piece.size * (model.team.size if piece.variable in model.scattered else 1) for piece in local.block.pieces
+    ]
     return BlockPlan(
         names, round(model.team.total(sum(counts))), choice.kind, choice.description, tuple(curvatures), choice.rejected
     )
@@ -127,7 +129,7 @@ def _assumptions(
     for variable, function in model.separable.items():
         if function.evidence != Evidence.PROVEN:
             found.append((f"the operator in {model.separable_labels[variable][0]} is unitary", str(function.evidence)))
-    opaque = any(choice.update.block.opaque for choice in design.choices)
+    opaque = any(choice.step.local.opaque for choice in design.choices)
     if opaque:
         found.append(("each opaque operator is linear, with the right adjoint", "checked on random vectors"))
     if design.scheme != "direct":

@@ -80,6 +80,19 @@ class Options:
         if not all(is_count(count, 1) for count in self.repeats or ()):
             raise ModelError(f"repeats must be positive integers, not {self.repeats}.")
 
+    @property
+    def nests(self) -> bool:
+        """An option asks for nested inner iterations."""
+        return self.inner_method is not None or self.inner_iterations is not None
+
+    @property
+    def published_nam(self) -> bool:
+        return self.scheme == "nam" and not self.accelerate
+
+    @property
+    def metric_name(self) -> str:
+        return self.metric or ("palm" if self.published_nam else "variable")
+
     def per_block(self, name: str, count: int) -> Sequence[Any]:
         values = getattr(self, name)
         if values is not None and len(values) != count:

@@ -8,13 +8,14 @@ import numpy as np
 
 from mmops.arrays import Array
 from mmops.errors import ModelError
-from mmops.majorants.block import CALL_NS, Piece
+from mmops.majorants.block import Piece
 from mmops.modelling.expressions import Expression
 from mmops.modelling.lowering import Lowering
 from mmops.modelling.model import Model
 from mmops.modelling.symbols import Variable, variables_in
 from mmops.operators import build
 from mmops.planning.options import Options
+from mmops.tuning import CALL_NS
 
 # Independent parts get blocks of their own until the calls would cost more than the arithmetic.
 MOST_INDEPENDENT_BLOCKS = 8

@@ -1,17 +1,19 @@
-"""Choose the forward-backward update of a block, and its metric."""
+"""The forward-backward step of a block with an exact prox, and its metric."""
 
 import functools
 from collections.abc import Callable
 
 from mmops.arrays import Weights
-from mmops.errors import ModelError
+from mmops.errors import ModelError, Obstacle
 from mmops.majorants import diagonal
-from mmops.majorants.block import Block, Piece
-from mmops.planning.choice import Choice
+from mmops.majorants.block import Piece
+from mmops.majorants.local import LocalModel
+from mmops.planning.choice import Choice, Request
 from mmops.planning.options import Options
-from mmops.schemes.prox.forward_backward import ForwardBackward, ProxOnly, ProxSettings
-from mmops.schemes.prox.free_entries import FreeEntrySteps
-from mmops.schemes.prox.inertial import InertialForwardBackward
+from mmops.schemes.prox.fista import Fista
+from mmops.schemes.prox.projected_lbfgs import ProjectedLbfgs
+from mmops.schemes.prox.vmfb import ForwardBackward, Metric, ProxMinimum
+from mmops.tuning import METRIC_MAJORANT_WEIGHT
 
 _METRICS = {
     "variable": "a diagonal majorant",
@@ -20,57 +22,55 @@ _METRICS = {
 }
 
 
-def prox_choice(block: Block, options: Options, rejected: list[str], split: bool = False) -> Choice:
-    """``split`` says that other blocks hold entries of the same variables."""
-    of = f" of {block.prox.describe()}" if block.prox else ""
-    if not block.terms:
-        return Choice("prox", ProxOnly(block), f"minimiser{of}", block.step_cost)
-    name, settings = prox_settings(block, options)
-    cost = block.step_cost + block.team.max(block.prox.cost if block.prox else 0.0)
-    description = f"prox step{of}; the metric is {_METRICS[name]}"
+def forward_backward(request: Request) -> Choice:
+    local, options = request.local, request.options
+    if local.composite:
+        raise Obstacle(f"{local.composite[0].label} has no exact prox in the unknowns")
+    of = f" of {local.prox.describe()}" if local.prox else ""
+    if not local.terms:
+        return Choice("prox", ProxMinimum(local), f"minimiser{of}", local.step_cost)
+    relaxation = relaxation_of(local, options, 1.9 if local.convex_prox and not options.published_nam else 0.99)
+    plain = ForwardBackward(local, metric_of(local, options), relaxation)
+    cost = local.step_cost + local.team.max(local.prox.cost if local.prox else 0.0)
+    steps = f"prox step{of}; the metric is {_METRICS[options.metric_name]}"
     if not options.accelerate:
-        description += f", relaxed by γ = {settings.relaxation:g}"
-        return Choice("prox", ForwardBackward(block, settings), description, cost, True, tuple(rejected))
+        method = "VMFB" if request.only else "BC-VMFB"
+        return Choice(method, plain, f"{method}: {steps}, relaxed by γ = {relaxation:g}", cost, True)
     checked = ("an accelerated step gives sufficient decrease, or a plain step is taken",)
-    description += ", scaled adaptively; inertia"
-    alone = all(state.term.form.variables <= block.variables for state in block.terms) and not split
-    if alone and block.team.all(block.prox is None or block.prox.face(block.x) is not None):
-        # Each pair costs four passes over the block, which a costly operator hides.
-        memory = int(min(max(cost / (2 * block.team.max(block.size)), 3), 10))
-        update: ForwardBackward = FreeEntrySteps(block, settings, memory)
-        description += "; subspace steps on the free entries once they settle"
-    else:
-        update = InertialForwardBackward(block, settings)
-    return Choice("prox", update, description, cost, True, tuple(rejected), checked)
+    alone = all(state.term.form.variables <= local.variables for state in local.terms) and not request.split
+    if not (alone and local.team.all(local.prox is None or local.prox.face(local.x) is not None)):
+        return Choice("FISTA", Fista(plain), f"FISTA: {steps}, scaled adaptively", cost, True, checked)
+    # Each pair costs four passes over the block, which a costly operator hides.
+    memory = int(min(max(cost / (2 * local.team.max(local.size)), 3), 10))
+    description = f"projected L-BFGS with memory {memory}, after FISTA has settled the active set: {steps}"
+    return Choice("projected L-BFGS", ProjectedLbfgs(plain, memory), description, cost, True, checked)
 
 
-def prox_settings(block: Block, options: Options) -> tuple[str, ProxSettings]:
-    """The metric's name, and the settings that go with it."""
-    paper_nam = options.scheme == "nam" and not options.accelerate
-    name = options.metric or ("palm" if paper_nam else "variable")
-    convex = block.prox is None or bool(block.prox.convex and block.prox.convex.value)
-    relaxation = options.relaxation or (1.9 if convex and not paper_nam else 0.99)
-    if relaxation >= 1 and not convex:
+def relaxation_of(local: LocalModel, options: Options, default: float) -> float:
+    relaxation = options.relaxation or default
+    if relaxation >= 1 and not local.convex_prox:
         raise ModelError(f"relaxation={relaxation:g} needs convex nonsmooth terms; otherwise it must be below 1.")
-    metric: Callable[[Block], Weights]
-    if name == "variable":
-        bold = options.accelerate
-        metric = functools.partial(diagonal.majorant, blend=0.02 if bold else 1.0, steps=3 if bold else 30)
-    else:
-        metric = diagonal.lipschitz if name == "palm" else _overall_lipschitz(block)
-    return name, ProxSettings(metric, relaxation)
+    return relaxation
 
 
-def _overall_lipschitz(block: Block) -> Callable[[Block], Weights]:
+def metric_of(local: LocalModel, options: Options, majorant: Callable[..., Weights] = diagonal.majorant) -> Metric:
+    """``majorant`` takes the arguments of `diagonal.majorant`."""
+    if options.metric_name != "variable":
+        return diagonal.lipschitz if options.metric_name == "palm" else _overall_lipschitz(local)
+    weight, steps = (METRIC_MAJORANT_WEIGHT, 3) if options.accelerate else (1.0, 30)
+    return functools.partial(majorant, majorant_weight=weight, steps=steps)
+
+
+def _overall_lipschitz(local: LocalModel) -> Metric:
     """One constant for the whole gradient. With products of unknowns, the largest over the variables here."""
-    point = block.point
+    point = local.point
     active = [Piece(variable) for variable in point.model.variables if point.model.terms_of[variable]]
     if "whole problem" not in point.shared:
         groups = [[piece] for piece in active] if point.model.rivals else [active]
-        point.shared["whole problem"] = [Block(point, group) for group in groups]
+        point.shared["whole problem"] = [LocalModel(point, group) for group in groups]
 
-    def constant(_: Block) -> Weights:
-        wholes: list[Block] = point.shared["whole problem"]
+    def constant(_: LocalModel) -> Weights:
+        wholes: list[LocalModel] = point.shared["whole problem"]
         if point.model.rivals or "lipschitz" not in point.shared:
             for whole in wholes:
                 whole.sync()

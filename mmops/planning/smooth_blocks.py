@@ -1,23 +1,18 @@
-"""Choose the update of a block whose terms are all smooth."""
+"""The steps of a block whose terms are all smooth."""
 
 import numpy as np
 
-from mmops.errors import ModelError
+from mmops.errors import ModelError, Obstacle
 from mmops.evidence import Evidence
-from mmops.majorants.block import Block
 from mmops.majorants.circulant import block_spectrum, transform_cost
+from mmops.majorants.curvature import Kind
 from mmops.majorants.dense import dense_cost, dense_obstacle, real_size
 from mmops.majorants.diagonal import hessian_diagonal
-from mmops.majorants.preconditioners import EDGE_FLOOR, Kind
-from mmops.planning.choice import Choice
-from mmops.planning.options import Options
-from mmops.schemes.smooth.nested import InnerMethod, NestedSettings, NestedUpdate
-from mmops.schemes.smooth.subspace import Subspace, SubspaceSettings, SubspaceUpdate
-
-# A second inner step pays once a whole step costs this many passes over the terms that are not quadratic.
-INNER_RATIO = 20
-# A diagonal preconditioner pays once its entries stray this far from their median.
-DIAGONAL_SPREAD = 4
+from mmops.majorants.local import LocalModel
+from mmops.planning.choice import Choice, Request
+from mmops.schemes.smooth.mm_subspace import MMSubspace, Subspace, SubspaceSettings
+from mmops.schemes.smooth.nam import InnerMethod, Nested, NestedSettings
+from mmops.tuning import CIRCULANT_FLOOR, DIAGONAL_SPREAD, INNER_STEP_RATIO, PRECONDITIONER_MAJORANT_WEIGHT
 
 _DIRECTIONS = {
     "gradient": "the gradient alone",
@@ -28,56 +23,53 @@ _DIRECTIONS = {
 }
 
 
-def exact_choice(block: Block, *, at_any_cost: bool = False, small_only: bool = False) -> Choice | str:
-    """An exact solve, or the reason that there is none."""
-    if not block.quadratic:
-        return "the block is not quadratic"
+def exact_solve(request: Request) -> Choice:
+    local, at_any_cost = _smooth(request), request.kind is not None
+    if not local.quadratic:
+        raise Obstacle("the block is not quadratic")
     kind: Kind
-    plain = all((hessian := state.function.hessian()) and hessian[1] is None for state in block.terms)
-    spectrum = None if small_only else block_spectrum(block, 1.0, probing=False)
-    if plain and not small_only and block.team.all(all(_is_diagonal(block, k) for k in range(len(block.terms)))):
+    # With a nested method asked for, only the small blocks are solved outright, as in the NAM paper.
+    structured = at_any_cost or not request.options.nests
+    plain = all((hessian := state.function.hessian()) and hessian[1] is None for state in local.terms)
+    if plain and structured and local.team.all(_has_diagonal_hessian(local)):
         kind, how, cost = "diagonal", "the Hessian is diagonal", 0.0
-    elif spectrum is not None and spectrum.exact:
-        kind, how, cost = "circulant", "the FFT diagonalises the Hessian", 3 * transform_cost(block.size)
-    elif obstacle := dense_obstacle(block):
-        return f"no transform diagonalises it, and {obstacle}"
-    elif block.opaque and not at_any_cost:
-        return "an operator is opaque, and would have to be applied once for each unknown"
-    elif not at_any_cost and dense_cost(block) > (20 if block.partners else 100) * block.step_cost:
-        return "forming the Hessian costs more than iterating"
+    elif structured and (spectrum := block_spectrum(local, 1.0, probing=False)) and spectrum.exact:
+        kind, how, cost = "circulant", "the FFT diagonalises the Hessian", 3 * transform_cost(local.size)
+    elif obstacle := dense_obstacle(local):
+        raise Obstacle(f"no transform diagonalises it, and {obstacle}")
+    elif local.opaque and not at_any_cost:
+        raise Obstacle("an operator is opaque, and would have to be applied once for each unknown")
+    elif not at_any_cost and dense_cost(local) > (20 if local.partners else 100) * local.step_cost:
+        raise Obstacle("forming the Hessian costs more than iterating")
     else:
-        kind, how, cost = "dense", f"a dense {real_size(block)}×{real_size(block)} system", dense_cost(block)
+        kind, how, cost = "dense", f"a dense {real_size(local)}×{real_size(local)} system", dense_cost(local)
     # Each further step refines the last, and a memory direction mends what rounding lost from the solve.
-    settings = SubspaceSettings("gradient" if block.partners else "memory", preconditioner=kind, exact=True)
-    return Choice("exact", SubspaceUpdate(block, settings), f"exact solve: {how}", block.step_cost + cost)
+    settings = SubspaceSettings("gradient" if local.partners else "memory", preconditioner=kind, exact=True)
+    return Choice("exact solve", MMSubspace(local, settings), f"exact solve: {how}", local.step_cost + cost)
 
 
-def subspace_choice(block: Block, options: Options, overlapping: bool, rejected: list[str]) -> Choice:
-    settings = _subspace_settings(block, options, overlapping, rejected)
+def mm_subspace(request: Request) -> Choice:
+    local, settings = _smooth(request), _subspace_settings(request, request.overlapping)
     steps = "step" if settings.memory == 1 else f"{settings.memory} steps"
-    parts = [f"MM subspace step along {_DIRECTIONS[settings.subspace].format(steps)}"]
+    method = "3MG" if request.only else "B2MS"
+    parts = [f"{method}: MM subspace step along {_DIRECTIONS[settings.subspace].format(steps)}"]
     if settings.preconditioner != "none" and settings.subspace != "full":
         parts.append(f"{settings.preconditioner} preconditioner")
-    if settings.inner_steps > 1 and not block.quadratic:
+    if settings.inner_steps > 1 and not local.quadratic:
         parts.append(f"{settings.inner_steps} inner steps")
-    dense = settings.preconditioner == "dense"
-    bold = settings.bold and not block.quadratic
-    return Choice(
-        "subspace",
-        SubspaceUpdate(block, settings),
-        "; ".join(parts),
-        block.step_cost + (dense_cost(block) if dense else 0.0),
-        repeatable=not dense,
-        rejected=tuple(rejected),
-        checked=("a step sized by the local Hessian gives sufficient decrease, or the majorant sizes it",) * bold,
-    )
+    dense, newton = settings.preconditioner == "dense", settings.newton and not local.quadratic
+    checked = ("a step sized by the local Hessian gives sufficient decrease, or the majorant sizes it",) * newton
+    cost = local.step_cost + (dense_cost(local) if dense else 0.0)
+    return Choice(method, MMSubspace(local, settings), "; ".join(parts), cost, not dense, checked)
 
 
-def nested_choice(block: Block, options: Options, rejected: list[str]) -> Choice | str:
-    """Nested inner iterations, or the reason that their theory does not apply."""
-    modulus = strong_convexity(block)
-    if modulus <= 0:
-        return "the block is not shown to be strongly convex; a least_squares term on the variable itself would do it"
+def nested(request: Request) -> Choice:
+    local, options = _smooth(request), request.options
+    if (modulus := strong_convexity(local)) <= 0:
+        reason = "the block is not shown to be strongly convex; a least_squares term on the variable itself would do it"
+        if options.nests and request.kind is None:
+            raise ModelError(f"A nested inner method does not apply: {reason}. Leave the choice to the planner.")
+        raise Obstacle(reason)
     method: InnerMethod = options.inner_method or ("cg" if options.accelerate else "ag")
     settings = NestedSettings(
         method=method,
@@ -85,7 +77,7 @@ def nested_choice(block: Block, options: Options, rejected: list[str]) -> Choice
         doubling=10 if options.doubling is None else options.doubling,
         accuracy=1.0 if options.accelerate and options.inner_iterations is None else 1e-8,
         strong_convexity=modulus,
-        conjugate=_subspace_settings(block, options, False, rejected),
+        subspace=_subspace_settings(request, False),
     )
     growth = f" + 2^⌊k/{settings.doubling}⌋ − 1" if settings.doubling else ""
     description = (
@@ -93,80 +85,87 @@ def nested_choice(block: Block, options: Options, rejected: list[str]) -> Choice
         f"strongly convex with modulus {modulus:.3g} (proven)"
     )
     checked = ("an inner run ends lower than it began, with its gradient under a summable bound or its count used up",)
-    cost = settings.count * block.step_cost
-    return Choice("nested", NestedUpdate(block, settings), description, cost, False, tuple(rejected), checked)
+    cost = settings.count * local.step_cost
+    return Choice(f"NAM-{method.upper()}", Nested(local, settings), description, cost, False, checked)
 
 
-def strong_convexity(block: Block) -> float:
+def _smooth(request: Request) -> LocalModel:
+    if request.nonsmooth:
+        raise Obstacle(f"{request.nonsmooth[0]} is not smooth")
+    return request.local
+
+
+def strong_convexity(local: LocalModel) -> float:
     """A modulus that holds wherever the other blocks are, or zero."""
     modulus = 0.0
-    for state, linear in zip(block.terms, block.maps, strict=True):
-        convex, hessian = state.function.traits.convex, state.function.hessian()
+    for state, linear in zip(local.terms, local.maps, strict=True):
+        convex, hessian = state.traits.convex, state.function.hessian()
         if not (convex and convex.value and convex.evidence > Evidence.ESTIMATED):
             return 0.0
-        if hessian is not None and hessian[1] is None and not state.term.form.partners(block.variables):
+        if hessian is not None and hessian[1] is None and not state.term.form.partners(local.variables):
             gain = linear.least_gain()
             modulus += float(np.min(hessian[0])) * gain.value**2 if gain and gain.evidence == Evidence.PROVEN else 0.0
-    return -block.team.max(-modulus) if block.scattered else block.team.total(modulus)
+    return -local.team.max(-modulus) if local.block.scattered else local.team.total(modulus)
 
 
-def _is_diagonal(block: Block, k: int) -> bool:
-    state = block.terms[k]
-    return block.maps[k].diagonal_gram(state.function.curvature(state.argument)) is not None
+def _has_diagonal_hessian(local: LocalModel) -> bool:
+    pairs = zip(local.terms, local.maps, strict=True)
+    return all(linear.diagonal_gram(state.curvature()) is not None for state, linear in pairs)
 
 
-def _subspace_settings(block: Block, options: Options, overlapping: bool, rejected: list[str]) -> SubspaceSettings:
+def _subspace_settings(request: Request, overlapping: bool) -> SubspaceSettings:
+    local, options, rejected = request.local, request.options, request.rejected
     subspace: Subspace = options.subspace or "memory"
     kind: Kind | None = "dense" if subspace == "full" else options.preconditioner
-    if kind == "dense" and (obstacle := dense_obstacle(block)):
+    if kind == "dense" and (obstacle := dense_obstacle(local)):
         raise ModelError(f"Use the default subspace and preconditioner: {obstacle}.")
-    if kind == "circulant" and block_spectrum(block, 1.0) is None:
+    if kind == "circulant" and block_spectrum(local, 1.0) is None:
         raise ModelError("A circulant preconditioner needs convolutions, derivatives or FFTs on one grid.")
     if kind is None:
-        kind = _preconditioner(block, rejected) if options.accelerate else "none"
-    passes = block.team.max(sum(state.function.cost for state in block.terms if not state.function.traits.quadratic))
-    inner_steps = 2 if options.accelerate and kind != "dense" and block.step_cost > INNER_RATIO * passes else 1
+        kind = _preconditioner(local, rejected) if options.accelerate else "none"
+    passes = local.team.max(sum(state.function.cost for state in local.terms if not state.traits.quadratic))
+    inner_steps = 2 if options.accelerate and kind != "dense" and local.step_cost > INNER_STEP_RATIO * passes else 1
     return SubspaceSettings(
         subspace=subspace,
         memory=options.memory or (3 if subspace == "quasi-newton" else 1),
         inner_steps=options.inner_steps or inner_steps,
         preconditioner=kind,
-        period=1 if kind == "dense" or _curves_entrywise(block) else 10,
-        bold=options.accelerate,
+        period=1 if kind == "dense" or _curves_entrywise(local) else 10,
+        newton=options.accelerate,
         overlapping=overlapping,
     )
 
 
-def _curves_entrywise(block: Block) -> bool:
+def _curves_entrywise(local: LocalModel) -> bool:
     """Whether the curvature that changes from step to step is itself diagonal, so a diagonal follows it exactly."""
-    pairs = zip(block.terms, block.maps, strict=True)
-    return block.team.all(all(state.function.traits.quadratic or m.selection() is not None for state, m in pairs))
+    pairs = zip(local.terms, local.maps, strict=True)
+    return local.team.all(all(state.traits.quadratic or m.selection() is not None for state, m in pairs))
 
 
-def _preconditioner(block: Block, rejected: list[str]) -> Kind:
+def _preconditioner(local: LocalModel, rejected: list[str]) -> Kind:
     """The one with the least predicted time, taking iterations to go with the root of the condition number."""
-    if not block.opaque and not dense_obstacle(block) and dense_cost(block) <= 8 * block.step_cost:
+    if not local.opaque and not dense_obstacle(local) and dense_cost(local) <= 8 * local.step_cost:
         return "dense"
-    diagonal = hessian_diagonal(block, 0.5)
+    diagonal = hessian_diagonal(local, PRECONDITIONER_MAJORANT_WEIGHT)
     spread = 1.0
     if isinstance(diagonal, np.ndarray):
         sample = diagonal[:: max(diagonal.size // 4099, 1) | 1]
         typical = float(np.median(sample))
         spread = max(float(diagonal.max()) / typical, typical / float(diagonal.min()))
-    spread, entrywise = block.team.max(spread), _curves_entrywise(block)
-    if (spectrum := block_spectrum(block, 0.5)) is not None and spread < 100:
+    spread, entrywise = local.team.max(spread), _curves_entrywise(local)
+    if (spectrum := block_spectrum(local, PRECONDITIONER_MAJORANT_WEIGHT)) is not None and spread < 100:
         top = float(spectrum.values.max())
-        condition = top / (float(spectrum.values.min()) + EDGE_FLOOR * top) if top > 0 else 1.0
+        condition = top / (float(spectrum.values.min()) + CIRCULANT_FLOOR * top) if top > 0 else 1.0
         # A mean weight describes a varying curvature poorly, which leaves about half of the gain in the exponent.
-        gain = condition ** (0.4 if block.quadratic else 0.2)
+        gain = condition ** (0.4 if local.quadratic else 0.2)
         # The cost of an opaque operator is unknown, and is taken to dwarf that of the FFTs.
-        price = 0.1 if block.opaque else 2 * transform_cost(block.size) / block.step_cost
-        if gain > 1 + price and (block.quadratic or not entrywise):
+        price = 0.1 if local.opaque else 2 * transform_cost(local.size) / local.step_cost
+        if gain > 1 + price and (local.quadratic or not entrywise):
             return "circulant"
         rejected.append("circulant preconditioner: the iterations that it saves would not pay for its FFTs")
     # A curvature that is uniform at the start will not stay so, and the diagonal follows it for one pass a step.
-    pairs = zip(block.terms, block.maps, strict=True)
-    if spread > DIAGONAL_SPREAD or block.team.all(any(not (s.function.traits.quadratic or m.opaque) for s, m in pairs)):
+    pairs = zip(local.terms, local.maps, strict=True)
+    if spread > DIAGONAL_SPREAD or local.team.all(any(not (s.traits.quadratic or m.opaque) for s, m in pairs)):
         return "diagonal"
     rejected.append("diagonal preconditioner: the known diagonal is nearly uniform")
     return "none"

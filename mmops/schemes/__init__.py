@@ -1,1 +1,1 @@
-"""Block updates and the sweep over them."""
+"""The steps of 3MG, B2MS, BC-VMFB and NAM, their accelerators, and the safeguard that judges them."""

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mmops.distributed.placement import Placement
-from mmops.errors import Breakdown, ModelError, SolveError
+from mmops.errors import Breakdown, ModelError, NoDescent, SolveError
 from mmops.modelling.lowering import OperatorCache
 from mmops.modelling.symbols import Variable
 from mmops.operators.reading.opaque import OperatorFailure
@@ -19,16 +19,13 @@ from mmops.planning.guarantees import bounded_below
 from mmops.planning.plan import Plan
 from mmops.schemes.sweep import Sweep
 from mmops.solving.accounts import Accounts, term_values
+from mmops.solving.audit import audit
 from mmops.solving.checkpoints import Checkpoints
 from mmops.solving.progress import Progress
 from mmops.solving.result import History, Result, State, Status
 from mmops.solving.settings import Settings
-from mmops.solving.stopping import Gauge
-
-# Iterations between recomputing the terms' arguments, which the steps only update.
-REFRESH_PERIOD = 100
-# Iterations with no new lowest value or stationarity, after which a run has stalled.
-PATIENCE = 200
+from mmops.solving.stopping import Criterion
+from mmops.tuning import PATIENCE, REFRESH_PERIOD
 
 _UNFINISHED = "This is a checkpoint of a run that had not ended; go on with solve(init=result)."
 
@@ -65,7 +62,7 @@ class Driver:
         self.origin, self.checkpoints, self.accounts = origin, checkpoints, Accounts(self.point, began)
         self.team = self.point.model.team
         self.point.deadline = began + limits.max_time
-        self.gauge = Gauge(sweep)
+        self.criterion = Criterion(sweep)
         # (value, stationarity, seconds) for the start and each iteration.
         self.records: list[tuple[float, float, float]] = []
         self._best, self._improved_at = (math.inf, math.inf), 0
@@ -91,7 +88,7 @@ class Driver:
             if status in (Status.CONVERGED, Status.STALLED) or (
                 status is Status.MAX_ITER and self.iteration > PATIENCE
             ):
-                self._guarded(functools.partial(self.sweep.audit, stalled=status is not Status.CONVERGED))
+                self._guarded(functools.partial(audit, self.sweep, gradients=status is not Status.CONVERGED))
             self._guarded(self._final_value)
         except KeyboardInterrupt as interrupt:
             if not isinstance(error := self.team.settle(interrupt), KeyboardInterrupt):
@@ -115,7 +112,7 @@ class Driver:
         if self.checkpoints is not None and self.checkpoints.failure:
             message += f" {self.checkpoints.failure}"
         history = History(*np.array(self.records or [(math.nan,) * 3]).T.copy())
-        checks = {kind: (count, point.backed_off[kind]) for kind, count in point.tried.items()}
+        checks = {kind: (count, point.rejected[kind]) for kind, count in point.tried.items()}
         return Result(
             float(history.value[-1]), status, message, self.iteration, history, self.plan,
             point.values, self.origin.names, checks,
@@ -170,19 +167,19 @@ class Driver:
             self._save(Status.INTERRUPTED, _UNFINISHED)
 
     def _begin(self) -> Status | None:
-        self.sweep.enter()
+        self.sweep.start()
         if not math.isfinite(self.point.value):
             raise ModelError(
                 f"{self.point.faulty_terms() or 'The objective'} is not finite at the start. Pass an init inside its "
                 "domain, or rescale data that overflows."
             )
-        self.gauge.renew(0)
-        self.gauge.check_range()
+        self.criterion.renew(0)
+        self.criterion.check_range()
         self._record(self.point.value, 1.0)
-        self._first_scale = abs(self.point.value) + self.gauge.unknowns
+        self._first_scale = abs(self.point.value) + self.criterion.unknowns
         # With tol=0 only the first step's own estimate is wanted, which costs nothing.
         if self.limits.tol > 0 or self.limits.max_iter == 0:
-            self._revise(self.gauge.certify())
+            self._revise(self.criterion.certify())
             if self.records[0][1] <= self.limits.tol:
                 return Status.CONVERGED
         if self.limits.max_iter == 0:
@@ -190,12 +187,16 @@ class Driver:
         return Status.MAX_TIME if self.point.out_of_time() else None
 
     def _iterate(self) -> Status | None:
-        point, gauge, iteration = self.point, self.gauge, self.iteration + 1
+        point, criterion, iteration = self.point, self.criterion, self.iteration + 1
         if iteration - self._fresh_at > REFRESH_PERIOD:
             self._refresh()
-        kept = {v: value.copy() for v, value in point.values.items()} if self._may_be_unbounded else None
-        residual = self.sweep.step()
-        self._first_scale += residual * (iteration == 1)
+        kept = point.snapshot() if self._may_be_unbounded else None
+        try:
+            predicted = self.sweep.take()
+        except NoDescent:
+            audit(self.sweep, gradients=True)
+            raise
+        self._first_scale += 2 * predicted * (iteration == 1)
         if kept is not None and not point.value > -self._first_scale / point.model.eps**0.75:
             point.assign(kept)
             falling = [term.label for term in point.model.smooth if not _is_true(term.function.traits.nonnegative)]
@@ -203,10 +204,10 @@ class Driver:
         if not math.isfinite(point.value):
             raise Breakdown(f"{point.faulty_terms()} is no longer finite.")
         at_origin = False
-        if gauge.is_stale(iteration):
-            gauge.renew(iteration)
-            at_origin = gauge.try_origin()
-        measure = max(gauge.measure(residual), self._descent(iteration))
+        if criterion.is_stale(iteration):
+            criterion.renew(iteration)
+            at_origin = criterion.try_origin()
+        measure = max(criterion.measure(predicted), self._descent(iteration))
         if iteration == 1 and self.limits.tol == 0:
             self._revise(measure)
         self._record(point.value, measure)
@@ -220,15 +221,15 @@ class Driver:
     def _certified(self) -> bool:
         """Measure the point from scratch, since the steps' estimates lag and their arguments drift."""
         self._refresh()
-        self.gauge.renew(self.iteration)
-        measure = max(self.gauge.certify(), self._descent(self.iteration))
+        self.criterion.renew(self.iteration)
+        measure = max(self.criterion.certify(), self._descent(self.iteration))
         self._revise(measure)
         self._certify_from = self.iteration + self._certify_wait
         self._certify_wait = min(2 * self._certify_wait, 32)
         return measure <= self.limits.tol
 
     def _descent(self, iteration: int) -> float:
-        return self.gauge.descent(self.records[iteration - iteration // 5][0]) if iteration >= 10 else 0.0
+        return self.criterion.descent(self.records[iteration - iteration // 5][0]) if iteration >= 10 else 0.0
 
     def _has_stalled(self) -> bool:
         value, measure, _ = self.records[-1]

@@ -7,12 +7,11 @@ import numpy as np
 
 from mmops.errors import ModelError
 from mmops.planning.guarantees import bounded_below
+from mmops.schemes.step import Step
 from mmops.schemes.sweep import Sweep
-from mmops.schemes.update import Update
+from mmops.solving.sizes import independent_parts, magnitudes
+from mmops.tuning import EXACT_FIT
 
-# A fit that can be exact leaves no misfit to judge a step against. It is done once the misfit itself is within
-# tol of this share of the size of x.
-EXACT_FIT = 1e-4
 # Residuals within this many units of rounding of the data count as zero.
 ROUNDING = 4.0
 
@@ -27,7 +26,7 @@ class Sizes:
     whole: float
 
 
-class Gauge:
+class Criterion:
     """Divides the length of the next step by the smaller of two lengths: that of x, and that of the misfit.
 
     The ratio has no units. It owes nothing to where the run began, which lets a start at the answer stop at once.
@@ -38,13 +37,13 @@ class Gauge:
         self._never_negative = bounded_below(self.point.model)
         self.unknowns = self.data = self.peak = 0.0
         self._misfit_then, self._due = math.inf, 0
-        self._parts = sweep.independent_parts()
-        self._extents, self._peaks = [(0.0, 0.0)] * len(self._parts), [0.0] * len(self._parts)
+        self._parts = independent_parts(list(sweep.steps))
+        self._magnitudes, self._peaks = [(0.0, 0.0)] * len(self._parts), [0.0] * len(self._parts)
 
     def renew(self, iteration: int) -> None:
-        self._extents = [self.sweep.extent(part) for part in self._parts]
-        self._peaks = [max(peak, extent[0]) for peak, extent in zip(self._peaks, self._extents, strict=True)]
-        self.unknowns, self.data = (sum(extent[k] for extent in self._extents) for k in range(2))
+        self._magnitudes = [magnitudes(part) for part in self._parts]
+        self._peaks = [max(peak, sizes[0]) for peak, sizes in zip(self._peaks, self._magnitudes, strict=True)]
+        self.unknowns, self.data = (sum(sizes[k] for sizes in self._magnitudes) for k in range(2))
         self.peak = max(self.peak, self.unknowns)
         self._misfit_then, self._due = self._sizes().misfit, min(4 * iteration + 1, iteration + 100)
 
@@ -60,19 +59,19 @@ class Gauge:
     def is_stale(self, iteration: int) -> bool:
         return iteration >= self._due or self._sizes().misfit < 1e-4 * self._misfit_then
 
-    def measure(self, residual: float) -> float:
-        """For a sweep's own estimate of the residual."""
-        return self._ratio(residual, self._sizes())
+    def measure(self, predicted: float) -> float:
+        """For a sweep's own estimate of the predicted decrease."""
+        return self._ratio(predicted, self._sizes())
 
     def certify(self) -> float:
         """The measure from scratch. Each independent part is judged alone, lest a large one hide a small one."""
         if len(self._parts) == 1:
-            return self.measure(self.sweep.residual(self._parts[0]))
+            return self.measure(_predicted_decrease(self._parts[0]))
         worst = 0.0
-        for part, (unknowns, data), peak in zip(self._parts, self._extents, self._peaks, strict=True):
+        for part, (unknowns, data), peak in zip(self._parts, self._magnitudes, self._peaks, strict=True):
             # A part that has all but reached zero has only the size that it started with to be judged by.
             data += peak * (unknowns <= self.eps**1.5 * peak) / self.eps
-            worst = max(worst, self._ratio(self.sweep.residual(part), Sizes(unknowns, data, *self._misfits(part))))
+            worst = max(worst, self._ratio(_predicted_decrease(part), Sizes(unknowns, data, *self._misfits(part))))
         return worst
 
     def descent(self, earlier: float) -> float:
@@ -102,8 +101,8 @@ class Gauge:
             point.assign(kept)
         return not kept
 
-    def _ratio(self, residual: float, sizes: Sizes) -> float:
-        step = math.sqrt(residual) - self._noise(sizes)
+    def _ratio(self, predicted: float, sizes: Sizes) -> float:
+        step = math.sqrt(2 * predicted) - self._noise(sizes)
         if step <= 0:
             return 0.0
         least = EXACT_FIT**2 * sizes.unknowns
@@ -118,10 +117,18 @@ class Gauge:
         total, misfit = self.point.totals()
         return Sizes(self.unknowns, self.data, 2 * misfit, 2 * max(misfit, abs(total)))
 
-    def _misfits(self, part: list[Update]) -> tuple[float, float]:
+    def _misfits(self, part: list[Step]) -> tuple[float, float]:
         point = self.point
-        smooth = sum(abs(state.value) for state in dict.fromkeys(s for update in part for s in update.block.terms))
-        others = sum(abs(update.block.prox_value()) for update in part)
-        others += sum(abs(point.composite_value(term)) for update in part for term in update.block.composite)
+        smooth = sum(abs(state.value) for state in dict.fromkeys(s for step in part for s in step.local.terms))
+        others = sum(abs(step.local.prox_value()) for step in part)
+        others += sum(abs(point.composite_value(term)) for step in part for term in step.local.composite)
         smooth, others = point.model.team.sum(np.array([smooth, others], float)).tolist()
-        return 2 * (smooth if any(update.block.terms for update in part) else others), 2 * (smooth + others)
+        return 2 * (smooth if any(step.local.terms for step in part) else others), 2 * (smooth + others)
+
+
+def _predicted_decrease(part: list[Step]) -> float:
+    total = 0.0
+    for step in part:
+        step.local.sync()
+        total += step.predicted_decrease()
+    return total

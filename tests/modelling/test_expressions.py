@@ -10,7 +10,8 @@ import scipy.sparse.linalg
 
 import mmops as mm
 from mmops.arrays import current
-from mmops.majorants.block import Block, Piece
+from mmops.majorants.block import Piece
+from mmops.majorants.local import LocalModel
 from mmops.majorants.point import Point
 from mmops.modelling.normalising import name_variables, normalise
 
@@ -113,7 +114,7 @@ for edge in ("zero", "periodic"):
 def gradient(objective, values, variable):
     model = normalise(objective, name_variables(objective), {})
     point = Point(model, {v: value.flatten() for v, value in values.items()})
-    return Block(point, [Piece(variable)]).gradient().reshape(variable.shape)
+    return LocalModel(point, [Piece(variable)]).gradient().reshape(variable.shape)
 
 
 @pytest.mark.parametrize("dtypes", [(float, float), (complex, complex), (float, complex)], ids=str)

@@ -10,7 +10,8 @@ from pylops.signalprocessing import FFT, Convolve2D
 
 import mmops as mm
 from mmops.majorants import diagonal
-from mmops.majorants.block import Block, Piece
+from mmops.majorants.block import Piece
+from mmops.majorants.local import LocalModel
 from mmops.modelling.normalising import name_variables, normalise
 from mmops.planning.start import starting_point
 from tests.support import Counted, assert_descends
@@ -33,7 +34,7 @@ def solved(objective, x, **options):
 def blocks_of(objective):
     model = normalise(objective, name_variables(objective), {})
     point = starting_point(model, {}, 0)
-    return [Block(point, [Piece(variable)]) for variable in model.variables]
+    return [LocalModel(point, [Piece(variable)]) for variable in model.variables]
 
 
 @both_speeds
@@ -83,8 +84,7 @@ def test_block_curvature_is_renewed():
     u, v = mm.Variable((2, 1), init=[[100], [0]]), mm.Variable((2, 1), init=[[0.01], [0]])
     first, second = blocks_of(mm.least_squares(u @ v.T - np.eye(2)))
     assert (np.max(diagonal.majorant(first)), np.max(diagonal.majorant(second))) == pytest.approx((1e-4, 1e4))
-    second.x *= 100
-    second.commit()
+    second.assign(100 * second.x)
     first.sync()
     assert np.max(diagonal.majorant(first)) == pytest.approx(1)
 

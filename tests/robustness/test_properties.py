@@ -10,12 +10,13 @@ from hypothesis import strategies as st
 import mmops as mm
 from mmops.evidence import Evidence, Fact
 from mmops.majorants import diagonal
-from mmops.majorants.block import Block, Piece
+from mmops.majorants.block import Piece
+from mmops.majorants.local import LocalModel
 from mmops.modelling.lowering import Lowering
 from mmops.modelling.normalising import normalise
 from mmops.operators.build import scaled
 from mmops.planning.start import starting_point
-from mmops.schemes.prox.forward_backward import ForwardBackward
+from mmops.schemes.prox.vmfb import ForwardBackward
 from tests.robustness.random_models import SIZE, SMOOTH, RandomModel
 from tests.support import assert_descends
 
@@ -65,7 +66,7 @@ def proven_facts_hold(seed):
     start = model.rng.standard_normal(SIZE)
     point = starting_point(normalise(problem.objective, {x: "x"}, {}), {x: start}, 0)
     start, index = point.values[x], np.flatnonzero(model.rng.random(SIZE) < 0.7)
-    block = Block(point, [Piece(x, index if 0 < index.size < SIZE else None)])
+    block = LocalModel(point, [Piece(x, index if 0 < index.size < SIZE else None)])
     columns = index if 0 < index.size < SIZE else slice(None)
     for part, state, linear in zip(model.smooth, block.terms, block.maps, strict=True):
         residual, matrix = abs(part.matrix @ start - part.data), part.matrix[:, columns]
@@ -152,8 +153,9 @@ def test_a_broken_curvature_is_caught(monkeypatch):
 
 @pytest.mark.filterwarnings("error::mmops.ConvergenceWarning")
 def test_a_broken_prox_is_caught(monkeypatch):
-    sound = ForwardBackward.backward
-    monkeypatch.setattr(ForwardBackward, "backward", lambda self, v, step: sound(self, v, 0.9 * step))
+    # The forward step is as it was, and the prox is taken with nine tenths of it.
+    sound = ForwardBackward.forward_backward
+    monkeypatch.setattr(ForwardBackward, "forward_backward", lambda s, y, g, step: sound(s, y, g / 0.9, 0.9 * step))
     assert failures(descends_and_converged_means_stationary) > 0
 
 

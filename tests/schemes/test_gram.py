@@ -7,7 +7,7 @@ import scipy.optimize
 import scipy.sparse
 
 import mmops as mm
-from mmops.majorants.point import TermState
+from mmops.majorants.terms import TermState
 
 
 def factorisation(rows=70, columns=30, rank=3, noise=0.05, seed=0):
@@ -66,8 +66,8 @@ def test_numpy_and_compiled_sweeps_match_cvxpy(on_left):
 def test_every_recorded_value_is_the_true_one_and_few_need_the_misfit(monkeypatch):
     data, left, right = factorisation(rank=6)
     U, V = mm.Variable(left.shape, init=left), mm.Variable(right.shape, init=right)
-    formed, original = [], TermState.settle
-    monkeypatch.setattr(TermState, "settle", lambda state, t: (formed.append(t.size), original(state, t)))
+    formed, original = [], TermState._clip_to_domain
+    monkeypatch.setattr(TermState, "_clip_to_domain", lambda state, t: (formed.append(t.size), original(state, t)))
 
     def check(state):
         assert state.value == pytest.approx(np.sum((state[U] @ state[V] - data) ** 2) / 2, rel=1e-11)

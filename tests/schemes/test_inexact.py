@@ -9,7 +9,7 @@ import pylops
 import pytest
 
 import mmops as mm
-from mmops.schemes.composite import couplings
+from mmops.schemes.composite import dual_terms
 
 SHAPE = (8, 8)
 GRADIENT = pylops.Gradient(SHAPE, kind="forward").todense()
@@ -245,8 +245,8 @@ def test_a_point_outside_the_slack_has_no_finite_value():
 
 @pytest.mark.parametrize("data_term", [mm.least_squares, mm.l1])
 def test_a_norm_estimated_from_below_is_caught(data_term, monkeypatch):
-    estimate = couplings.estimate_norm
-    monkeypatch.setattr(couplings, "estimate_norm", lambda *given, **named: estimate(*given, **named) / 3)
+    estimate = dual_terms.estimate_norm
+    monkeypatch.setattr(dual_terms, "estimate_norm", lambda *given, **named: estimate(*given, **named) / 3)
     y, step = np.random.default_rng(3).standard_normal(20), np.diff(np.eye(20), axis=0)
     x, c = mm.Variable(20), cp.Variable(20)
     result = solved(data_term(x - y) + 0.8 * mm.l1(opaque(step) @ x))

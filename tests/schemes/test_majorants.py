@@ -4,9 +4,10 @@ import pytest
 from pylops.signalprocessing import FFT, Convolve1D
 
 import mmops as mm
-from mmops.arrays import as_real
+from mmops.arrays import as_real, per_part
 from mmops.majorants import dense, diagonal
-from mmops.majorants.block import Block, Piece
+from mmops.majorants.block import Piece
+from mmops.majorants.local import LocalModel
 from mmops.modelling.normalising import name_variables, normalise
 from mmops.planning.start import starting_point
 
@@ -36,14 +37,12 @@ def test_block_majorants_lie_above_the_objective(name):
         for variable in model.variables:
             for index in (None, np.array([0, 2])):
                 point = starting_point(model, start, 0)
-                block = Block(point, [Piece(variable, index)])
+                block = LocalModel(point, [Piece(variable, index)])
                 value, gradient = block.smooth_value(), as_real(block.gradient())
                 curvature, metric = dense.dense_curvature(block, 1.0), diagonal.majorant(block)
                 move = scale * rng.standard_normal(gradient.size)
                 move = np.maximum(move, -block.x) if name == "counts" else move
-                as_real(block.x)[:] += move
-                block.commit()
-                point.refresh()
+                block.assign(block.x + move.view(block.dtype))
                 tangent, bend = value + gradient @ move, move @ curvature @ move
                 assert block.smooth_value() <= tangent + bend / 2 + 1e-10
-                assert bend <= move @ (diagonal.per_coordinate(metric, block) * move) * (1 + 1e-10)
+                assert bend <= move @ (per_part(metric, block.x) * move) * (1 + 1e-10)

@@ -74,7 +74,7 @@ def test_values_times_and_back_offs():
     for key in ((penalty, "operator"), (penalty, "penalty"), ("", "planning"), ("", "callback"), ("", "solver")):
         assert report.seconds[key] > 0
     assert sum(report.seconds.values()) >= result.history.time[-1]
-    backed, tried = report.back_offs["local curvature"]
+    backed, tried = report.back_offs["Newton trial"]
     assert 0 <= backed < tried <= result.iterations
 
 

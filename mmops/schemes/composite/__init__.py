@@ -1,1 +1,1 @@
-"""Updates of blocks with nonsmooth terms behind operators."""
+"""Steps on blocks with nonsmooth terms behind operators: inexact VMFB, PDHG and prox-linear."""

@@ -1,4 +1,4 @@
-"""Move a point into the constraints that sit behind operators."""
+"""Feasibility restoration: move a point into the constraints that sit behind operators."""
 
 import math
 from collections.abc import Sequence
@@ -7,104 +7,94 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmops.arrays import Array, Weights
-from mmops.majorants.block import Block
-from mmops.schemes.composite.couplings import Coupling, blame, lifted, mean_of, pull_back, squared_distance, values_with
-
-# The search aims this far inside the slack, so that no iterate gains by leaning on it.
-AIM = 1e-3
-# It gives up once doubling its steps, beyond this many, has taken less than this share off the squared distance.
-PATIENCE, PROGRESS = 256, 1e-2
+from mmops.kernels.fused import squared_distance
+from mmops.majorants.local import LocalModel
+from mmops.schemes.accelerators import Nesterov
+from mmops.schemes.composite.dual_terms import DualTerm, adjoint, breakdown, lifted, mean_of
+from mmops.schemes.safeguard import Scale
+from mmops.tuning import METRIC_SCALE, RESTORATION_PATIENCE
 
 
 @dataclass
-class _Place:
+class _Iterate:
     x: Array
     arguments: list[Array]
     # For each constraint, the step to the argument from its projection; and half their weighted squares.
-    excesses: list[Array]
+    violations: list[Array]
     value: float
 
 
 class Restoration:
-    """Accelerated projected gradient steps on half the squared distance of the arguments from their sets."""
+    """FISTA on half the squared distance of the arguments from their sets, within the domain of R."""
 
-    def __init__(self, block: Block, couplings: Sequence[Coupling]) -> None:
-        self.block, self.couplings = block, [c for c in couplings if c.function.constrains]
-        self.weights: list[Weights] = []
-        columns: Weights = 0.0
-        for coupling in self.couplings:
-            rows = coupling.row_squares()
-            # Projections are Euclidean, so only a set that is entrywise can have a weight for each row.
-            self.weights.append(1 / (rows if coupling.function.entrywise else mean_of(rows, block)))
-            columns = columns + coupling.column_squares(1 / self.weights[-1])
-        self.metric = lifted(
-            columns if block.prox is None or block.prox.entrywise else block.team.max(float(np.max(columns))), block
-        )
+    def __init__(self, local: LocalModel, terms: Sequence[DualTerm]) -> None:
+        self.local, self.terms = local, [term for term in terms if term.function.constrains]
+        rows = [(term, term.row_squares()) for term in self.terms]
+        # Projections are Euclidean, so only a set that is entrywise can have a weight for each row.
+        self.weights = [1 / (own if term.function.entrywise else mean_of(own, local)) for term, own in rows]
+        columns: Weights = sum(term.column_squares(1 / w) for term, w in zip(self.terms, self.weights, strict=True))
+        entrywise = local.prox is None or local.prox.entrywise
+        self.metric = lifted(columns if entrywise else local.team.max(float(np.max(columns))), local)
         # The steps that the last search took.
         self.spent = 0
 
     def search(self, start: Array, budget: int) -> Array | None:
         """A point near ``start`` that is within each constraint's slack, or None if none was found."""
-        block, eps = self.block, self.block.point.model.eps
-        aim = AIM if eps < 1e-10 else 0.1
-        here = behind = self._place(start)
-        momentum, scale, milestone, value_then = 1.0, 1.0, PATIENCE, math.inf
+        # The search aims well inside the slack, so that no iterate gains by leaning on it.
+        local, aim = self.local, 1e-3 if self.local.eps < 1e-10 else 0.1
+        here = behind = self._at(start)
+        nesterov, scale, value_then = Nesterov(), Scale(METRIC_SCALE._replace(opening=0)), math.inf
         for self.spent in range(1, budget + 1):
-            if self.spent & (self.spent - 1) == 0:
+            if doubled := self.spent & (self.spent - 1) == 0:
                 slacks = self._slacks(here)
-            if self._within(here, slacks, aim) or block.point.out_of_time():
+            if self._within(here, slacks, aim) or local.point.out_of_time():
                 break
             if budget == 1:
                 return None
-            if self.spent == milestone:
-                if here.value > (1 - PROGRESS) * value_then:
+            if doubled and self.spent >= RESTORATION_PATIENCE:
+                if here.value > 0.99 * value_then:
                     break
-                milestone, value_then = 2 * milestone, here.value
-            following = (1 + math.sqrt(1 + 4 * momentum**2)) / 2
-            new, seen = self._step(self._ahead(here, behind, (momentum - 1) / following), scale)
+                value_then = here.value
+            new, ratio = self._step(self._ahead(here, behind, momentum := nesterov.momentum()), scale.value)
             if new.value < here.value:
-                here, behind, momentum = new, here, following
-            elif momentum == 1 and seen <= scale and (new.value == here.value or self._within(here, slacks, 0.5)):
+                here, behind = new, here
+            elif momentum == 0 and ratio <= 1 and (new.value == here.value or self._within(here, slacks, 0.5)):
                 break
             else:
-                momentum = 1.0
-            scale = min(2 * seen, 4 * scale) if seen > scale else max(seen, 0.9 * scale)
+                nesterov.restart()
+            scale.measured(ratio)
         return here.x if self._within(here, slacks if self.spent == 1 else self._slacks(here), 0.5) else None
 
-    def _slacks(self, place: _Place) -> list[float]:
-        values = values_with(self.block, place.x)
-        return [c.term.slack(t, values) for c, t in zip(self.couplings, place.arguments, strict=True)]
+    def _slacks(self, iterate: _Iterate) -> list[float]:
+        values = self.local.values_at(iterate.x)
+        return [term.term.slack(t, values) for term, t in zip(self.terms, iterate.arguments, strict=True)]
 
-    def _step(self, place: _Place, scale: float) -> tuple[_Place, float]:
-        """The projected gradient step, and the curvature that it met as a multiple of the metric."""
-        block, gradient = self.block, np.empty_like(place.x)
-        forces = [excess * weights for excess, weights in zip(place.excesses, self.weights, strict=True)]
-        pull_back(self.couplings, forces, gradient)
-        x = place.x - gradient / (scale * self.metric)
-        if block.prox:
-            block.prox.project(x)
-        new = self._place(x)
-        moved = block.team.total(squared_distance(x, place.x, self.metric, block.compiled))
-        return new, 2 * (new.value - place.value - block.dot(gradient, x - place.x)) / moved if moved else 0.0
+    def _step(self, y: _Iterate, scale: float) -> tuple[_Iterate, float]:
+        """The projected gradient step, and the curvature that it met over the one that it assumed."""
+        local, gradient = self.local, np.empty_like(y.x)
+        adjoint(self.terms, [v * w for v, w in zip(y.violations, self.weights, strict=True)], gradient)
+        x = y.x - gradient / (scale * self.metric)
+        if local.prox:
+            local.prox.project(x)
+        new, length = self._at(x), scale * local.team.total(squared_distance(x, y.x, self.metric, local.compiled))
+        return new, 2 * (new.value - y.value - local.dot(gradient, x - y.x)) / length if length else 0.0
 
-    def _ahead(self, here: _Place, behind: _Place, inertia: float) -> _Place:
-        if inertia == 0:
-            return here
+    def _ahead(self, here: _Iterate, behind: _Iterate, momentum: float) -> _Iterate:
         pairs = zip([here.x, *here.arguments], [behind.x, *behind.arguments], strict=True)
-        x, *arguments = (new + inertia * (new - old) for new, old in pairs)
-        return self._place(x, arguments)
+        x, *arguments = (new + momentum * (new - old) for new, old in pairs)
+        return self._at(x, arguments)
 
-    def _place(self, x: Array, arguments: list[Array] | None = None) -> _Place:
-        block = self.block
-        arguments = arguments or [coupling.argument(x, coupling.new()) for coupling in self.couplings]
-        excesses = [t - coupling.nearest(t) for coupling, t in zip(self.couplings, arguments, strict=True)]
-        pairs = zip(excesses, self.weights, strict=True)
-        value = block.team.total(sum(squared_distance(excess, None, w, block.compiled) for excess, w in pairs)) / 2
+    def _at(self, x: Array, arguments: list[Array] | None = None) -> _Iterate:
+        local, arguments = self.local, arguments or [term.argument(x) for term in self.terms]
+        violations = [t - term.projection(t) for term, t in zip(self.terms, arguments, strict=True)]
+        pairs = zip(violations, self.weights, strict=True)
+        value = local.team.total(sum(squared_distance(v, None, w, local.compiled) for v, w in pairs)) / 2
         if not math.isfinite(value):
-            raise blame(self.couplings)
-        return _Place(x, arguments, excesses, value)
+            raise breakdown(self.terms)
+        return _Iterate(x, arguments, violations, value)
 
-    def _within(self, place: _Place, slacks: Sequence[float], share: float) -> bool:
-        squares = [squared_distance(excess, None, 1.0, self.block.compiled) for excess in place.excesses]
-        totals = self.block.team.sum(np.array(squares))
-        return all(math.sqrt(total) <= share * slack for total, slack in zip(totals, slacks, strict=True))
+    def _within(self, iterate: _Iterate, slacks: Sequence[float], share: float) -> bool:
+        squares = (squared_distance(v, None, 1.0, self.local.compiled) for v in iterate.violations)
+        return all(
+            total**0.5 <= share * slack for total, slack in zip(self.local.team.sums(*squares), slacks, strict=True)
+        )

@@ -1,95 +1,76 @@
 """Damped steps on the linearisation of nonsmooth terms whose arguments are products of unknowns.
 
-After Drusvyatskiy and Paquette, "Efficiency of minimizing compositions of convex functions and smooth maps".
+Drusvyatskiy and Paquette, "Efficiency of minimizing compositions of convex functions and smooth maps".
 """
 
-import numpy as np
+import math
 
-from mmops.arrays import Weights
-from mmops.majorants.block import Block
-from mmops.schemes.composite.couplings import lifted, mean_of, squared_distance, values_with
+from mmops.arrays import Array
+from mmops.kernels.fused import squared_distance
+from mmops.majorants.local import Direction, LocalModel, Trial
+from mmops.majorants.point import Watch
+from mmops.schemes import safeguard
 from mmops.schemes.composite.dual_loops import GeneralLoop
-from mmops.schemes.composite.inexact import EXACT_FIT, CompositeStep
-from mmops.schemes.prox.forward_backward import ProxSettings
-
-# A step is kept if it gains the first share of what its model promised; above the second, the damping falls.
-SUFFICIENT, AMPLE = 0.05, 0.6
-# The dual steps of a first round, and of all the rounds of one prox.
-FEWEST_STEPS, MOST_STEPS = 8, 500
+from mmops.schemes.composite.dual_terms import lifted, mean_of, typical_value
+from mmops.schemes.prox.vmfb import Metric
+from mmops.schemes.step import Step
+from mmops.tuning import DAMPING, EXACT_FIT, LONG_PROX, MOST_DUAL_STEPS
 
 
-class ProxLinear(CompositeStep):
+class ProxLinear(Step):
     """The metric is the smooth terms' majorant plus ``damping`` times a metric in which x has the objective's size."""
 
-    def __init__(self, block: Block, settings: ProxSettings) -> None:
-        super().__init__(block, settings)
-        self.loop, self.damping = GeneralLoop(block), 1.0
-        self.z, self._linearised_at = self.loop.z, (-1, -1)
-        self._shape: Weights = 1.0
+    def __init__(self, local: LocalModel, metric_at: Metric) -> None:
+        super().__init__(local)
+        self.metric_at, self.loop, self.damping = metric_at, GeneralLoop(local), safeguard.Scale(DAMPING)
+        self._watch = Watch(self.point, local.variables | local.partners)
 
-    def step(self) -> float:
-        block, point = self.block, self.point
-        gain, residual, spent = self._solve()
-        if gain <= 0:
-            self.damping *= 2 if spent >= MOST_STEPS else 1
-            return residual
-        before, kept = point.value, values_with(block, block.x)
-        try:
-            point.assign(values_with(block, self.z))
-            achieved = before - point.value
-            if point.record("prox-linear step", achieved >= SUFFICIENT * gain - self._noise()):
-                kept = {}
-        finally:
-            point.assign(kept)
-        if kept or not achieved > gain / 4:
-            self.damping *= 4 if kept else 2
-        elif spent > MOST_STEPS / 8:
-            self.damping *= 1.5
-        elif achieved > AMPLE * gain:
-            self.damping = max(self.damping / 2, 1e-6)
-        return residual
+    def take(self) -> float:
+        local = self.local
+        trial, predicted, slow = self._propose()
+        if trial.predicted > 0:
+            accepted = safeguard.accepts(local, local.trial(trial), "prox-linear step")
+            (local.commit if accepted else local.discard)(trial)
+            # A gain as predicted halves the damping. No gain doubles it, and a slow prox raises it too.
+            achieved = (trial.before - trial.after) / trial.predicted if accepted else -math.inf
+            self.damping.measured(max(2 - 2 * achieved, 1.4 * slow))
+        elif slow:
+            self.damping.measured(1.4)
+        return predicted
 
-    def residual(self) -> float:
-        return self._solve()[1]
+    def predicted_decrease(self) -> float:
+        return self._propose()[1]
 
-    def _solve(self) -> tuple[float, float, int]:
-        """Put the step in ``z``. Returns the decrease of the model, the residual, and the dual steps taken."""
-        block, loop = self.block, self.loop
-        if self._linearised_at != self.stamp():
+    def duals(self) -> list[Array]:
+        return self.loop.duals()
+
+    def _propose(self) -> tuple[Trial, float, bool]:
+        """The linear model's minimiser; the decrease predicted with a fixed damping; and whether the prox was slow."""
+        local, loop, spent = self.local, self.loop, 0
+        if self._watch.due():
             self._linearise()
-        size = max(self.size(), EXACT_FIT * self.typical)
-        length = block.team.total(squared_distance(block.x, None, self._shape, block.compiled))
-        natural = self._shape * (size / length if size and length else 1.0)
-        metric = self.metric + self.damping * natural
+        metric, gradient = self._majorant + self.damping.value * self._natural, local.gradient()
         loop.prepare(1 / metric)
-        gradient, before, spent, noise = block.gradient(), self.nonsmooth_value(), 0, self._noise()
-        loop.v[...] = block.x - gradient / metric
+        loop.v[...] = local.x - gradient / metric
         while True:
-            count = max(spent // 2, FEWEST_STEPS)
-            reading, spent = loop.run(1.0, count), spent + count
-            move = self.z - block.x
-            sums = [reading.separable + sum(reading.values), reading.gap]
-            sums += [
-                squared_distance(move, None, w, block.compiled)
-                for w in (metric, metric**2 / (self.metric + natural / 2))
-            ]
-            after, gap, stepped, slope = map(float, block.team.sum(np.array(sums)))
-            gain = before - after - block.dot(gradient, move) - stepped / 2
-            if gap <= max(gain, noise) or spent >= MOST_STEPS or self.point.out_of_time():
-                return gain, slope + (2 * max(gain + gap - noise, 0.0) ** 2 / size if size else 0.0), spent
+            values, gap = loop.run(1.0, count := max(spent // 2, 8))
+            move, spent = loop.z - local.x, spent + count
+            metrics = metric, metric**2 / (self._majorant + self._natural / 2)
+            lengths = [squared_distance(move, None, weights, local.compiled) for weights in metrics]
+            after, gap, length, fixed = local.team.sums(sum(values), gap, *lengths)
+            decrease = local.nonsmooth_value() - after - local.dot(gradient, move) - length / 2
+            if gap <= max(decrease, self._rounding) or spent >= MOST_DUAL_STEPS // 2 or self.point.out_of_time():
+                predicted = fixed / 2 + max(decrease + gap - self._rounding, 0.0) ** 2 / (self._size or math.inf)
+                return Trial(Direction(move, []), decrease, loop.z), predicted, spent > LONG_PROX
 
     def _linearise(self) -> None:
-        block = self.block
-        self._linearised_at, self.typical = self.stamp(), self.typical_value()
+        local, typical = self.local, typical_value(self.local)
         self.loop.relinearise()
-        self.metric = self.conformed(self.settings.metric(block)) if block.terms else 0.0
-        total: Weights = 0.0
-        for coupling in self.loop.couplings:
-            squares = coupling.linear.gram_diagonal(1.0)
-            squares = 1.0 if squares is None else squares
-            total = total + squares / (mean_of(squares, block) or 1.0)
+        self._size = max(local.magnitude(), EXACT_FIT * typical)
+        self._rounding = local.eps * (4 * local.magnitude() + typical)
+        self._majorant = local.conformed(self.metric_at(local)) if local.terms else 0.0
+        squares = [1.0 if (own := term.linear.gram_diagonal(1.0)) is None else own for term in self.loop.terms]
         # A factor's column that is all but zero must not let its partner's row run free.
-        self._shape = self.conformed(lifted(total + 0.01, block))
-
-    def _noise(self) -> float:
-        return self.point.model.eps * (4 * self.size() + self.typical)
+        shape = local.conformed(lifted(sum(own / (mean_of(own, local) or 1.0) for own in squares) + 0.01, local))
+        length = local.team.total(squared_distance(local.x, None, shape, local.compiled))
+        self._natural = shape * (self._size / length if self._size and length else 1.0)

@@ -1,1 +1,1 @@
-"""Updates that move one entry at a time, on stored columns or Gram matrices."""
+"""Steps on blocks whose matrix is stored: coordinate descent, HALS and alternating least squares."""

@@ -1,6 +1,6 @@
 """Minimise a quadratic plus an entrywise function over a working set.
 
-Sweeps take a random order and inertia, with restarts. Where they crawl, Newton steps on the free entries take over.
+Sweeps take a random order and momentum, with restarts. Where they are slow, active-set Newton steps take over.
 """
 
 import numpy as np
@@ -9,9 +9,10 @@ from mmops.arrays import Array, Weights
 from mmops.kernels.coordinates import Scalar, column_sweeps
 from mmops.kernels.faces import descend_face
 from mmops.linalg.semidefinite import rounding_level
-from mmops.majorants.block import Block
+from mmops.majorants.local import LocalModel
 from mmops.operators.primitives.compressed import Compressed
 from mmops.schemes.coordinates.working_set import WorkingSet
+from mmops.schemes.safeguard import sufficient_decrease
 
 # A large set is shuffled in runs of neighbours, which keeps its reads from memory in order.
 MOST_RUNS = 8192
@@ -25,20 +26,20 @@ class Restricted:
 
     def __init__(
         self,
-        block: Block,
+        local: LocalModel,
         columns: WorkingSet,
         scalar: tuple[Scalar, tuple[object, ...]],
         ridge: Weights,
         diagonal: Array,
     ) -> None:
-        self.block, self.columns, self.index, (self.scalar, self.coefficients) = block, columns, columns.index, scalar
-        self.start, self.slope, self.ridge, self.diagonal = map(self._own, (block.x, block.gradient(), ridge, diagonal))
+        self.local, self.columns, self.index, (self.scalar, self.coefficients) = local, columns, columns.index, scalar
+        self.start, self.slope, self.ridge, self.diagonal = map(self._own, (local.x, local.gradient(), ridge, diagonal))
         self.gram: Array | None = None
         self.points, self.images = np.tile(self.start, (3, 1)), np.zeros((3, columns.lines.shape[1]))
         self.shift = (self.index.size // MOST_RUNS).bit_length()
         self.order = np.arange(((self.index.size - 1) >> self.shift) + 1)
-        # The objective, the sweeps since the inertia was last dropped, and the seed of their order.
-        self.state = np.array([np.inf, 0.0, block.point.clock])
+        # The objective, the sweeps since the momentum was last dropped, and the seed of their order.
+        self.state = np.array([np.inf, 0.0, local.point.clock])
         self._loop = column_sweeps(self.scalar, columns.sparse)
         if columns.sparse:
             stored = Compressed.of(columns.lines)
@@ -58,7 +59,7 @@ class Restricted:
     @property
     def newton_cost(self) -> float:
         size = self.index.size
-        return self.columns.gram_cost + 2e5 + size**2 * (25 + 0.015 * size) + 2 * self.block.size
+        return self.columns.gram_cost + 2e5 + size**2 * (25 + 0.015 * size) + 2 * self.local.size
 
     def use_gram(self) -> None:
         self.gram = self.columns.gram()
@@ -68,27 +69,27 @@ class Restricted:
     def sweep(self, most: int, target: float) -> tuple[int, float]:
         """Sweep ``most`` times or until the progress is down to ``target``. Returns the count and the last progress."""
         done, dropped, progress = self._run(most, target, self.state, self.points, self.images)
-        self.block.point.tried["sweep with inertia"] += done
-        self.block.point.backed_off["sweep with inertia"] += dropped
+        self.local.point.tried["sweep with momentum"] += done
+        self.local.point.rejected["sweep with momentum"] += dropped
         return done, progress
 
     def newton(self) -> None:
         """Try the minimiser over the smooth piece on which ``x`` lies, or over a piece of its boundary."""
-        block, x = self.block, self.x.copy()
-        whole = block.x.copy()
+        local, x = self.local, self.x.copy()
+        whole = local.x.copy()
         whole[self.index] = x
-        face = block.prox.face(whole) if block.prox else None
+        face = local.prox.face(whole) if local.prox else None
         parts = (
             (face.free, face.lower, face.upper, face.gradient, face.curvature) if face else (1, -np.inf, np.inf, 0, 0)
         )
-        inside, lower, upper, tilt, bend = map(self._own, parts)
+        inside, lower, upper, gradient, curvature = map(self._own, parts)
         free = np.flatnonzero(inside)
         if free.size == 0:
             return
         gram, move = self.columns.gram(), x - self.start
-        slope = (self.slope + tilt + gram @ move + self.ridge * move)[free]
-        hessian, diagonal = gram[free][:, free], np.maximum(gram.diagonal() + self.ridge, self.diagonal) + bend
-        np.fill_diagonal(hessian, diagonal[free] * (1 + rounding_level(free.size, block.point.model.eps)))
+        slope = (self.slope + gradient + gram @ move + self.ridge * move)[free]
+        hessian, diagonal = gram[free][:, free], np.maximum(gram.diagonal() + self.ridge, self.diagonal) + curvature
+        np.fill_diagonal(hessian, diagonal[free] * (1 + rounding_level(free.size, local.eps)))
         try:
             # SciPy's would wake a second pool of BLAS threads, which fights with NumPy's.
             factor = np.ascontiguousarray(np.linalg.cholesky(hessian, upper=True))
@@ -103,8 +104,8 @@ class Restricted:
         image = (self.columns.lines.T if self.gram is None else self.gram) @ (x - self.start)
         state, points, images = self.state.copy(), np.tile(x, (3, 1)), np.tile(image, (3, 1))
         self._run(0, 0.0, state, points, images)
-        kept = bool(state[0] <= self.state[0] + 1e-14 * abs(self.state[0]))
-        if self.block.point.record("Newton step on the free entries", kept):
+        point = self.local.point
+        if point.record("active-set Newton step", sufficient_decrease(point, self.state[0], state[0], 0.0)):
             self.state, self.points, self.images = state, points, images
 
     def _run(self, most: int, target: float, *iterates: Array) -> tuple[int, int, float]:

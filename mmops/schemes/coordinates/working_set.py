@@ -9,11 +9,7 @@ from mmops.arrays import Array, Weights
 from mmops.kernels.coordinates import column_energies, copy_lines
 from mmops.kernels.threads import spread
 from mmops.operators.primitives.compressed import Compressed
-
-# No Gram matrix is formed of more columns than this.
-LARGEST_GRAM = 4096
-# Columns that are no longer wanted are dropped once they are this share of the set.
-IDLE_SHARE = 0.2
+from mmops.tuning import IDLE_COLUMN_SHARE, LARGEST_DENSE
 
 
 class WorkingSet:
@@ -50,7 +46,7 @@ class WorkingSet:
         fresh = wanted.copy()
         fresh[self.index] = False
         new, kept = np.flatnonzero(fresh), np.flatnonzero(stays)
-        if changed := kept.size < (1 - IDLE_SHARE) * stays.size:
+        if changed := kept.size < (1 - IDLE_COLUMN_SHARE) * stays.size:
             known = kept[kept < len(self._gram)]
             self.index, self._gram, self.unweighted = (
                 self.index[kept],
@@ -83,7 +79,7 @@ class WorkingSet:
     def gram_cost(self) -> float:
         """Roughly the nanoseconds that `gram` would take now."""
         size, rows = self.lines.shape
-        if size > LARGEST_GRAM:
+        if size > LARGEST_DENSE:
             return np.inf
         missing = size - len(self._gram)
         if missing == 0:

@@ -1,1 +1,1 @@
-"""Updates of blocks with an exact prox."""
+"""Steps on blocks with an exact prox: VMFB and BC-VMFB, FISTA and projected L-BFGS."""

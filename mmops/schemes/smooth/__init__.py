@@ -1,1 +1,1 @@
-"""Updates of blocks whose terms are all smooth."""
+"""Steps on blocks whose terms are all smooth: 3MG, B2MS and the nested steps of NAM."""

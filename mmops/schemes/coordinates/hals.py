@@ -1,4 +1,4 @@
-"""Updates of a block that is many small problems with one Gram matrix.
+"""HALS and alternating least squares, on a block that is many small problems with one Gram matrix.
 
 The sweeps are the accelerated HALS of Gillis and Glineur, "Accelerated multiplicative updates and
 hierarchical ALS algorithms for nonnegative matrix factorization".
@@ -15,52 +15,49 @@ from mmops.linalg.semidefinite import damped_solve, pseudo_inverse, rounding_lev
 from mmops.majorants.gram import GramModel
 from mmops.penalties.derived import scalar_kernel
 from mmops.penalties.evaluators import ProxEvaluator
-from mmops.schemes.coordinates.scalar_prox import promise
-from mmops.schemes.coordinates.small_solves import descend_faces
-from mmops.schemes.update import Update
-
-# A visit ends once a sweep's progress is this share of the first one's: beside partners that move, and alone.
-SHRINK, SHRINK_ALONE = 1e-2, 1e-6
+from mmops.schemes.coordinates.active_set import descend_faces
+from mmops.schemes.coordinates.descent import coordinate_decreases
+from mmops.schemes.step import Step
+from mmops.tuning import HALS_TOLERANCE, HALS_TOLERANCE_ALONE
 
 
-class GramSweeps(Update):
+class Hals(Step):
     """Up to ``most`` sweeps over each small problem's entries, with all the problems side by side.
 
     ``columns`` holds the prox of each entry of a row, for sweeps in NumPy; None asks for the compiled loop.
     """
 
     def __init__(self, model: GramModel, most: int, columns: list[ProxEvaluator | None] | None) -> None:
-        super().__init__(model.block)
+        super().__init__(model.local)
         self.model, self.most, self.columns = model, most, columns
-        self.shrink = SHRINK if self.block.partners else SHRINK_ALONE
-        self.scalar = scalar_kernel(self.block.prox) if columns is None else None
+        self.tolerance = HALS_TOLERANCE if self.local.partners else HALS_TOLERANCE_ALONE
+        self.scalar = scalar_kernel(self.local.prox) if columns is None else None
 
-    def step(self) -> float:
-        block, model = self.block, self.model
+    def take(self) -> float:
+        local, model = self.local, self.model
         model.renew()
-        before = block.prox_value()
-        x = model.rows(block.x).copy()
+        before = local.prox_value()
+        x = model.rows(local.x).copy()
         first, last, whole = self._compiled_sweeps(x) if self.columns is None else self._numpy_sweeps(x)
         if not math.isfinite(whole):
-            raise block.blame()
+            raise local.breakdown()
         # Slow sweeps mean an ill-conditioned matrix, and with no partner to wait for it pays to solve outright.
-        if not block.partners and last > 1e3 * self.shrink * first:
+        if not local.partners and last > 1e3 * self.tolerance * first:
             descend_faces(model, x, self.columns is None)
-        after = block.prox.value(model.flat(x)) if block.prox else 0.0
-        convex = block.prox is None or bool(block.prox.convex and block.prox.convex.value)
-        model.publish(x, whole / 2 if convex else min(whole / 2, abs(before - after)), after)
-        return first
+        after = local.prox.value(model.flat(x)) if local.prox else 0.0
+        model.publish(x, whole / 2 if local.convex_prox else min(whole / 2, abs(before - after)), after)
+        return first / 2
 
-    def residual(self) -> float:
+    def predicted_decrease(self) -> float:
         model = self.model
         model.renew()
-        x = model.rows(self.block.x)
+        x = model.rows(self.local.x)
         gradient = model.flat(model.gradient(x)).astype(x.dtype, copy=False)
-        return promise(self.block, gradient, model.flat(np.broadcast_to(model.diagonal, x.shape)))[1]
+        return coordinate_decreases(self.local, gradient, model.flat(np.broadcast_to(model.diagonal, x.shape)))[1]
 
-    def extent(self) -> tuple[float, float]:
+    def magnitudes(self) -> tuple[float, float]:
         self.model.renew()
-        return self.model.extent()
+        return self.model.magnitudes()
 
     def _compiled_sweeps(self, x: Array) -> Array:
         assert self.scalar is not None
@@ -69,7 +66,7 @@ class GramSweeps(Update):
         gram[:, : model.width] = model.gram
         diagonal = np.atleast_2d(model.diagonal)
         ridge = np.full(diagonal.shape, model.ridge)
-        arguments = (x, model.linear, gram, ridge, diagonal, model.shape[2], self.most, self.shrink, *coefficients)
+        arguments = (x, model.linear, gram, ridge, diagonal, model.shape[2], self.most, self.tolerance, *coefficients)
         cost = min(self.most, 4) * compiled_sweep_cost(model)
         return np.sum(spread(row_sweeps(scalar), -(-model.count // TILE), cost, *arguments), axis=0)
 
@@ -80,14 +77,14 @@ class GramSweeps(Update):
         diagonal, ridge = (np.broadcast_to(part, rows.shape).T for part in (model.diagonal, model.ridge))
         steps = (1 / diagonal).clip(max=float(np.finfo(x.dtype).max) ** 0.9).astype(x.dtype, order="C")
         progress: list[float] = []
-        while len(progress) < self.most and not (progress and progress[-1] <= self.shrink * progress[0]):
+        while len(progress) < self.most and not (progress and progress[-1] <= self.tolerance * progress[0]):
             old = x.copy()
             for i, function in enumerate(self.columns):
-                pull = np.einsum("nk,kn->n", model.gram[:, i], x) if model.stacked else model.gram[i] @ x
-                pull += linear[i]
+                gradient = np.einsum("nk,kn->n", model.gram[:, i], x) if model.stacked else model.gram[i] @ x
+                gradient += linear[i]
                 if model.fit.others:
-                    pull += ridge[i] * x[i]
-                x[i] -= steps[i] * pull
+                    gradient += ridge[i] * x[i]
+                x[i] -= steps[i] * gradient
                 if function is not None:
                     function.prox(entries := x[i], steps[i], entries)
             progress.append(float(np.sum(diagonal * (x - old) ** 2)))
@@ -95,42 +92,42 @@ class GramSweeps(Update):
         return np.array([progress[0], progress[-1], sum(progress)])
 
 
-class GramSolve(Update):
-    """Solves every small problem outright: a step of alternating least squares."""
+class AlternatingLeastSquares(Step):
+    """Solves every small problem outright."""
 
     exact = True
 
     def __init__(self, model: GramModel) -> None:
-        super().__init__(model.block)
+        super().__init__(model.local)
         self.model = model
 
-    def step(self) -> float:
+    def take(self) -> float:
         model, eps = self.model, self.point.model.eps
-        x, gradient, residual = self._here()
+        x, gradient, predicted = self._here()
         if model.stacked or np.ndim(model.ridge):
             move = np.concatenate([damped_solve(model.hessians(rows), -gradient[rows], eps) for rows in model.chunks()])
         else:
             move = gradient @ -pseudo_inverse(model.hessians(slice(1))[0], rounding_level(model.width, eps)).T
-        gain = -inner(gradient, move) / 2
-        if not math.isfinite(gain):
-            raise self.block.blame()
-        model.publish((x + move).astype(x.dtype, copy=False), gain)
-        return residual
+        decrease = -inner(gradient, move) / 2
+        if not math.isfinite(decrease):
+            raise self.local.breakdown()
+        model.publish((x + move).astype(x.dtype, copy=False), decrease)
+        return predicted
 
-    def residual(self) -> float:
+    def predicted_decrease(self) -> float:
         return self._here()[2]
 
-    def extent(self) -> tuple[float, float]:
+    def magnitudes(self) -> tuple[float, float]:
         self.model.renew()
-        return self.model.extent()
+        return self.model.magnitudes()
 
     def _here(self) -> tuple[Array, Array, float]:
-        block, model = self.block, self.model
+        local, model = self.local, self.model
         model.renew()
-        x = model.rows(block.x)
+        x = model.rows(local.x)
         # With no partner, further steps are there to mend the Gram matrix's rounding, so they need the true gradient.
-        gradient = model.gradient(x) if block.partners else model.rows(block.gradient()).astype(model.precise)
-        return x, gradient, inner(gradient, gradient / model.diagonal)
+        gradient = model.gradient(x) if local.partners else model.rows(local.gradient()).astype(model.precise)
+        return x, gradient, inner(gradient, gradient / model.diagonal) / 2
 
 
 def compiled_sweep_cost(model: GramModel) -> float:

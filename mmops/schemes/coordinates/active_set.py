@@ -1,4 +1,4 @@
-"""Linear solves on the small problems of a `GramModel`."""
+"""Active-set Newton steps on the small problems of a `GramModel`."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from mmops.majorants.gram import GramModel
 
 def descend_faces(model: GramModel, x: Array, compiled: bool) -> None:
     """Move the rows ``x`` by Newton steps on their free entries, fixing each entry that meets a kink or a bound."""
-    prox, eps = model.block.prox, model.point.model.eps
+    prox, eps = model.local.prox, model.point.model.eps
     face = prox.face(model.flat(x)) if prox else None
     if prox is None or face is None or np.any(face.curvature):
         return
@@ -31,11 +31,11 @@ def descend_faces(model: GramModel, x: Array, compiled: bool) -> None:
             hessians, moving, here = model.hessians(rows), free[rows], x[rows]
             hessians *= moving[:, :, None] & moving[:, None, :]
             direction = damped_solve(hessians, -slope[rows], eps)
-            walls = np.where(direction > 0, upper[rows], lower[rows])
-            reach = np.divide(walls - here, direction, out=np.full(here.shape, np.inf), where=direction != 0)
-            length = reach.min(axis=1, keepdims=True).clip(max=1)
-            stopped = reach <= length
-            x[rows] = np.where(stopped, walls, (here + length * direction).clip(lower[rows], upper[rows]))
+            bounds = np.where(direction > 0, upper[rows], lower[rows])
+            distances = np.divide(bounds - here, direction, out=np.full(here.shape, np.inf), where=direction != 0)
+            length = distances.min(axis=1, keepdims=True).clip(max=1)
+            stopped = distances <= length
+            x[rows] = np.where(stopped, bounds, (here + length * direction).clip(lower[rows], upper[rows]))
             slope[rows] *= 1 - length
             free[rows] = moving & ~stopped
             rows = rows[stopped.any(axis=1)]

@@ -8,22 +8,32 @@ from mmops.arrays import Array
 from mmops.errors import Breakdown
 from mmops.evidence import Evidence
 from mmops.kernels.team import Team
-from mmops.majorants.block import Block
+from mmops.majorants.local import LocalModel
 from mmops.operators.base import LinearMap
 from mmops.operators.facts.probes import adjoint_mismatch, probe
 from mmops.operators.reading.opaque import OperatorFailure
+from mmops.schemes.sweep import Sweep
 
 # Far above the rounding of a single-precision operator, and below any fault that would matter.
 MISMATCH = 1e-4
 
 
-def audit_operators(block: Block) -> None:
+def audit(sweep: Sweep, gradients: bool) -> None:
+    """Before a run is called converged or stalled, make sure that the user's own code is not the reason."""
+    for step in sweep.steps:
+        step.local.sync()
+        _audit_operators(step.local)
+        if gradients:
+            _audit_gradients(step.local)
+
+
+def _audit_operators(local: LocalModel) -> None:
     """Raise `Breakdown` if an opaque operator fails a dot test on ``x`` itself."""
-    forms = [term for term in block.composite if not any(term.form.products())]
-    maps = [(state.term.label, linear) for state, linear in zip(block.terms, block.maps, strict=True)]
-    for label, linear in maps + [(term.label, block.jacobian(term.form)) for term in forms]:
+    forms = [term for term in local.composite if not any(term.form.products())]
+    maps = [(state.term.label, linear) for state, linear in zip(local.terms, local.maps, strict=True)]
+    for label, linear in maps + [(term.label, local.jacobian(term.form)) for term in forms]:
         try:
-            mismatch = _mismatch(linear, block.x, block.team) if block.team.any(linear.opaque) else 0.0
+            mismatch = _mismatch(linear, local.x, local.team) if local.team.any(linear.opaque) else 0.0
         except OperatorFailure as failure:
             raise Breakdown(f"{label}: {failure}") from failure
         if not mismatch <= MISMATCH:
@@ -33,10 +43,10 @@ def audit_operators(block: Block) -> None:
             )
 
 
-def audit_gradients(block: Block) -> None:
+def _audit_gradients(local: LocalModel) -> None:
     """Raise `Breakdown` if a hand-written gradient disagrees with its value at every step length tried."""
-    for state in block.terms:
-        rule = state.function.traits.majorant
+    for state in local.terms:
+        rule = state.traits.majorant
         if rule is None or rule.evidence != Evidence.ASSERTED:
             continue
         t, gradient = state.argument, state.gradient

@@ -1,0 +1,127 @@
+"""The curvature A = Σ LᴴWL of a block's smooth terms, and the approximations of it that can be inverted."""
+
+from typing import Literal, TypeAlias
+
+import numpy as np
+import scipy.fft
+
+from mmops.arrays import Array, Weights, as_real, is_complex, per_part, real_dtype
+from mmops.kernels.fused import Pass
+from mmops.kernels.threads import scipy_workers
+from mmops.linalg.semidefinite import DenseInverse, guarded_reciprocals
+from mmops.majorants.circulant import block_spectrum, transform_cost
+from mmops.majorants.dense import dense_cost, dense_curvature, dense_obstacle
+from mmops.majorants.diagonal import hessian_diagonal
+from mmops.majorants.local import Direction, LocalModel
+from mmops.operators.base import LinearMap
+from mmops.tuning import CIRCULANT_FLOOR
+
+Kind: TypeAlias = Literal["none", "diagonal", "circulant", "dense"]
+
+_DIVIDE = Pass("out gradient diagonal", "out = gradient / diagonal")
+
+
+class Curvature:
+    """A at the current point, with W a mean of the majorant's weights and the local Hessian's.
+
+    Each kind has its own `solve`. This one, which is no preconditioner at all, takes A for a multiple of I.
+    """
+
+    # `solve` inverts A itself, up to rounding.
+    exact = False
+
+    def __init__(self, local: LocalModel, majorant_weight: float) -> None:
+        self.local, self.majorant_weight = local, majorant_weight
+        self._divisor: Weights | None = None
+
+    def apply(self, vector: Array) -> Array:
+        """A ``vector``, as a new array."""
+        local, out = self.local, np.zeros_like(vector)
+        images = local.forward(Direction(vector, local.new_direction().images)).images
+        for k, state in enumerate(local.terms):
+            weight, middle = state.function.hessian() or (state.curvature(self.majorant_weight), None)
+            weighted = weight * (middle.forward(images[k]) if isinstance(middle, LinearMap) else images[k])
+            images[k] = weighted.astype(images[k].dtype, copy=False)
+        local.adjoint(images, out)
+        return out
+
+    def diagonal(self) -> Weights:
+        return hessian_diagonal(self.local, self.majorant_weight)
+
+    def solve(self, gradient: Array) -> Array:
+        """About A⁻¹ ``gradient``. The result may be the argument itself, or a buffer that the next call overwrites."""
+        if self.local.point.model.precision == np.float64:
+            return gradient
+        # Single precision needs the gradient in the units of x, or it overflows.
+        self._divisor = self._divisor or self.local.team.total(float(np.mean(self.diagonal())))
+        return gradient / self._divisor
+
+
+class DiagonalCurvature(Curvature):
+    def __init__(self, local: LocalModel, majorant_weight: float) -> None:
+        super().__init__(local, majorant_weight)
+        self._divisor, self._out = per_part(self.diagonal(), local.x), np.empty_like(local.x)
+
+    def solve(self, gradient: Array) -> Array:
+        _DIVIDE(self.local.compiled, as_real(self._out), as_real(gradient), self._divisor)
+        return self._out
+
+
+class CirculantCurvature(Curvature):
+    """S⁻¹CS⁻¹: a circulant C for the mean curvature, and a diagonal S for how that varies from place to place."""
+
+    shape: tuple[int, ...]
+    scales: Array | None
+
+    def __init__(self, local: LocalModel, majorant_weight: float) -> None:
+        super().__init__(local, majorant_weight)
+        spectrum = block_spectrum(local, majorant_weight)
+        if spectrum is None:  # A partner has moved to where its operator has another structure.
+            self.shape, self.gains, self.scales = (local.size,), np.ones(1), np.sqrt(1 / self.diagonal())
+        else:
+            values = spectrum.values + (0 if spectrum.exact else CIRCULANT_FLOOR * spectrum.values.max())
+            diagonal, self.exact = 1.0 if spectrum.exact else self.diagonal(), spectrum.exact
+            self.shape, self.gains = spectrum.shape, guarded_reciprocals(values, local.eps)
+            self.scales = np.sqrt(np.mean(diagonal) / diagonal) if np.ndim(diagonal) else None
+        self.axes = [axis for axis, length in enumerate(self.gains.shape) if length > 1] or [len(self.shape) - 1]
+        if not is_complex(local.dtype):
+            self.gains = self.gains.take(range(self.gains.shape[self.axes[-1]] // 2 + 1), self.axes[-1])
+        self.gains = self.gains.astype(real_dtype(local.dtype))
+
+    def solve(self, gradient: Array) -> Array:
+        fft, workers = scipy.fft, scipy_workers(transform_cost(gradient.size) / 4)
+        forward, inverse = (fft.fftn, fft.ifftn) if is_complex(gradient.dtype) else (fft.rfftn, fft.irfftn)
+        scaled = gradient if self.scales is None else self.scales * gradient
+        frequencies = forward(scaled.reshape(self.shape), axes=self.axes, workers=workers)
+        frequencies *= self.gains
+        lengths = [self.shape[axis] for axis in self.axes]
+        result: Array = inverse(frequencies, lengths, self.axes, workers=workers, overwrite_x=True).reshape(-1)
+        return result if self.scales is None else np.multiply(result, self.scales, out=result)
+
+
+class DenseCurvature(Curvature):
+    exact = True
+
+    def __init__(self, local: LocalModel, majorant_weight: float) -> None:
+        super().__init__(local, majorant_weight)
+        matrix = dense_curvature(local, majorant_weight)
+        if not np.isfinite(matrix).all():
+            raise local.breakdown()
+        self._inverse = DenseInverse(matrix, local.eps)
+
+    def solve(self, gradient: Array) -> Array:
+        return self._inverse(gradient)
+
+
+CURVATURES: dict[Kind, type[Curvature]] = {
+    "none": Curvature,
+    "diagonal": DiagonalCurvature,
+    "circulant": CirculantCurvature,
+    "dense": DenseCurvature,
+}
+
+
+def best_curvature(local: LocalModel, majorant_weight: float, budget: float) -> Curvature:
+    """The curvature nearest to A that can be formed and factored in about ``budget`` nanoseconds."""
+    affordable = not dense_obstacle(local) and dense_cost(local) <= budget
+    return (DenseCurvature if affordable else DiagonalCurvature)(local, majorant_weight)

@@ -1,0 +1,138 @@
+"""The steps of a block with nonsmooth terms that have no exact prox."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mmops.arrays import Weights
+from mmops.errors import ModelError, Obstacle
+from mmops.majorants import diagonal
+from mmops.majorants.local import LocalModel
+from mmops.modelling.composite import feasibility_tolerance
+from mmops.planning.choice import Choice, Request
+from mmops.planning.prox_blocks import metric_of, relaxation_of
+from mmops.schemes.composite.dual_loops import DualLoop, GeneralLoop, VariationLoop
+from mmops.schemes.composite.dual_terms import lifted, mean_of
+from mmops.schemes.composite.inexact_vmfb import InexactForwardBackward
+from mmops.schemes.composite.prox_linear import ProxLinear
+from mmops.schemes.composite.restarted_pdhg import PdhgSuccessor, RestartedPdhg
+from mmops.schemes.prox.fista import Fista
+from mmops.schemes.switch import Switch
+from mmops.tuning import FEWEST_PDHG_STEPS, LEAST_METRIC_SHARE
+
+_STOP = "tol bounds the duality gap, relative to the objective, as well as the step"
+_NORMS = "dual steps rest on estimated norms, and are shortened if they meet more curvature than that"
+_GAP = "the dual loop gives only an ε-subgradient, so it runs until its duality gap is small beside the step's decrease"
+
+
+def prox_linear(request: Request) -> Choice:
+    local = request.local
+    if local.affine:
+        raise Obstacle("no nonsmooth term holds a product of unknowns")
+    _admit(local)
+    step = ProxLinear(local, metric_of(local, request.options, _majorant))
+    description = (
+        f"prox-linear step on {_terms(local)}: the products are linearised, and the step is solved in the dual"
+    )
+    checked = ("a step gains a share of its model's predicted decrease, or the damping grows", _GAP, _NORMS, _STOP)
+    return Choice("prox-linear", step, description, local.step_cost + 20 * step.loop.cost, False, checked)
+
+
+def inexact_forward_backward(request: Request) -> Choice:
+    local, options = request.local, request.options
+    _admit(local)
+    for term in local.composite:
+        if term.function.constrains:
+            raise Obstacle(f"only an exact prox would satisfy {term.label}")
+    smooth = {variable for state in local.terms for variable in state.term.form.variables}
+    for variable in local.block.places:
+        if variable not in smooth:
+            raise Obstacle(f"no smooth term gives {local.point.model.names[variable]} a metric")
+    # Over-relaxation leaves the inexact step's test almost no room for error, so it is off unless asked for.
+    loop, relaxation = _dual_loop(local), relaxation_of(local, options, 1.0)
+    alpha = 0.5 if options.accelerate else 0.45 * relaxation + 0.1
+    plain = InexactForwardBackward(local, metric_of(local, options, _majorant), relaxation, loop, alpha)
+    fused, cost = isinstance(loop, VariationLoop), local.step_cost + 5 * loop.cost
+    steps = f"prox step of {_terms(local)}, solved by warm-started dual steps{' in one compiled pass each' * fused}"
+    checked = (_GAP, _STOP) if fused else (_GAP, _NORMS, _STOP)
+    if not options.accelerate:
+        method = "inexact VMFB" if request.only else "inexact BC-VMFB"
+        test = "each step passes the paper's test of sufficient decrease"
+        return Choice(method, plain, f"{method}: {steps}", cost, True, (test, *checked))
+    test = "a step with a scaled-down metric or with momentum gives sufficient decrease, or is not taken"
+    description = f"inexact FISTA: {steps}; PDHG takes over if the prox proves as hard as the problem"
+    return Choice(
+        "inexact FISTA", Switch(Fista(plain), PdhgSuccessor(plain)), description, cost, True, (test, *checked)
+    )
+
+
+def pdhg(request: Request) -> Choice:
+    local = request.local
+    step = RestartedPdhg(local, metric_of(local, request.options, _majorant))
+    checked = ["a primal-dual point is taken only if it does not raise the objective", _NORMS, _STOP]
+    if any(term.function.constrains for term in local.composite):
+        share = feasibility_tolerance(local.dtype)
+        checked.append(f"each iterate meets the constraints behind operators to {share:.0e} of their arguments' size")
+    description = f"restarted PDHG: primal-dual iterations on {_terms(local)}"
+    return Choice("restarted PDHG", step, description, FEWEST_PDHG_STEPS * step.cost, False, tuple(checked))
+
+
+def _terms(local: LocalModel) -> str:
+    names = [term.function.describe() for term in local.composite] + ([local.prox.describe()] if local.prox else [])
+    return " + ".join(dict.fromkeys(names))
+
+
+def _admit(local: LocalModel) -> None:
+    model = local.point.model
+    for piece in local.block.pieces:
+        function = model.separable.get(piece.variable)
+        if function is not None and not (function.convex and function.convex.value):
+            unknown = " If it is convex, set convex = True on its class." if function.convex is None else ""
+            raise ModelError(
+                f"{' + '.join(model.separable_labels[piece.variable])} is not known to be convex, and it shares "
+                f"{model.names[piece.variable]} with {local.composite[0].label}, so their joint prox cannot be solved "
+                "in the dual. Make one of the two smooth, with mm.geman_mcclure for a count or mm.hyperbolic for a "
+                f"norm.{unknown}"
+            )
+    products = [term for term in local.composite if any(term.form.products())]
+    constraints = [term for term in local.composite if term.function.constrains]
+    if products and constraints:
+        raise ModelError(
+            f"{constraints[0].label} is a constraint behind an operator, and steps that linearise the product in "
+            f"{products[0].label} cannot keep to it. Penalise its violation with mm.distance_to_box or mm.huber."
+        )
+
+
+def _majorant(local: LocalModel, majorant_weight: float, steps: int) -> Weights:
+    """A diagonal majorant in which entries with little curvature get more: their dual steps would be too short."""
+    total = diagonal.majorant_sum(local, majorant_weight, steps)
+    if not math.isfinite(local.team.max(float(np.max(total)))):
+        raise local.breakdown()
+    total = local.block.averaged(total)
+    floor = LEAST_METRIC_SHARE * mean_of(total, local)
+    # The columns of a stored matrix, like separate variables, may truly differ in scale.
+    stored = local.team.any(len(local.block.pieces) > 1 or any(linear.explicit() is not None for linear in local.maps))
+    if not stored or local.team.total(float(np.mean(total < floor))) < 0.25:
+        total = np.maximum(total, floor) if np.ndim(total) else max(float(total), floor)
+    return lifted(total, local)
+
+
+def _dual_loop(local: LocalModel) -> DualLoop:
+    term = local.composite[0]
+    linear: Any = local.jacobian(term.form)
+    shape, axis = term.layout.shape, term.layout.axis
+    if (
+        local.compiled
+        and len(local.composite) == 1
+        and getattr(linear, "forward_differences", False)
+        and term.function.sums_norms
+        and term.form.offset is None
+        and term.layout.weights is None
+        and (local.prox is None or local.prox.is_box)
+    ):
+        if axis is None and term.function.entrywise:
+            return VariationLoop(local, linear.shape, linear.sampling, isotropic=False)
+        if axis is not None and (math.prod(shape[:axis]), shape[axis]) == (1, len(linear.shape)):
+            return VariationLoop(local, linear.shape, linear.sampling, isotropic=True)
+    return GeneralLoop(local)

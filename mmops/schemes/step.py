@@ -1,0 +1,43 @@
+"""The contract of a step on one block."""
+
+from abc import ABC, abstractmethod
+
+from mmops.arrays import Array
+from mmops.majorants.local import LocalModel
+
+
+class Step(ABC):
+    """Lowers the objective by moving one block, and keeps whatever memory it needs between visits.
+
+    A *predicted decrease* is what the step's own model gains from a point. It is in the objective's units, and
+    vanishes exactly where the block is stationary. The caller has called ``local.sync()``.
+    """
+
+    # One step minimises over the block.
+    exact = False
+
+    def __init__(self, local: LocalModel) -> None:
+        self.local, self.point = local, local.point
+
+    def start(self) -> None:  # noqa: B027
+        """Before the first step, move the block into any constraints that only this step can reach."""
+
+    @abstractmethod
+    def take(self) -> float:
+        """Take one step, and return an estimate of the predicted decrease where it began."""
+
+    @abstractmethod
+    def predicted_decrease(self) -> float:
+        """That of a step from the current point, owing nothing to earlier steps. The point stays where it is."""
+
+    def duals(self) -> list[Array] | None:
+        """For each of ``local.composite``, about a subgradient at its argument."""
+        return None
+
+    def bound(self) -> float | None:
+        """A proven bound on how far the value lies above its minimum over the block, if the step has one."""
+        return None
+
+    def magnitudes(self) -> tuple[float, float] | None:
+        """‖x‖² and the data's squared norm in the block's curvature, if the step knows them at no cost."""
+        return None

@@ -1,0 +1,36 @@
+"""A method switch: one kind of step for as long as it does well, and another from then on."""
+
+from collections.abc import Callable
+
+from mmops.arrays import Array
+from mmops.schemes.step import Step
+
+
+class Switch(Step):
+    """After each step ``successor`` is given the predicted decrease. It may return a started step to take over."""
+
+    def __init__(self, first: Step, successor: Callable[[float], Step | None]) -> None:
+        super().__init__(first.local)
+        self.current = first
+        self._successor: Callable[[float], Step | None] | None = successor
+
+    def start(self) -> None:
+        self.current.start()
+
+    def take(self) -> float:
+        predicted = self.current.take()
+        if self._successor is not None and (second := self._successor(predicted)) is not None:
+            self.current, self._successor = second, None
+        return predicted
+
+    def predicted_decrease(self) -> float:
+        return self.current.predicted_decrease()
+
+    def duals(self) -> list[Array] | None:
+        return self.current.duals()
+
+    def bound(self) -> float | None:
+        return self.current.bound()
+
+    def magnitudes(self) -> tuple[float, float] | None:
+        return self.current.magnitudes()

@@ -1,0 +1,148 @@
+"""The tuning constants of the steps, the planner and the driver, each with its reason.
+
+None affects what a run converges to. ``python -m benchmarks steps`` counts the work of each kind of step, and
+is the measurement behind the figures quoted here.
+"""
+
+import math
+from typing import NamedTuple
+
+
+class ScaleRule(NamedTuple):
+    """How a `Scale` moves: the factors after an accepted and a rejected step, and its range."""
+
+    shrink: float
+    grow: float
+    least: float
+    most: float = math.inf
+    # For this many updates it may fall tenfold, since a proven bound can be far from tight.
+    opening: int = 0
+
+
+# The safeguard.
+
+# The Armijo share of the predicted decrease. It is small enough for every published step with γ ≤ 1.99.
+SUFFICIENT_DECREASE = 1e-3
+# A curvature is set this far above the one that a step met, so that the next step is seldom rejected.
+CURVATURE_MARGIN = 1.1
+# One measured curvature raises a scale by at most this factor, since it may come from a step far off the path.
+MOST_GROWTH = 4.0
+# Doubling a metric this often covers the range of double precision that matters.
+MOST_BACKTRACKS = 100
+# The majorant's least weight beside the local Hessian, which holds a curvature away from zero.
+LEAST_MAJORANT_WEIGHT = 1e-3
+
+# The weight of the majorant beside the local Hessian. One rejection all but restores the majorant.
+MAJORANT_WEIGHT = ScaleRule(shrink=0.5, grow=32.0, least=LEAST_MAJORANT_WEIGHT, most=1.0)
+# The same for coordinate sweeps, where above one it multiplies a majorant that has proved wrong.
+SWEEP_MAJORANT_WEIGHT = ScaleRule(shrink=1 / 3, grow=10.0, least=LEAST_MAJORANT_WEIGHT)
+# The factor on a diagonal metric. It falls slowly, as momentum hides a steep mode for several steps.
+METRIC_SCALE = ScaleRule(shrink=0.93, grow=2.0, least=1e-12, opening=3)
+# The same under an inexact prox, where a rejection also wastes dual steps.
+INEXACT_METRIC_SCALE = ScaleRule(shrink=0.97, grow=2.0, least=1e-12)
+# The same in PDHG, which can lower it only at a restart.
+PDHG_METRIC_SCALE = ScaleRule(shrink=0.5, grow=4.0, least=1e-12)
+# A factor on a norm that was estimated from below, so it only ever rises.
+NORM_SCALE = ScaleRule(shrink=1.0, grow=2.0, least=1.0)
+# The Levenberg-Marquardt damping of prox-linear steps.
+DAMPING = ScaleRule(shrink=0.5, grow=4.0, least=1e-6)
+# The momentum across sweeps. Above one it gathers speed down the long valleys of products.
+SWEEP_MOMENTUM = ScaleRule(shrink=1 / 1.5, grow=1.15, least=0.05, most=1.5)
+
+# Curvatures.
+
+# Nanoseconds of one NumPy or kernel call before it touches any data.
+CALL_NS = 3000.0
+# A preconditioner that ignores the coupling between entries cannot trust their local curvature alone.
+PRECONDITIONER_MAJORANT_WEIGHT = 0.5
+# A metric that is scaled adaptively needs only the shape of the curvature, so it leans on the local Hessian.
+METRIC_MAJORANT_WEIGHT = 0.02
+# A circulant is wrong at the edges, and the less so the less it amplifies. This share of its top is added to it.
+CIRCULANT_FLOOR = 5e-3
+# A smaller grid is nearly all edge, so an opaque operator on it is not probed for a convolution.
+SMALLEST_PROBED_GRID = 256
+# In real unknowns. The matrix and its factor then take 256 MiB.
+LARGEST_DENSE = 4096
+# A gradient's error, in units of rounding of the misfit; and the steps between two tests against it.
+GRADIENT_ERROR, NOISE_TEST_PERIOD = 30.0, 25
+# The metric of a block that is not quadratic costs about a step to renew, so it is renewed only this often.
+METRIC_PERIOD = 20
+
+# Projected L-BFGS.
+
+# FISTA steps between two looks at the active set.
+ACTIVE_SET_PERIOD = 4
+# L-BFGS starts once at most this share of the free set changed between looks. A norm's kink suits it far less.
+SETTLED_SHARE, SETTLED_SHARE_OF_GROUPS = 0.5, 0.002
+# FISTA takes over again once the running share of shortened L-BFGS steps passes this.
+MOST_SHORTENED = 0.4
+
+# Inexact proxes and PDHG.
+
+# A prox is accurate enough once its duality gap is below this share of the decrease that the dual still allows.
+PROX_GAP_SHARE = 0.8
+# The dual steps of a prox: in its first round at least, and in all at most.
+FEWEST_DUAL_STEPS, MOST_DUAL_STEPS = 2, 1000
+# A first round takes this share of the steps that the last prox needed, so that the count can fall again.
+DUAL_STEPS_KEPT = 0.85
+# A prox that takes this many dual steps may be fighting rounding, or be as hard as the whole problem.
+LONG_PROX = 50
+# Entries with less than this share of the mean curvature are raised to it, or their dual steps would starve.
+LEAST_METRIC_SHARE = 0.1
+# Lanczos steps estimate a squared norm from below, so it is raised by this factor.
+NORM_MARGIN = 1.05
+# The random probes for a diagonal. The logarithm of their mean square has a variance of about 0.3.
+DIAGONAL_PROBES = 8
+# A search for a feasible point gives up once it has taken this many steps and doubling them gains under 1%;
+# or at the second number.
+RESTORATION_PATIENCE, MOST_RESTORATION_STEPS = 256, 50_000
+# The restart thresholds of Applegate and others: sufficient, necessary and artificial.
+RESTART_SUFFICIENT, RESTART_NECESSARY, RESTART_ARTIFICIAL = 0.2, 0.8, 0.36
+# The PDHG iterations between two evaluations, each of which costs about four. Between these it aims for 20 ms.
+FEWEST_PDHG_STEPS, MOST_PDHG_STEPS, PDHG_STEP_NS = 16, 64, 2e7
+# A primal weight changes by at most this factor at a restart, and stays within this factor of the others.
+MOST_WEIGHT_CHANGE, MOST_WEIGHT_SPREAD = 10.0, 1e8
+
+# Coordinate sweeps.
+
+# A working set takes in at least this many of the entries that would move, and at least this share of all.
+FEWEST_NEW_COLUMNS, NEW_COLUMN_SHARE = 100, 0.02
+# Sweeps end at these shares of the predicted decrease: that of the entries left out, plus a little of the rest.
+SHARE_OUTSIDE, SHARE_INSIDE = 0.03, 1e-3
+# A round sweeps for at most this many times the cost of a gradient, in batches of about this many nanoseconds.
+LONGEST_ROUND, SWEEP_BATCH_NS = 200, 5e5
+# Columns that are no longer wanted often come back, so they are dropped only once they are this share of the set.
+IDLE_COLUMN_SHARE = 0.2
+# HALS ends a visit once a sweep's progress is this share of the first one's: beside moving partners, and alone.
+HALS_TOLERANCE, HALS_TOLERANCE_ALONE = 1e-2, 1e-6
+# The most HALS sweeps of a visit: beside moving partners, and alone.
+MOST_SWEEPS, MOST_SWEEPS_ALONE = 20, 30
+
+# Steps across blocks.
+
+# The past sweeps that an Anderson step combines, and the most sweeps between attempts that keep failing.
+ANDERSON_DEPTH, LONGEST_WAIT = 6, 64
+# Anderson steps assume a nearly linear map, so they wait until a sweep gains less than this share of the objective.
+ANDERSON_THRESHOLD = 1e-3
+
+# The planner.
+
+# A second inner step pays once a whole step costs this many passes over the terms that are not quadratic.
+INNER_STEP_RATIO = 20
+# A diagonal preconditioner pays once its entries stray this far from their median.
+DIAGONAL_SPREAD = 4
+# A matrix with this many entries repays compiled sweeps, however short its sides.
+SMALLEST_COMPILED_MATRIX = 1 << 17
+# The Gram matrices of a weighted block may hold this many entries (128 MiB), or a few times the data's.
+LARGEST_GRAM_STACK = 1 << 24
+# The most steps of one visit to a block. More would solve for partners that are about to move.
+MOST_REPEATS = 10
+
+# The driver.
+
+# Iterations between recomputing the terms' arguments, which the steps only update. It costs about one.
+REFRESH_PERIOD = 100
+# Iterations with no new lowest value or stationarity, after which a run has stalled.
+PATIENCE = 200
+# A minimum may be zero, so a misfit is judged against at least this share of the size of x.
+EXACT_FIT = 1e-4
