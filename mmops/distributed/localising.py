@@ -11,7 +11,7 @@ import numpy as np
 
 from mmops.arrays import Array, Shape, as_array, current, fit_shape, shape_of
 from mmops.distributed.ranks import Ranks
-from mmops.distributed.splits import Split, recut
+from mmops.distributed.splits import Split, redistribute
 from mmops.distributed.stencils import Resplit
 from mmops.errors import ModelError
 from mmops.foreign import is_distributed
@@ -36,7 +36,7 @@ class Local:
 
 @dataclass(frozen=True, eq=False)
 class LocalTerm(Term):
-    """It goes by the words of the term that the user wrote."""
+    """A term in this rank's entries, with the label of the global term."""
 
     label: str = ""
     scattered: bool = False
@@ -45,7 +45,7 @@ class LocalTerm(Term):
         return self.label
 
 
-def own_entries(value: Any) -> Any:
+def local_entries(value: Any) -> Any:
     return value.local_array if is_distributed(value) else value
 
 
@@ -63,7 +63,7 @@ def split_of(team: Ranks, array: Any) -> Split:
 def local_values(team: Ranks, value: Any, shape: Shape, split: Split, what: str) -> Array:
     """This rank's share of data that is either scattered already or whole."""
     if not is_scattered(value):
-        array = as_array(own_entries(value), what)
+        array = as_array(local_entries(value), what)
         if array.size == 1:
             return array.reshape(())
         return split.part(array.reshape(fit_shape(array.shape, shape, what)), shape, team.rank)
@@ -71,19 +71,22 @@ def local_values(team: Ranks, value: Any, shape: Shape, split: Split, what: str)
         raise ModelError(
             f"{what} has shape {shape_of(value, what)}, but a split array must have every entry of {shape}."
         )
-    flat = recut(team, as_array(value.local_array, what).ravel(), split_of(team, value), split)
+    flat = redistribute(team, as_array(value.local_array, what).ravel(), split_of(team, value), split)
     return flat.reshape(split.local_shape(shape, team.rank))
 
 
 class Localiser:
-    """``apply(localiser, operator, argument, shape)`` is how to localise an operator on a `Local`."""
+    """Rewrites global expressions as local ones.
+
+    ``apply(localiser, operator, argument)`` localises an operator applied to a `Local`.
+    """
 
     def __init__(self, team: Ranks, splits: Mapping[Variable, Split], apply: Any) -> None:
         self.team, self.splits, self._apply = team, splits, apply
         self._done: dict[int, Local] = {}
 
     def variable(self, variable: Variable) -> Variable:
-        """The stand-in for a variable. The two are equal as keys."""
+        """A copy of the variable with this rank's local shape. The two compare and hash equal."""
         local = copy.copy(variable)
         local.init = None
         if (split := self.splits.get(variable)) is not None:
@@ -100,12 +103,12 @@ class Localiser:
         fields = {name: current(value) for name, value in term.penalty._fields().items()}
         data = [value for value in (*fields.values(), current(term.weights)) if is_scattered(value)]
         if argument.split is None and data and term.axis is None:
-            argument = self.under(argument, split_of(self.team, data[0]))
+            argument = self.redistributed(argument, split_of(self.team, data[0]))
         if argument.split is None:
             if data:
                 raise ModelError("its data is split over the ranks, but its argument is not.")
-            penalty = dataclasses.replace(term.penalty, **{n: own_entries(v) for n, v in fields.items()})  # type: ignore[type-var]
-            weights = own_entries(current(term.weights))
+            penalty = dataclasses.replace(term.penalty, **{n: local_entries(v) for n, v in fields.items()})  # type: ignore[type-var]
+            weights = local_entries(current(term.weights))
             return LocalTerm(penalty, argument.expression, term.axis, weights, term.scale, term.factors, label)
         shape, split = argument.shape, argument.split
         if term.axis is not None:
@@ -120,8 +123,8 @@ class Localiser:
         scale = term.scale * self.team.size
         return LocalTerm(penalty, argument.expression, term.axis, weights, scale, term.factors, label, True)
 
-    def under(self, local: Local, split: Split, shape: Shape | None = None) -> Local:
-        """The same array, or a constant broadcast to ``shape``, under ``split``."""
+    def redistributed(self, local: Local, split: Split, shape: Shape | None = None) -> Local:
+        """The same array, or a constant broadcast to ``shape``, distributed by ``split``."""
         shape, rank = local.shape if shape is None else shape, self.team.rank
         wanted, expression = split.local_shape(shape, rank), local.expression
         if local.split is None and not expression._varies and expression.size == 1:
@@ -133,7 +136,7 @@ class Localiser:
             if local.split is None:
                 expression = nodes.Constant(local_values(self.team, value, shape, split, "The data"))
             else:
-                expression = nodes.Constant(recut(self.team, value.ravel(), local.split, split))
+                expression = nodes.Constant(redistribute(self.team, value.ravel(), local.split, split))
         elif local.split is not None and local.split != split:
             if local.split.layers > 1 or split.layers > 1:
                 raise ModelError("two of its parts are split along different axes.")
@@ -144,16 +147,16 @@ class Localiser:
         own = shape if local.split is None else local.split.local_shape(shape, self.team.rank)
         return Local(local.expression.reshape(own), shape, local.split)
 
-    def alike(self, parts: list[Local], shape: Shape) -> tuple[list[Expression], Split | None]:
-        """Entrywise operands under one split: that of an unknown if possible, since data moves only once."""
+    def aligned(self, parts: list[Local], shape: Shape) -> tuple[list[Expression], Split | None]:
+        """Entrywise operands under a common split. That of an unknown is preferred, since constants move only once."""
         split_parts = sorted((part for part in parts if part.split), key=lambda part: not part.expression._varies)
         split = split_parts[0].split if split_parts else None
         if any(math.prod(part.shape) != math.prod(shape) for part in split_parts):
             raise ModelError("an array that is split over the ranks cannot be broadcast.")
-        return [(self.under(part, split, shape) if split else part).expression for part in parts], split
+        return [(self.redistributed(part, split, shape) if split else part).expression for part in parts], split
 
     def summed(self, parts: list[Local], signs: list[int], shape: Shape) -> Local:
-        expressions, split = self.alike(parts, shape)
+        expressions, split = self.aligned(parts, shape)
         total = expressions[0]
         for sign, expression in zip(signs[1:], expressions[1:], strict=True):
             total = total + expression if sign > 0 else total - expression
@@ -165,10 +168,10 @@ class Localiser:
         if isinstance(node, Parameter | nodes.Constant):
             if not is_scattered(node.value):
                 return Local(
-                    nodes.Constant(own_entries(node.value)) if is_distributed(node.value) else node, node.shape
+                    nodes.Constant(local_entries(node.value)) if is_distributed(node.value) else node, node.shape
                 )
             split = split_of(self.team, node.value)
-            return self.reshaped(Local(nodes.Constant(own_entries(node.value)), (), split), node.shape)
+            return self.reshaped(Local(nodes.Constant(local_entries(node.value)), (), split), node.shape)
         if isinstance(node, nodes.Sum):
             return self.summed(children, list(node.signs), node.shape)
         if isinstance(node, nodes.Product):
@@ -210,7 +213,7 @@ class Localiser:
         if left.split is None and right.split is None:
             return Local(nodes.Product(rule, left.expression, right.expression), node.shape)
         if isinstance(rule, rules.Elementwise):
-            (first, second), split = self.alike([left, right], node.shape)
+            (first, second), split = self.aligned([left, right], node.shape)
             return Local(first * second, node.shape, split)
         if isinstance(rule, rules.Convolution) and right.split and not left.split:
             axis = right.split.axis(right.shape)

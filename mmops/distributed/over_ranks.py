@@ -1,4 +1,4 @@
-"""A problem's place on a communicator: its local objective, and the way between local values and users' arrays."""
+"""A problem distributed over a communicator: its local objective, and conversion of values to and from it."""
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from mmops.arrays import Array, current
-from mmops.distributed.localising import Localiser, is_scattered, local_values, own_entries, split_of
+from mmops.distributed.localising import Localiser, is_scattered, local_entries, local_values, split_of
 from mmops.distributed.placement import Placement
 from mmops.distributed.ranks import Ranks
-from mmops.distributed.splits import Split, recut
+from mmops.distributed.splits import Split, redistribute
 from mmops.distributed.translation import Translation
 from mmops.errors import ModelError
 from mmops.foreign import is_distributed, mpi_is_loaded
@@ -31,7 +31,7 @@ class _Share:
 
 
 def placement_of(objective: Objective) -> Placement:
-    """Over ranks if the objective holds anything of pylops-mpi's. This does not communicate."""
+    """`OverRanks` if the objective holds a pylops-mpi object, else the serial placement. It does not communicate."""
     if not mpi_is_loaded():
         return Placement()
     held = [current(value) for term in objective._terms for value in (term.weights, *term.penalty._fields().values())]
@@ -80,7 +80,7 @@ class OverRanks(Placement):
         return Objective(Chain(terms), objective._constant), {localiser.variable(v): n for v, n in names.items()}
 
     def shares(self, team: Any, names: Names, given: Mapping[Variable, Any]) -> dict[Variable, Any]:
-        """The variables' own inits count as given, since their stand-ins have none."""
+        """This rank's share of each given value, or else of the variable's ``init``, which the local variable lacks."""
         shares = {}
         for variable, name in names.items():
             value, split = given.get(variable, variable.init), self.splits.get(variable)
@@ -93,7 +93,7 @@ class OverRanks(Placement):
                     f"Every rank holds all of {name}; to split it, declare it with this array as its init."
                 )
             elif value is not None:
-                shares[variable] = own_entries(value)
+                shares[variable] = local_entries(value)
         return shares
 
     def read(self, expression: Expression, evaluate: Callable[[Expression], Array]) -> Any:
@@ -106,7 +106,7 @@ class OverRanks(Placement):
                 return array
             # A copy of the init, since making a DistributedArray communicates and one rank alone may be asking.
             like: Any = copy.copy(expression.init)
-            array = recut(team, array.ravel(), self.splits[expression], self._declared[expression])
+            array = redistribute(team, array.ravel(), self.splits[expression], self._declared[expression])
             like._local_array, like.dtype = array.reshape(like.local_shape), array.dtype
             return like
         if not _communicators([expression]):
@@ -125,13 +125,13 @@ class OverRanks(Placement):
         result.local_array[...] = array
         return result
 
-    def in_turn(self, team: Any, variable: Variable, share: Array) -> Iterator[Array]:
+    def gather_pieces(self, team: Any, variable: Variable, share: Array) -> Iterator[Array]:
         yield share
         if variable not in self.splits:
             return
         for rank, (start, stop) in enumerate(self.splits[variable].spans[1:], 1):
             received = np.empty(stop - start if team.rank == 0 else 0, share.dtype)
-            team.trade([(0, share)] * (team.rank == rank), [(rank, received)] * (team.rank == 0))
+            team.send_receive([(0, share)] * (team.rank == rank), [(rank, received)] * (team.rank == 0))
             yield received
 
     def __reduce__(self) -> Any:

@@ -1,4 +1,4 @@
-"""Where a problem lives. This is the plain case: all of it in one process."""
+"""How a problem is distributed. The base class is the serial case."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -29,13 +29,13 @@ class Placement:
         return given
 
     def held(self, variable: Variable, share: Array) -> Any:
-        """A flat array from a run in this placement, as something that `shares` takes."""
+        """Wrap a local flat array from a run in this placement, so that `shares` does not split it again."""
         return share
 
     def read(self, expression: Expression, evaluate: Callable[[Expression], Array]) -> Any:
-        """An expression's value as users get it, given how to evaluate a local one."""
+        """An expression's value as it is returned to the user. ``evaluate`` computes a local expression."""
         return evaluate(expression)
 
-    def in_turn(self, team: Team, variable: Variable, share: Array) -> Iterator[Array]:
-        """On the first process, a variable's entries piece by piece. Every process must run through it."""
+    def gather_pieces(self, team: Team, variable: Variable, share: Array) -> Iterator[Array]:
+        """Yield each process's share in rank order on the first process. Collective: all must exhaust the iterator."""
         yield share

@@ -1,7 +1,7 @@
-"""Reductions over MPI ranks that cannot hang.
+"""MPI collectives that do not deadlock when one rank raises.
 
-Every exchange begins with a *header*: one all-gather of a fixed size, which also carries any small payload.
-A rank that has raised can therefore always join the exchange that the others are in, and tell them.
+Every exchange begins with a *header*: one all-gather of a fixed size, which also carries any small payload. A rank
+that has raised can therefore always join the exchange that the others are in, and report its error.
 """
 
 import contextlib
@@ -20,7 +20,7 @@ from mmops.kernels.team import Team
 
 T = TypeVar("T")
 
-# The doubles in a header. The first names the exchange, so that ranks that have parted ways find out.
+# The doubles in a header. The first identifies the exchange, to detect ranks in different collectives.
 WIDTH = 16
 _FAILED, _END, _SUM, _MAX, _VECTOR, _OBJECT, _NEIGHBOURS = range(7)
 _KINDS = 8
@@ -29,7 +29,7 @@ _KINDS = 8
 traffic: Counter[str] = Counter()
 
 
-class Abandoned(Exception):
+class RemoteError(Exception):
     """Another rank has raised; ``error`` is what to raise here."""
 
     def __init__(self, error: BaseException) -> None:
@@ -38,7 +38,7 @@ class Abandoned(Exception):
 
 
 class Ranks(Team):
-    """One use of a communicator: a solve, say, or a save."""
+    """A communicator, with the error state of one solve or one save."""
 
     def __init__(self, comm: Any) -> None:
         self.comm, self.size, self.rank = comm, comm.Get_size(), comm.Get_rank()
@@ -75,8 +75,8 @@ class Ranks(Team):
     def gathered(self, value: T) -> list[T]:
         return self.comm.allgather(value) if self._begin(_OBJECT) else [value] * self.size
 
-    def trade(self, sends: Sequence[tuple[int, Array]], receives: Sequence[tuple[int, Array]]) -> None:
-        """Send and receive arrays by rank. Every rank takes part, even with nothing to trade."""
+    def send_receive(self, sends: Sequence[tuple[int, Array]], receives: Sequence[tuple[int, Array]]) -> None:
+        """Send and receive arrays by rank. Collective: every rank calls it, even with no messages."""
         if self._begin(_NEIGHBOURS):
             requests = [self.comm.Irecv(as_real(array), rank, _TAG) for rank, array in receives]
             _wait(requests + [self.comm.Isend(as_real(array), rank, _TAG) for rank, array in sends])
@@ -89,16 +89,16 @@ class Ranks(Team):
         self._silent = True
 
     def settle(self, error: BaseException) -> BaseException:
-        if isinstance(error, Abandoned):
+        if isinstance(error, RemoteError):
             return error.error
         if self.broken:
             return error
         self._exchange(_FAILED, ())
-        return self._agree(error)
+        return self._common_error(error)
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        # Ctrl-C between a header and its exchange would strand the others, so it waits for the next header.
+        # Ctrl-C between a header and its exchange would block the other ranks, so it is deferred to the next one.
         deferring = threading.current_thread() is threading.main_thread()
         deferring = deferring and signal.getsignal(signal.SIGINT) is signal.default_int_handler
         if deferring:
@@ -112,7 +112,7 @@ class Ranks(Team):
                 raise
             if isinstance(agreed, Breakdown):
                 raise SolveError(str(agreed)) from error
-            raise agreed from None if isinstance(error, Abandoned) else error
+            raise agreed from None if isinstance(error, RemoteError) else error
         finally:
             if deferring:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -129,7 +129,7 @@ class Ranks(Team):
             raise KeyboardInterrupt
         tags = self._exchange(kind + _KINDS * len(payload), payload)
         if (tags == _FAILED).any():
-            raise Abandoned(self._agree(None))
+            raise RemoteError(self._common_error(None))
         if (tags != tags[0]).any():
             self.broken = True
             raise Breakdown(
@@ -144,8 +144,8 @@ class Ranks(Team):
         traffic.update(collectives=1, bytes=self._mine.nbytes)
         return self._all[:, 0]
 
-    def _agree(self, own: BaseException | None) -> BaseException:
-        """The first failed rank's error, in a kind that every rank can raise."""
+    def _common_error(self, own: BaseException | None) -> BaseException:
+        """The error of the first rank that failed, as a type that every rank can raise."""
         kinds = (KeyboardInterrupt, ModelError, OSError, Breakdown)
         report = None
         if own is not None:
@@ -153,7 +153,7 @@ class Ranks(Team):
             report = kind, str(own) if isinstance(own, kind) else f"{type(own).__name__}: {own}"
         reports = self.comm.allgather(report)
         faults = [(rank, said) for rank, said in enumerate(reports) if said and said[0] is not KeyboardInterrupt]
-        # After an interrupt the ranks go on together, to value the point that they have reached.
+        # After an interrupt the ranks keep communicating, to evaluate the objective at the last iterate.
         self._silent = self._interrupted = False
         self.broken = bool(faults)
         if not faults:
@@ -168,7 +168,7 @@ _TAG = 22_713
 
 
 def _wait(requests: Sequence[Any]) -> None:
-    """MPI's own wait spins, and starves the ranks that it is waiting for when there are more ranks than cores."""
+    """Poll and yield the core. MPI's own wait spins, which starves other ranks when there are more than cores."""
     for request in requests:
         while not request.Test():
             if hasattr(os, "sched_yield"):

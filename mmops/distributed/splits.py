@@ -1,4 +1,4 @@
-"""How an array's entries are shared among the ranks, and moving them from one sharing to another."""
+"""Block distributions of an array over the ranks, and redistribution between them."""
 
 import itertools
 import math
@@ -32,7 +32,7 @@ class Split:
 
     @staticmethod
     def evenly(shape: Shape, ranks: int) -> "Split":
-        """Whole rows, shared as pylops-mpi shares them."""
+        """Whole rows, divided as pylops-mpi divides them."""
         rows = [shape[0] // ranks + (rank < shape[0] % ranks) for rank in range(ranks)]
         return Split.of([count * math.prod(shape[1:]) for count in rows])
 
@@ -67,10 +67,10 @@ class Split:
         return (self.cuts[-1] * np.arange(self.layers)[:, None] + np.arange(*self.spans[rank])).ravel()
 
 
-class Recut(LinearMap):
-    """Gives rank r the entries ``wanted[r]`` of an array that is held as ``held``. What is wanted may overlap.
+class Redistribution(LinearMap):
+    """Give rank r the entries ``wanted[r]`` of an array distributed as ``held``. Wanted spans may overlap (halos).
 
-    Its facts involve no communication, so they only estimate what the neighbours add.
+    Its bounds are computed without communication, so they only estimate the neighbours' contributions.
     """
 
     def __init__(self, team: Ranks, held: Sequence[Span], wanted: Sequence[Span], dtype: Any) -> None:
@@ -84,13 +84,13 @@ class Recut(LinearMap):
         target = np.empty_like(out) if add else out
         target[self.kept[1]] = x[self.kept[0]]
         sends = [(rank, x[entries]) for rank, entries in self.outgoing.items()]
-        self.team.trade(sends, [(rank, target[entries]) for rank, entries in self.incoming.items()])
+        self.team.send_receive(sends, [(rank, target[entries]) for rank, entries in self.incoming.items()])
         if add:
             out += target
 
     def apply_adjoint(self, y: Array, out: Array, add: bool) -> None:
         receives = [(rank, np.empty_like(out[entries])) for rank, entries in self.outgoing.items()]
-        self.team.trade([(rank, y[entries]) for rank, entries in self.incoming.items()], receives)
+        self.team.send_receive([(rank, y[entries]) for rank, entries in self.incoming.items()], receives)
         if not add:
             out[...] = 0
         out[self.kept[0]] += y[self.kept[1]]
@@ -108,13 +108,13 @@ class Recut(LinearMap):
         return Fact(1.0, Evidence.ESTIMATED, "this rank's share")
 
     def majorant(self, weights: Weights) -> Fact[Weights]:
-        return Fact(self._own(weights, float(np.max(weights))), Evidence.ESTIMATED, "this rank's share")
+        return Fact(self._local_gram_diagonal(weights, float(np.max(weights))), Evidence.ESTIMATED, "this rank's share")
 
     def gram_diagonal(self, weights: Weights) -> Weights:
-        return self._own(weights, float(np.mean(weights)))
+        return self._local_gram_diagonal(weights, float(np.mean(weights)))
 
-    def _own(self, weights: Weights, elsewhere: float) -> Weights:
-        """Each neighbour is taken to put on this rank's entries what this rank puts on the neighbour's."""
+    def _local_gram_diagonal(self, weights: Weights, elsewhere: float) -> Weights:
+        """The diagonal of AᴴWA, assuming that the halo weights of two neighbouring ranks are the same."""
         if not isinstance(weights, np.ndarray) or weights.ndim == 0:
             return weights
         own = np.full(self.columns, elsewhere, weights.dtype)
@@ -125,16 +125,18 @@ class Recut(LinearMap):
         return own
 
 
-def recut(team: Ranks, array: Array, held: Split, wanted: Split) -> Array:
+def redistribute(team: Ranks, array: Array, held: Split, wanted: Split) -> Array:
     """A flat local array under another split of the same entries."""
     if held == wanted:
         return array
     if held.layers > 1 or wanted.layers > 1:
         raise ModelError("Two arrays are split along different axes; split both along the same one.")
-    return Recut(team, held.spans, wanted.spans, array.dtype).forward(array)
+    return Redistribution(team, held.spans, wanted.spans, array.dtype).forward(array)
 
 
 def _overlaps(span: Span, others: Sequence[Span]) -> dict[int, slice]:
-    """Where each of the others meets ``span``, counted from its start."""
-    meets = {rank: (max(span[0], start), min(span[1], stop)) for rank, (start, stop) in enumerate(others)}
-    return {rank: slice(start - span[0], stop - span[0]) for rank, (start, stop) in meets.items() if start < stop}
+    """The intersection of ``span`` with each rank's span in ``others``, relative to the start of ``span``."""
+    intersections = {rank: (max(span[0], start), min(span[1], stop)) for rank, (start, stop) in enumerate(others)}
+    return {
+        rank: slice(start - span[0], stop - span[0]) for rank, (start, stop) in intersections.items() if start < stop
+    }

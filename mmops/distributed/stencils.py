@@ -8,7 +8,7 @@ import numpy as np
 
 from mmops.arrays import Shape
 from mmops.distributed.ranks import Ranks
-from mmops.distributed.splits import Recut, Split
+from mmops.distributed.splits import Redistribution, Split
 from mmops.operators import build
 from mmops.operators.base import LinearMap
 from mmops.operators.primitives.derivative import derivative
@@ -22,7 +22,7 @@ class Resplit(Prepared):
         self.team, self.held, self.wanted = team, held, wanted
 
     def lowered(self, dtype: np.dtype[Any], compiled: bool) -> LinearMap:
-        return Recut(self.team, self.held.spans, self.wanted.spans, dtype)
+        return Redistribution(self.team, self.held.spans, self.wanted.spans, dtype)
 
 
 class Differences(Prepared):
@@ -55,10 +55,10 @@ class Differences(Prepared):
         rank, split, dtype = self.team.rank, self.split, settings["input_dtype"]
         if axis > 0:
             return derivative(split.local_shape(self.shape, rank), axis, **settings)
-        # The false edges of the widened rows spoil only the borrowed ones, which are then dropped.
+        # Differentiate with a halo. The boundary error falls on the halo rows alone, which are then dropped.
         row, narrow = math.prod(self.shape[1:]), settings["degree"] == 1 and settings["order"] == 3
         reach = row * (1 if narrow else 2)
         wide = [(max(start - reach, 0), min(stop + reach, split.cuts[-1])) for start, stop in split.spans]
-        halo = Recut(self.team, split.spans, wide, dtype)
+        halo = Redistribution(self.team, split.spans, wide, dtype)
         own = build.gather(np.arange(*split.spans[rank]) - wide[rank][0], halo.rows, dtype)
         return build.product([own, derivative((halo.rows // row, *self.shape[1:]), 0, **settings), halo])

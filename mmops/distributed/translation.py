@@ -1,4 +1,4 @@
-"""What pylops-mpi's operators do to one rank's share. All that is assumed of their attributes is here."""
+"""Translate pylops-mpi's operators to local ones. Everything assumed of their attributes is here."""
 
 import dataclasses
 import math
@@ -21,7 +21,7 @@ _WRAPPER = "MPILinearOperator"
 
 
 class Translation:
-    """Keeps the local operators that it makes, so that their analysis lasts from one solve to the next."""
+    """Caches the local operators that it makes, so that their analysis is reused by later solves."""
 
     def __init__(self) -> None:
         self._made: dict[tuple[Any, ...], Any] = {}
@@ -84,7 +84,7 @@ class Translation:
         if type(operator).__name__ == "MPIBlockDiag":
             columns, stack = Split.of([shape[0] for shape in operator.local_shapes_m]), pylops.BlockDiag
             rows, columns = (columns, rows) if flipped else (rows, columns)
-            argument = localiser.under(argument, columns)
+            argument = localiser.redistributed(argument, columns)
         elif flipped or argument.split is not None:
             raise ModelError(
                 "an MPIVStack takes an array that every rank holds and gives a split one, and cannot be used the "
@@ -108,7 +108,7 @@ class Translation:
         if split is None or split.layers != taken or Split(split.cuts).axis(shape) != 0:
             split = Split.evenly(shape, team.size)
         split = Split(split.cuts)
-        argument = localiser.under(argument, Split(split.cuts, taken), (taken, *shape) if taken > 1 else shape)
+        argument = localiser.redistributed(argument, Split(split.cuts, taken), (taken, *shape) if taken > 1 else shape)
         parts = [part for term in terms for part in term]
         differences = Differences(team, shape, split, parts, stacked=layers > 1, flipped=flipped)
         image = Applied(differences, argument.expression, (argument.expression.size // taken * given,))

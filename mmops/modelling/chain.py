@@ -11,7 +11,7 @@ _growing = threading.Lock()
 
 
 class Chain(Sequence[T]):
-    """A prefix of a shared list, so that ``sum`` over n terms costs n and not n²."""
+    """A prefix of a shared list, so that ``sum`` over n terms takes O(n) time and not O(n²)."""
 
     def __init__(self, items: list[T]) -> None:
         self._items, self._length = items, len(items)

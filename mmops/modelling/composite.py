@@ -1,4 +1,4 @@
-"""A nonsmooth term with no exact prox in the variables, and what it means to satisfy such a constraint."""
+"""Nonsmooth terms g(Ax + b) with no exact prox in x, and their feasibility tolerance."""
 
 import math
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ class CompositeTerm:
     layout: Layout
 
     def value_at(self, values: Values) -> float:
-        """The term's value. A constraint is forgiven its `slack`."""
+        """g(Ax + b). A constraint that is violated by less than `slack` counts as satisfied."""
         t = self.form.evaluate(values)
         value = self.value(t)
         if value == math.inf and self.function.constrains:
@@ -39,7 +39,7 @@ class CompositeTerm:
         return settled_value(self.function, t, self.slack(t) if self.function.constrains else 0.0)
 
     def slack(self, t: Array, values: Values | None = None) -> float:
-        """How far outside a constraint an operator's output may lie and still count as inside."""
+        """The distance from the set that counts as feasible: `feasibility_tolerance` × (‖t‖ + ‖b‖ + ‖`scrambled`‖)."""
         size = length(t)
         if (offset := self.form.offset) is not None:
             size += length(offset.reshape(-1)) * math.sqrt(t.size / offset.size)
@@ -48,6 +48,6 @@ class CompositeTerm:
         return feasibility_tolerance(t.dtype) * size
 
     def scrambled(self, values: Values) -> Array:
-        """The argument with the variables' signs mixed up: it has the size of the summands, even where they cancel."""
+        """A(s ⊙ x) + b for random signs s. It has the size of the summands of Ax even where those cancel."""
         signs = {v: np.sign(probe(v.size, values[v].real.dtype)) for v in self.form.variables}
         return self.form.evaluate({v: values[v] * signs[v] for v in signs})

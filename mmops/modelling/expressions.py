@@ -1,4 +1,4 @@
-"""Expressions: immutable trees that are affine in each variable while the others stand still.
+"""Expressions: immutable trees that are affine in each variable while the others are fixed.
 
 The nodes record what was written. `lowering` turns them into linear maps.
 """
@@ -20,7 +20,7 @@ from mmops.modelling.chain import Chain
 from mmops.modelling.nodes import Names, Node
 from mmops.modelling.notation import Binding, Text
 from mmops.modelling.rules import Elementwise, MatrixProduct, Rule
-from mmops.modelling.shapes import meet, picked
+from mmops.modelling.shapes import broadcast_shape, flat_positions
 from mmops.modelling.terms import Objective, Term
 from mmops.operators.base import LinearMap
 from mmops.operators.reading.interop import defer_mpi_to, is_operator, operator_name, output_shape, parts_first
@@ -38,7 +38,7 @@ class Expression(Node):
     (True, (3, 4))
     """
 
-    # These make NumPy and pandas hand `array + expression` over to us.
+    # These make NumPy and pandas defer to our reflected methods in `array + expression`.
     __array_ufunc__ = None
     __array_priority__ = __pandas_priority__ = 10_000
 
@@ -73,7 +73,7 @@ class Expression(Node):
         if isinstance(other, scipy.sparse.spmatrix | np.matrix):
             return self @ other
         factor = wrap(other)
-        return Product(Elementwise(meet(self, factor, "multiply")), self, factor)
+        return Product(Elementwise(broadcast_shape(self, factor, "multiply")), self, factor)
 
     def __rmul__(self, other: Any) -> Any:
         if is_operator(other) or isinstance(other, scipy.sparse.spmatrix | np.matrix):
@@ -113,7 +113,7 @@ class Expression(Node):
 
     def __getitem__(self, key: Any) -> "Expression":
         try:
-            chosen = picked(self.shape, key)
+            chosen = flat_positions(self.shape, key)
         except (IndexError, TypeError, ValueError) as error:
             raise BadIndex(f"Cannot index {self!r} of shape {self.shape}: {error}") from None
         return Taken(self, chosen, f"[{notation.key_text(key)}]")
@@ -165,7 +165,7 @@ class Expression(Node):
     if not TYPE_CHECKING:
 
         def __getattr__(self, name):
-            # xarray's operators and pandas's @ never hand over. They do ask for these, before failing obscurely.
+            # xarray's operators and pandas's @ never defer, but they look these up, where we can raise a clear error.
             if name in ("coords", "__array_struct__"):
                 library = sys._getframe(1).f_globals.get("__name__", "").partition(".")[0]
                 if library in ("pandas", "xarray"):
@@ -211,10 +211,10 @@ class Constant(Expression):
 
 
 class Sum(Expression):
-    """Signed parts, kept side by side so that a long sum is not a deep tree."""
+    """A signed sum, stored flat so that a long sum is not a deep tree."""
 
     def __init__(self, left: Expression, right: Expression, sign: int) -> None:
-        super().__init__(meet(left, right, "add" if sign > 0 else "subtract"), (left, right))
+        super().__init__(broadcast_shape(left, right, "add" if sign > 0 else "subtract"), (left, right))
         parts: Any = Chain([left])
         signs = Chain([1])
         if isinstance(left, Sum) and left.shape == self.shape:

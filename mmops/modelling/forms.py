@@ -77,17 +77,18 @@ class Form:
             if isinstance(source, Variable):
                 found.append(embed(linear, source) if source in variables else None)
             elif isinstance(source, Form):
-                found.append(source.followed_by(linear, variables, embed, values))
+                found.append(source._chain_rule(linear, variables, embed, values))
             else:
                 for factor, hold in ((source.left, source.of_left), (source.right, source.of_right)):
                     if not factor.variables.isdisjoint(variables):
-                        found.append(factor.followed_by(build.compose(linear, hold(values)), variables, embed, values))
+                        found.append(factor._chain_rule(build.compose(linear, hold(values)), variables, embed, values))
         maps = [linear for linear in found if linear is not None]
         return build.add(maps) if maps else None
 
-    def followed_by(
+    def _chain_rule(
         self, outer: LinearMap, variables: frozenset[Variable], embed: Embed, values: Values
     ) -> LinearMap | None:
+        """The `jacobian` of ``outer`` ∘ this form."""
         if self.bare is not None:
             return embed(outer, self.bare)
         inner = self.jacobian(variables, embed, values)

@@ -44,7 +44,7 @@ def convolve(h: Any, z: Any, boundary: str = "zero") -> Expression:
 
 
 class Combined:
-    """The operator Σ uᵢ Aᵢ, waiting for its argument."""
+    """The operator Σ uᵢ Aᵢ, not yet applied to an argument."""
 
     __array_ufunc__ = None
 

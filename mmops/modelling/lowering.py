@@ -22,22 +22,22 @@ from mmops.operators.reading.prepared import Prepared
 
 # Forms are applied by recursion. Only sums of several variables under an operator, and products, nest.
 MAX_NESTING = 100
-# Each step of a chain simplifies all the steps before it, so a chain is closed off after this many.
-LONGEST_RUN = 100
+# Each step of a chain simplifies all the steps before it, so a chain is nested after this many.
+LONGEST_CHAIN = 100
 
 # Analysed operators, by the identity of the user's object, which each entry keeps alive.
 OperatorCache = dict[tuple[Any, ...], tuple[Any, Checked]]
 
 
 class Lowering:
-    """One reading of a model, at one precision. Each operator is analysed once, or taken from ``cache``."""
+    """Lowers expressions at one precision and the current data. Each operator is analysed once, or is in ``cache``."""
 
     def __init__(self, precision: DTypeLike, compiled: bool, cache: OperatorCache) -> None:
         self.precision, self.compiled, self.cache = np.dtype(precision), compiled, cache
         # The relative rounding error of the coarsest operator met so far.
         self.rounding = epsilon(self.precision)
         self._maps: dict[tuple[Any, ...], LinearMap] = {}
-        # By identity: each node, its form, and the steps since its chain was last closed off.
+        # By identity: each node, its form, and the steps since its chain was last nested.
         self._forms: dict[int, tuple[Expression, Form, int]] = {}
 
     def dtype(self, like: DTypeLike) -> np.dtype[Any]:
@@ -48,12 +48,12 @@ class Lowering:
             children = [self._forms[id(child)] for child in node._children]
             form = self._lower(node, [child for _, child, _ in children])
             run = 1 + max((steps for _, _, steps in children), default=0)
-            if run >= LONGEST_RUN:
-                form, run = _closed(form), 0
+            if run >= LONGEST_CHAIN:
+                form, run = _nested(form), 0
             if form.depth + _map_depth(form) > MAX_NESTING:
                 raise ModelError(
                     f"Sums and products nest in one another more than {MAX_NESTING} deep, where a plain chain counts "
-                    f"one for each {LONGEST_RUN} steps. Combine the operators before applying them."
+                    f"one for each {LONGEST_CHAIN} steps. Combine the operators before applying them."
                 )
             self._forms[id(node)] = node, form, run
         return self._forms[id(expression)][1]
@@ -88,11 +88,11 @@ class Lowering:
             linear = self.operator(node.operator, child.dtype, node.before, node.after, node.on_right)
             if (linear.rows, linear.columns) != (node.size, child.size):
                 raise ModelError(f"The operator in {node!r} has changed its shape. Declare the expression again.")
-            return _through(linear, child)
+            return _composed(linear, child)
         if isinstance(node, nodes.Taken):
             take = build.gather(node.positions, child.size, child.dtype)
             offset = child.offset[node.positions] if child.offset is not None and child.offset.ndim else child.offset
-            taken = _through(take, dataclasses.replace(child, offset=None), entrywise=True)
+            taken = _composed(take, dataclasses.replace(child, offset=None), entrywise=True)
             return dataclasses.replace(taken, offset=offset)
         if isinstance(node, nodes.Entrywise):
             if node.function == "reciprocal":
@@ -101,7 +101,7 @@ class Lowering:
                     raise ModelError(f"{node!r} divides by zero.")
                 return self._constant(1 / divisor, node)
             part = {"real": build.real_part, "imag": build.imag_part, "conj": build.conjugate}[node.function]
-            return _through(part(child.size, child.dtype), child, entrywise=True)
+            return _composed(part(child.size, child.dtype), child, entrywise=True)
         return child
 
     def _constant(self, array: Array, node: Expression) -> Form:
@@ -143,26 +143,26 @@ class Lowering:
             ]
             return self._constant(np.asarray(factors[0] * factors[1]), node)
         if left.parts:
-            held = _finite(_spread(right), shapes[1], "A constant factor")
-            return _through(rule.of_left(held, left.dtype, self.compiled), left, entrywise)
-        held = _finite(_spread(left), shapes[0], "A constant factor")
-        return _through(rule.of_right(held, right.dtype, self.compiled), right, entrywise)
+            held = _finite(_entries(right), shapes[1], "A constant factor")
+            return _composed(rule.of_left(held, left.dtype, self.compiled), left, entrywise)
+        held = _finite(_entries(left), shapes[0], "A constant factor")
+        return _composed(rule.of_right(held, right.dtype, self.compiled), right, entrywise)
 
 
 def _map_depth(form: Form) -> int:
-    """The levels of maps within maps, beyond those of a plain sum or chain."""
+    """The nesting depth of the form's maps, beyond that of a plain sum or product."""
     return max((max(linear.depth - 2, 0) for linear, _ in form.parts), default=0)
 
 
-def _closed(form: Form) -> Form:
-    """The same form as one inner sum, unless it is so short that later steps gain by seeing into it."""
-    if len(form.parts) <= 1 and all(build.breadth(linear) <= 4 for linear, _ in form.parts):
+def _nested(form: Form) -> Form:
+    """Wrap the form as one inner sum, which later steps do not simplify again. A small form is left as it is."""
+    if len(form.parts) <= 1 and all(build.leaf_count(linear) <= 4 for linear, _ in form.parts):
         return form
     part = build.identity(form.size, form.dtype), dataclasses.replace(form, offset=None)
     return Form(form.size, form.dtype, (part,), form.offset, form.depth + 1 + _map_depth(form))
 
 
-def _spread(constant: Form) -> Array:
+def _entries(constant: Form) -> Array:
     """A constant's entries, without copying a large matrix."""
     return constant.offset if constant.offset is not None and constant.offset.ndim else constant.evaluate({})
 
@@ -180,8 +180,8 @@ def _widened(linear: LinearMap, dtype: np.dtype[Any]) -> LinearMap:
     return build.compose(build.to_complex(linear.rows, linear.output_dtype), linear)
 
 
-def _through(linear: LinearMap, form: Form, entrywise: bool = False) -> Form:
-    """Apply a map to a form. Missing data may pass through an ``entrywise`` map, to meet its zero weight later."""
+def _composed(linear: LinearMap, form: Form, entrywise: bool = False) -> Form:
+    """``linear`` ∘ ``form``. Under an ``entrywise`` map the offset may hold NaN, which zero weights mask later."""
     offset = None
     if form.offset is not None:
         shift = np.ascontiguousarray(np.broadcast_to(form.offset, form.size))

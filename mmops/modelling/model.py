@@ -27,7 +27,7 @@ class SmoothTerm:
 
 @dataclass(eq=False)
 class Model:
-    """Everything is bound to the values that parameters and data had when it was made."""
+    """The lowered objective, with parameters and data at the values that they had when it was made."""
 
     names: dict[Variable, str]
     precision: np.dtype[Any]
@@ -39,7 +39,7 @@ class Model:
     composite: list[CompositeTerm] = field(default_factory=list)
     # The relative rounding error of the coarsest operator.
     rounding: float = 0.0
-    # The terms as they were before like ones were pooled.
+    # The model before `pooling.pool` stacked its small terms.
     unpooled: "Model | None" = None
     team: Team = field(default_factory=Team)
     # The variables and terms of which each process holds a different part.

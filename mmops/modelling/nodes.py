@@ -1,4 +1,4 @@
-"""What every node of an expression has: a shape, children and a text. Terms need to know no more of it."""
+"""The base of expression nodes: a shape, children and a text. Terms depend on nothing more."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,15 +9,15 @@ from mmops.errors import ModelError
 from mmops.modelling import graphs
 from mmops.modelling.notation import Text
 
-# Counted with shared parts written out, since that is the work of applying the expression.
+# A shared subtree counts once for each use, since it is applied once for each.
 MAX_NODES = 1_000_000
 
-# The names that variables go by in a problem.
+# Each variable's name in a problem.
 Names = Mapping[Any, str]
 
 
 class Node:
-    """``_varies`` says whether a variable lies under the node, and ``_nodes`` counts the nodes down from it."""
+    """``_varies`` says whether the subtree holds a variable, and ``_nodes`` is the size of the subtree."""
 
     def __init__(self, shape: Shape, children: Sequence["Node"] = ()) -> None:
         self._shape, self._children = shape, children

@@ -28,7 +28,7 @@ from mmops.penalties.prox.fusion import Placed, fuse
 from mmops.penalties.smooth.separable import SeparableEvaluator
 
 MAX_TERMS = 200_000
-# Below this many entries in its largest array, a solve in NumPy ends before a compiler would have started.
+# Below this many entries in its largest array, a solve in NumPy takes less time than loading the compiler.
 SMALLEST_COMPILED = 4096
 
 
@@ -208,11 +208,11 @@ def _fuse(model: Model, variable: Variable, pieces: list[Placed]) -> None:
 
 
 def _pass_through(model: Model, term: CompositeTerm) -> bool:
-    """Make the term its variable's prox if its operator has orthogonal rows of one length."""
+    """If AAᴴ = c I, then g(Ax + b) has an exact prox: make it the variable's, and return True."""
     linear, source = term.form.parts[0]
     if len(term.form.parts) > 1 or not isinstance(source, Variable) or source in model.separable:
         return False
-    # Each process's rows may be orthogonal among themselves, and still not to the others' rows.
+    # AAᴴ = c I for each process's own rows does not make them orthogonal to the other processes' rows.
     scale = linear.cogram_scale() if (term in model.scattered) == (source in model.scattered) else None
     if not model.team.all(scale and scale.value > 0 and scale.evidence != Evidence.ESTIMATED) or scale is None:
         return False

@@ -1,4 +1,4 @@
-"""Write expressions as text, with brackets only where the reading needs them."""
+"""Write expressions as text, with brackets only where precedence requires them."""
 
 import enum
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Binding(enum.IntEnum):
-    """How tightly a text holds together. A chain is matrices or operators applied in turn, which associate."""
+    """Operator precedence. A chain is a product of matrices or operators, which is associative."""
 
     SUM = 0
     PRODUCT = 1

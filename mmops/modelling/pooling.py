@@ -26,10 +26,10 @@ T = TypeVar("T", SmoothTerm, CompositeTerm)
 
 
 def pool(model: Model) -> None:
-    """Write the same sum in fewer terms. Each term has passed its own checks, under its own label."""
+    """Stack small terms of one kind in place. Each has already been validated under its own label."""
     if len(model.terms) < FEWEST_POOLED:
         return
-    # Factors of products go into separate blocks, and each block would pay for a whole pool.
+    # Factors of products go into separate blocks, and each block would evaluate the whole stacked term.
     factors = {variable for term in model.terms for product in term.form.products() for variable in product.variables}
     model.unpooled = dataclasses.replace(model)
     model.smooth, model.composite = _pooled(model.smooth, factors), _pooled(model.composite, factors)
@@ -39,16 +39,16 @@ def _pooled(terms: list[T], factors: set[Variable]) -> list[T]:
     kinds: dict[Any, list[T]] = defaultdict(list)
     for term in terms:
         small = term.form.size <= LARGEST_POOLED and term.form.variables.isdisjoint(factors)
-        kinds[_kind(term) if small and _is_plain(term) else id(term)].append(term)
+        kinds[_kind(term) if small and _can_pool(term) else id(term)].append(term)
     found = []
     for alike in kinds.values():
         joined = _joined(alike) if len(alike) >= FEWEST_POOLED else None
-        found += [joined] if joined and _is_plain(joined) else alike
+        found += [joined] if joined and _can_pool(joined) else alike
     return found
 
 
-def _is_plain(term: SmoothTerm | CompositeTerm) -> bool:
-    """Whether the term is a sum over entries that cannot be refused or fail later, when it would need its name."""
+def _can_pool(term: SmoothTerm | CompositeTerm) -> bool:
+    """Whether the term is entrywise and can raise no later error, which would have to name it."""
     if term.layout.axis is not None or _is_opaque(term.form):
         return False
     if isinstance(term, CompositeTerm):
@@ -88,7 +88,7 @@ def _joined(terms: list[T]) -> T | None:
         weights=None if (weights == 1).all() else weights.astype(real_dtype(form.dtype)),
     )
     penalty: Any = first.penalty
-    penalty = dataclasses.replace(penalty, **_spread_fields(terms))
+    penalty = dataclasses.replace(penalty, **_entrywise_fields(terms))
     label = f"{first.label} + … + {terms[-1].label} ({len(terms):,} like terms)"
     try:
         penalty.validate()
@@ -97,7 +97,7 @@ def _joined(terms: list[T]) -> T | None:
         return None  # The penalty takes no weights, or only one number for a field.
 
 
-def _spread_fields(terms: list[T]) -> dict[str, Any]:
+def _entrywise_fields(terms: list[T]) -> dict[str, Any]:
     """The numeric fields that are not one number throughout, each with a value for every entry."""
     fields, spread = [numeric_fields(term.penalty) for term in terms], {}
     for name, first in fields[0].items():

@@ -14,7 +14,7 @@ Constraints = Mapping[Variable, ProxEvaluator]
 
 
 def lower_bound(form: Form, constraints: Constraints) -> Array | float | None:
-    """A bound from below on each entry over the feasible set, or None if the structure gives none."""
+    """A lower bound on each entry over the feasible set, or None if the structure gives none."""
     if is_complex(form.dtype):
         return None
     total = np.zeros(form.size, form.dtype) if form.offset is None else np.broadcast_to(form.offset, form.size).copy()
@@ -52,7 +52,7 @@ def _image_bound(linear: LinearMap, lower: Array | float, upper: Array | float) 
     if linear.nonnegative():
         if not low.any():
             return 0.0
-        # Fast forms round, and must not take a bound below zero that cannot be.
+        # A ≥ 0 and x ≥ 0 give Ax ≥ 0, which the rounding of an FFT must not undo.
         return np.maximum(linear.forward(low), 0 if low.min() >= 0 else -np.inf)
     magnitude = linear.magnitude()
     if magnitude is None or not np.isfinite(high).all():

@@ -21,7 +21,7 @@ Dtype = np.dtype[Any]
 
 
 class Rule(ABC):
-    """Fixed factors arrive in their own shape; the maps act on flat arrays."""
+    """A bilinear product. A fixed factor is passed in its own shape; the resulting maps act on flat arrays."""
 
     shape: Shape
     # What a constant array is called as a factor of this product.

@@ -9,7 +9,7 @@ from mmops.arrays import Array, Shape
 from mmops.errors import ModelError
 
 
-def meet(left: Any, right: Any, verb: str) -> Shape:
+def broadcast_shape(left: Any, right: Any, verb: str) -> Shape:
     """The shape of an entrywise combination of two expressions. Only a constant may be broadcast."""
     shapes: tuple[Shape, Shape] = left.shape, right.shape
     if left.shape == right.shape or (left.size == right.size and min(left.ndim, right.ndim) <= 1):
@@ -28,8 +28,8 @@ def meet(left: Any, right: Any, verb: str) -> Shape:
     return shape
 
 
-def picked(shape: Shape, key: Any) -> Array:
-    """``positions(shape)[key]``. Thousands of terms may index one variable, so none pays for its whole size."""
+def flat_positions(shape: Shape, key: Any) -> Array:
+    """``np.arange(size).reshape(shape)[key]``, without forming the whole array: many terms may index one variable."""
     if len(shape) == 1 and isinstance(key, slice):
         return np.arange(*key.indices(shape[0]))
     found = np.zeros(np.broadcast_to(False, shape)[key].shape, np.intp)

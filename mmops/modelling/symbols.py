@@ -64,7 +64,7 @@ class Variable(Expression):
         super().__init__(lengths)
         self._varies = True
         self.name = None if name is None else str(name)
-        # The identity survives pickling, so a result from another process still answers to this variable.
+        # The identity survives pickling, so this variable can index a result from another process.
         self._identity, self._order = uuid.uuid4().int, next(self._created)
         self.init: Any = init
         if is_distributed_array(init):

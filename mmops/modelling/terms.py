@@ -18,7 +18,7 @@ from mmops.modelling.notation import Binding
 from mmops.operators.reading.interop import parts_first
 from mmops.penalties.base import Penalty
 
-# The class of expressions, which make terms and so are defined above them.
+# Stands for `Expression`, whose module imports this one.
 E = TypeVar("E", bound=Node)
 
 
@@ -41,7 +41,7 @@ class Term(Generic[E]):
                 raise ModelError(f"{label}: axis={axis!r} is not an axis of an expression of shape {argument.shape}.")
             axis = int(axis) % argument.ndim
         try:
-            # Split data is checked in the solve, where every rank hears of a fault.
+            # Distributed data is checked in the solve, where an error can be raised on every rank.
             if not any(is_distributed_array(current(value)) for value in penalty._fields().values()):
                 penalty._resolved()
         except ModelError as error:

@@ -1,1 +1,1 @@
-"""From pylops trees to a few primitives, with facts and fast application."""
+"""Lower pylops operators to primitive linear maps, which are fast to apply and have known bounds."""

@@ -38,7 +38,7 @@ class Spectrum:
     exact: bool
 
     def real_part(self) -> "Spectrum":
-        """The spectrum of the matrix's real part, which is all that a real unknown meets of a Gram matrix."""
+        """The spectrum of Re C. For real x, xᵀCx = xᵀ(Re C)x, so this is the Gram matrix that a real unknown needs."""
         axes = tuple(range(self.values.ndim))
         mirrored = np.roll(np.flip(self.values, axes), 1, axes).conj()
         return Spectrum(self.shape, (self.values + mirrored) / 2, self.exact)
@@ -126,7 +126,7 @@ class LinearMap(ABC):
         return None
 
     def least_gain(self) -> Fact[float] | None:
-        """A positive c with ‖A x‖ ≥ c ‖x‖ for all x."""
+        """A lower bound c > 0 on the smallest singular value: ‖A x‖ ≥ c ‖x‖ for all x."""
         scale = self.gram_scale()
         return Fact(scale.value**0.5, scale.evidence, scale.origin) if scale and scale.value > 0 else None
 
@@ -176,7 +176,7 @@ class LinearMap(ABC):
         row_sums = magnitude.value.forward(np.ones(self.columns, magnitude.value.input_dtype))
         row_sums *= weights
         diagonal = magnitude.value.adjoint(row_sums)
-        # A magnitude applied by FFT leaves rounding of either sign where the sum is zero.
+        # If B is applied by FFT, an exact zero may come out slightly negative.
         return Fact(np.abs(diagonal, out=diagonal), magnitude.evidence, "Jensen's bound")
 
     def diagonal_gram(self, weights: Weights) -> Weights | None:
@@ -213,7 +213,7 @@ class LinearMap(ABC):
 
     @property
     def unwrapped(self) -> "LinearMap":
-        """The map that does the work, without any facts that a user stated about it."""
+        """The underlying map, without the `Asserted` wrapper that holds facts stated by a user."""
         return self
 
     def dense_gram(self, weights: Weights) -> Array:
@@ -232,3 +232,27 @@ class LinearMap(ABC):
     def dense_gram_cost(self) -> float:
         """Roughly how many nanoseconds `dense_gram` takes with one weight for all rows."""
         return (2 * self.cost + 4000) * self.columns * (2 if is_complex(self.input_dtype) else 1)
+
+
+class Wrapper(LinearMap):
+    """A map defined by one other, ``inner``. By default it has the same cost, norm and sign of entries."""
+
+    def __init__(
+        self, inner: LinearMap, rows: int, columns: int, input_dtype: DTypeLike, output_dtype: DTypeLike
+    ) -> None:
+        super().__init__(rows, columns, input_dtype, output_dtype)
+        self.inner, self.depth = inner, inner.depth + 1
+
+    @property
+    def cost(self) -> float:
+        return self.inner.cost
+
+    @property
+    def opaque(self) -> bool:
+        return self.inner.opaque
+
+    def norm(self) -> Fact[float] | None:
+        return self.inner.norm()
+
+    def nonnegative(self) -> Fact[bool] | None:
+        return self.inner.nonnegative()

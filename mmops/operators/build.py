@@ -41,10 +41,10 @@ def factors_of(linear: LinearMap) -> tuple[LinearMap, ...]:
     return linear.factors if isinstance(linear, products.Product) else (linear,)
 
 
-def breadth(linear: LinearMap) -> int:
+def leaf_count(linear: LinearMap) -> int:
     """The number of leaves in the map."""
     if isinstance(linear, products.Product | blocks.Blocks):
-        return sum(map(breadth, linear.factors if isinstance(linear, products.Product) else linear.parts))
+        return sum(map(leaf_count, linear.factors if isinstance(linear, products.Product) else linear.parts))
     return 1
 
 
@@ -90,14 +90,14 @@ def _insert_scale(done: list[LinearMap], scale: float) -> None:
         if isinstance(factor, entrywise.Diagonal):
             done[position] = diagonal(factor.values * scale, factor.rows, factor.input_dtype)
             return
-    # Scale the shortest array on the way, and the outermost of several, where it can be done in place.
+    # Scale the smallest intermediate array. On a tie take the last, which can be scaled in place.
     ends = [(done[0].columns, done[0].input_dtype)] + [(factor.rows, factor.output_dtype) for factor in done]
     position = min(reversed(range(len(ends))), key=lambda i: ends[i][0] * ends[i][1].itemsize)
     done.insert(position, diagonal(scale, *ends[position]))
 
 
 def _merge(outer: LinearMap, inner: LinearMap, further: list[LinearMap]) -> list[LinearMap] | None:
-    """Cheaper factors for ``outer ∘ inner``, if there are any. ``further`` ends with the next factor out."""
+    """Cheaper factors for ``outer ∘ inner``, or ``None``. ``further[-1]`` is the factor applied after ``outer``."""
     dtype = inner.input_dtype
     if isinstance(inner, entrywise.Diagonal):
         if isinstance(outer, entrywise.Diagonal):
@@ -124,7 +124,7 @@ def _merge(outer: LinearMap, inner: LinearMap, further: list[LinearMap]) -> list
         if isinstance(outer, indexing.Scatter) and not (outer.circulant and inner.circulant):
             return [scatter(outer.places.index[inner.places.key], outer.rows, dtype)]
         if inner.places.rising and (kept := take_columns(outer, inner.places.index)):
-            return _without_idle_rows(kept) if further and slices_cheaply(further[-1]) else [kept]
+            return _without_zero_rows(kept) if further and slices_cheaply(further[-1]) else [kept]
     elif isinstance(outer, indexing.Gather) and 2 * outer.rows <= outer.columns:
         rows = take_rows(inner, outer.places.index)
         return [rows] if rows else None
@@ -132,7 +132,7 @@ def _merge(outer: LinearMap, inner: LinearMap, further: list[LinearMap]) -> list
 
 
 def slices_cheaply(linear: LinearMap) -> bool:
-    """Whether the map on some of its columns costs in proportion to their number."""
+    """Whether applying A[:, index] takes time in proportion to the size of ``index``."""
     linear = linear.unwrapped
     if isinstance(linear, products.Product | blocks.Blocks):
         return all(map(slices_cheaply, linear.factors if isinstance(linear, products.Product) else linear.parts))
@@ -178,7 +178,7 @@ def take_columns(linear: LinearMap, index: Array) -> LinearMap | None:
 
 
 def _part_on(part: LinearMap, span: slice, index: Array) -> LinearMap | None:
-    """The part that owns the columns ``span``, on those of them that are in ``index``."""
+    """The block that acts on the columns ``span``, restricted to those of them that are in ``index``."""
     start, stop = np.searchsorted(index, (span.start, span.stop))
     if start == stop:
         return zero(part.rows, 0, part.input_dtype, part.output_dtype)
@@ -199,7 +199,7 @@ def take_rows(linear: LinearMap, index: Array) -> LinearMap | None:
     return matrix(leaf.matrix[index], leaf.input_dtype, leaf.compiled)
 
 
-def _without_idle_rows(linear: LinearMap) -> list[LinearMap]:
+def _without_zero_rows(linear: LinearMap) -> list[LinearMap]:
     """Split off a scatter for the rows that are all zero, so that the next factor can drop those columns."""
     leaf = _plain_matrix(linear)
     if leaf is None:
@@ -211,7 +211,7 @@ def _without_idle_rows(linear: LinearMap) -> list[LinearMap]:
 
 
 def on_columns(linear: LinearMap, index: ArrayLike) -> LinearMap:
-    """The map on the sorted columns ``index`` alone. Each factor that can drop idle columns does."""
+    """A[:, index] for a sorted ``index``. Each factor that can drops the columns that only multiply zeros."""
     return compose(linear, scatter(index, linear.columns, linear.input_dtype))
 
 
@@ -271,7 +271,7 @@ def arrange(maps: Sequence[LinearMap], own_rows: bool, own_columns: bool) -> Lin
     if own_rows != own_columns:
         parts = [part for part in parts if (part.rows if own_rows else part.columns)] or parts[:1]
     elif not own_rows:
-        parts = _collect(parts) or [zero(first.rows, first.columns, first.input_dtype, output_dtype)]
+        parts = _sum_like_parts(parts) or [zero(first.rows, first.columns, first.input_dtype, output_dtype)]
     parts = [p if p.output_dtype == output_dtype else compose(to_complex(p.rows, p.output_dtype), p) for p in parts]
     if len(parts) == 1:
         return parts[0]
@@ -279,8 +279,8 @@ def arrange(maps: Sequence[LinearMap], own_rows: bool, own_columns: bool) -> Lin
     return product(condensing.condensed(whole)) if len(parts) >= condensing.FEWEST_PARTS else whole
 
 
-def _collect(terms: list[LinearMap]) -> list[LinearMap]:
-    """Add up the multiples of each map, then the diagonals, the dense matrices and the sparse ones."""
+def _sum_like_parts(terms: list[LinearMap]) -> list[LinearMap]:
+    """Merge the terms of a sum: multiples of one map, then diagonals, dense matrices and sparse matrices."""
     multiples: dict[tuple[int, ...], tuple[LinearMap, list[LinearMap], float, int]] = {}
     for term in terms:
         numbers = [(factor, _real_scalar(factor)) for factor in factors_of(term)]

@@ -1,4 +1,4 @@
-"""Turn many small maps side by side into one stored matrix, so that applying them takes one call."""
+"""Assemble a sum or stack of many small maps into one stored matrix, so that applying it takes one call."""
 
 from typing import NamedTuple
 
@@ -11,12 +11,12 @@ from mmops.operators.primitives import blocks, entrywise, indexing, products
 from mmops.operators.primitives.matrix import Matrix, matrix
 
 FEWEST_PARTS = 32
-# A part with more entries than this does more work than it costs to call.
+# Above this many entries, a part's arithmetic outweighs the overhead of calling it.
 _MOST_ENTRIES = 4096
 
 
 class Entries(NamedTuple):
-    """The entries of a matrix. Those that share a place add up."""
+    """A matrix in coordinate (COO) format. Duplicate entries add up."""
 
     rows: Array
     columns: Array
@@ -43,12 +43,12 @@ def _entries(linear: LinearMap) -> Entries | None:
     if linear.input_dtype != linear.output_dtype:
         return None
     if isinstance(linear, blocks.Blocks):
-        return _side_by_side(linear)
+        return _block_entries(linear)
     if isinstance(linear, products.Product):
         found = _entries(linear.factors[-1])
         for factor in linear.factors[-2::-1]:
             outer = found and _entries(factor)
-            found = _times(outer, found) if outer and found else None
+            found = _product_entries(outer, found) if outer and found else None
         return found
     if isinstance(linear, entrywise.Zero):
         return Entries(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))
@@ -67,7 +67,7 @@ def _entries(linear: LinearMap) -> Entries | None:
     return None
 
 
-def _side_by_side(whole: blocks.Blocks) -> Entries | None:
+def _block_entries(whole: blocks.Blocks) -> Entries | None:
     pieces = []
     for part, rows, columns in zip(whole.parts, whole.row_spans, whole.column_spans, strict=True):
         if (found := _entries(part)) is None:
@@ -76,8 +76,8 @@ def _side_by_side(whole: blocks.Blocks) -> Entries | None:
     return Entries(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
-def _times(outer: Entries, inner: Entries) -> Entries | None:
-    """Pair each entry of ``outer`` with the entries of ``inner`` in the row that its column names."""
+def _product_entries(outer: Entries, inner: Entries) -> Entries | None:
+    """The matrix product ``outer`` ``inner``, in coordinate format."""
     order = inner.rows.argsort(kind="stable")
     rows = inner.rows[order]
     starts = rows.searchsorted(outer.columns)

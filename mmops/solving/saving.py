@@ -57,7 +57,9 @@ def write(result: Record, path: Any) -> None:
         for name, array in members.items():
             _write(archive, name, array.dtype, array.shape, [array])
         for number, variable in enumerate(result._names):
-            pieces = placement.in_turn(team, variable, result._values[variable].astype(variable.dtype, copy=False))
+            pieces = placement.gather_pieces(
+                team, variable, result._values[variable].astype(variable.dtype, copy=False)
+            )
             _write(archive, f"variable_{number}", variable.dtype, variable.shape, pieces)
 
 

@@ -29,7 +29,7 @@ def test_condensed_map_equals_its_parts(oracle, dtype, own_rows, own_columns):
     rng = np.random.default_rng(0)
     parts = [small_map(rng, dtype) for _ in range(80)]
     linear = build.arrange(parts, own_rows, own_columns)
-    assert build.breadth(linear) <= 2
+    assert build.leaf_count(linear) <= 2
     expected = oracle.dense(blocks.Blocks(parts, own_rows, own_columns))
     np.testing.assert_allclose(oracle.dense(linear), expected, atol=200 * np.finfo(dtype).eps)
     oracle.check(linear, rng)

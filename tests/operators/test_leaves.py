@@ -14,7 +14,7 @@ from pylops.signalprocessing import DCT, DWT, DWT2D, DWTND, FFT, FFTND
 from mmops.arrays import as_real
 from mmops.errors import ModelError
 from mmops.kernels import threads
-from mmops.operators.primitives import filter_routes
+from mmops.operators.primitives import filtering
 from mmops.operators.primitives.convolution import convolution
 from mmops.operators.primitives.derivative import derivative, gradient
 from mmops.operators.primitives.fourier import cosine, fourier
@@ -159,7 +159,7 @@ def separable(*lengths, seed=0):
 @both_boundaries
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize(
-    ("route", "shape", "kernel"),
+    ("algorithm", "shape", "kernel"),
     [
         ("direct", (2500,), draw(41)),
         ("direct", (3, 1100), draw((2, 5))),
@@ -175,19 +175,19 @@ def separable(*lengths, seed=0):
         ("FFT", (40, 45), draw((35, 38))),
     ],
 )
-def test_every_route_on_threads(route, shape, kernel, dtype, boundary, threaded):
+def test_every_algorithm_on_threads(algorithm, shape, kernel, dtype, boundary, threaded):
     leaf = convolution(shape, kernel, boundary, dtype, True)
-    assert leaf.route.name == route
+    assert leaf.algorithm.name == algorithm
     check_products(leaf, lambda x: convolve(x.reshape(shape), kernel, boundary))
 
 
 @both_boundaries
-@pytest.mark.parametrize("route", [filter_routes.ByRows, filter_routes.ByNumPy, filter_routes.ByTransform])
-def test_routes_agree_where_they_would_not_be_chosen(route, boundary):
+@pytest.mark.parametrize("algorithm", [filtering.RowFilter, filtering.NumPyFilter, filtering.FFTFilter])
+def test_algorithms_agree_where_they_would_not_be_chosen(algorithm, boundary):
     for shape, kernel_shape in SIZES[:2] + SIZES[4:]:
         kernel = draw(kernel_shape)
         leaf = convolution(shape, kernel, boundary, float, True)
-        leaf.route, leaf.adjoint_route = route(leaf.filter), route(leaf.filter.adjoint())
+        leaf.algorithm, leaf.adjoint_algorithm = algorithm(leaf.filter), algorithm(leaf.filter.adjoint())
         check_products(leaf, lambda x, shape=shape, kernel=kernel: convolve(x.reshape(shape), kernel, boundary))
 
 

@@ -5,20 +5,20 @@ import numpy as np
 from mmops.arrays import Array, Weights, is_complex, real_dtype
 from mmops.evidence import Evidence, Fact
 from mmops.operators import build
-from mmops.operators.base import Explicit, LinearMap, Selection, Spectrum
+from mmops.operators.base import Explicit, LinearMap, Selection, Spectrum, Wrapper
 from mmops.operators.facts import bounds
 from mmops.operators.facts.declared import OperatorFacts
 
 
-class Asserted(LinearMap):
+class Asserted(Wrapper):
     """Acts as ``inner``, which is the operator that ``facts`` describe, or its adjoint if ``flipped``."""
 
     def __init__(self, inner: LinearMap, facts: OperatorFacts, flipped: bool, evidence: Evidence) -> None:
-        super().__init__(inner.rows, inner.columns, inner.input_dtype, inner.output_dtype)
-        self.inner, self.facts, self.evidence, self.depth = inner, facts, evidence, inner.depth + 1
+        super().__init__(inner, inner.rows, inner.columns, inner.input_dtype, inner.output_dtype)
+        self.facts, self.evidence = facts, evidence
         self.fourier_layout = inner.fourier_layout
         self.isometry = facts.unitary or (facts.isometry and not flipped)
-        # Real inputs cannot reach every complex output, whatever complex inputs could do.
+        # Restricted to real inputs, a unitary map to complex outputs is not onto, so AAᴴ ≠ I.
         onto = is_complex(self.input_dtype) or not is_complex(self.output_dtype)
         self.coisometry = onto and (facts.unitary or (facts.isometry and flipped))
         self.gain = None if flipped else facts.least_gain
@@ -39,14 +39,6 @@ class Asserted(LinearMap):
 
     def describe(self) -> str:
         return self.inner.describe()
-
-    @property
-    def cost(self) -> float:
-        return self.inner.cost
-
-    @property
-    def opaque(self) -> bool:
-        return self.inner.opaque
 
     def norm(self) -> Fact[float] | None:
         known = filter(None, (self.inner.norm(), self._stated(self.bound)))

@@ -1,4 +1,4 @@
-"""Diagonal bounds on AᴴWA, and the arithmetic of facts."""
+"""Diagonal bounds on AᴴWA, and the rules for combining facts and their evidence."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -27,7 +27,7 @@ def every(items: Iterable[T | None]) -> list[T] | None:
 
 
 def conclude(value: T, premises: list[Fact[Any]]) -> Fact[T]:
-    """A fact as strong as its weakest premise, whose origin it takes."""
+    """A fact with this value, and the evidence and origin of the weakest premise."""
     weakest = min(premises, key=lambda fact: (fact.evidence, not fact.origin))
     return Fact(value, weakest.evidence, weakest.origin)
 
@@ -69,6 +69,6 @@ def _log_size(diagonal: Weights) -> float:
     if largest == 0 or not math.isfinite(largest):
         return -math.inf if largest == 0 else math.inf
     sample = entries[:: entries.size // _SAMPLE | 1]
-    # Zero columns take no steps, so they say nothing about how long the steps are.
+    # The unknown of a zero column never moves, so its entry does not affect the step size.
     live = sample[sample > 1e-12 * largest]
     return float(np.log(live, dtype=float).mean()) if live.size else math.log(largest)

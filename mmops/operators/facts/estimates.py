@@ -16,7 +16,7 @@ def estimate_norm(linear: LinearMap, weights: Weights = 1.0, steps: int = 6) -> 
     """
     if not linear.rows or not linear.columns:
         return 0.0
-    # Blurs and projections act most on smooth inputs, of which a probe with zero mean holds little.
+    # The top singular vector of a blur or projection is smooth, so nearly orthogonal to a zero-mean probe.
     vector = probe(linear.columns, linear.input_dtype) + 0.4
     vector /= length(vector)
     previous, coupling = vector, 0.0

@@ -1,4 +1,4 @@
-"""Seeded vectors with which operators are examined."""
+"""Reproducible random test vectors (probes), and the dot test."""
 
 import functools
 import math
@@ -16,7 +16,7 @@ _STREAM_GAP = 17_389
 
 @functools.cache
 def _pool() -> Array:
-    """Random signs on sizes from ½ to 1½: no entry is small enough to hide a fault in its row or column."""
+    """Entries ±u with u uniform on [½, 1½], so that none is small enough to hide an error in its row or column."""
     values = np.random.default_rng(0).uniform(-1, 1, _PERIOD)
     return values + np.copysign(0.5, values)
 
@@ -33,6 +33,7 @@ def probe(size: int, dtype: DTypeLike, stream: int = 0) -> Array:
 
 
 def length(a: Array) -> float:
+    """The Euclidean norm ‖a‖₂."""
     return math.sqrt(inner(a, a))
 
 

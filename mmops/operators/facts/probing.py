@@ -1,4 +1,4 @@
-"""Find out by experiment whether an opaque operator is nearly a convolution."""
+"""Estimate a circulant approximation of AᴴA from an opaque operator's impulse response."""
 
 import weakref
 
@@ -8,14 +8,14 @@ import scipy.fft
 from mmops.arrays import Shape, as_real
 from mmops.operators.base import LinearMap, Spectrum
 
-# The circulant may miss AᴴA on white noise by this share, which leaves room for the edges.
+# The largest relative error of the circulant on white noise. It allows for boundary effects.
 MISFIT = 0.4
 
 _found: weakref.WeakKeyDictionary[LinearMap, dict[Shape, Spectrum | None]] = weakref.WeakKeyDictionary()
 
 
 def probed_spectrum(linear: LinearMap, shape: Shape) -> Spectrum | None:
-    """An estimate of the spectrum of AᴴA on a grid, from its response to a point. This applies A and Aᴴ twice."""
+    """An estimate of the spectrum of AᴴA on a grid, from its impulse response. This applies A and Aᴴ twice."""
     known = _found.setdefault(linear, {})
     if shape not in known:
         known[shape] = _probe(linear, shape)

@@ -1,4 +1,4 @@
-"""Sums, stacks and block diagonals: maps laid side by side in rows, in columns, in both or in neither."""
+"""Sums, vertical and horizontal stacks, and block diagonals of maps."""
 
 import itertools
 import math
@@ -24,12 +24,16 @@ def _spans(sizes: list[int], split: bool) -> list[slice]:
     return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
 
 
-def _root_of_squares(values: list[float]) -> float:
+def _euclidean_norm(values: list[float]) -> float:
     return math.hypot(*values)
 
 
 class Blocks(LinearMap):
-    """Each part has rows of its own if ``own_rows``, and otherwise adds into shared ones; columns likewise."""
+    """A block operator.
+
+    With ``own_rows`` alone it is a vertical stack, with ``own_columns`` alone a horizontal one, with both a block
+    diagonal, and with neither a sum.
+    """
 
     def __init__(self, parts: Sequence[LinearMap], own_rows: bool, own_columns: bool) -> None:
         self.parts, self.own_rows, self.own_columns = tuple(parts), own_rows, own_columns
@@ -65,7 +69,7 @@ class Blocks(LinearMap):
         return any(part.opaque for part in self.parts)
 
     def norm(self) -> Fact[float] | None:
-        rules: list[Any] = [sum, _root_of_squares, max]
+        rules: list[Any] = [sum, _euclidean_norm, max]
         return bounds.combine((part.norm() for part in self.parts), rules[self.own_rows + self.own_columns])
 
     def least_gain(self) -> Fact[float] | None:
@@ -74,14 +78,14 @@ class Blocks(LinearMap):
         gains = [part.least_gain() for part in self.parts]
         if self.own_columns:
             return bounds.combine(gains, min)
-        return bounds.combine(filter(None, gains), _root_of_squares) or super().least_gain()
+        return bounds.combine(filter(None, gains), _euclidean_norm) or super().least_gain()
 
-    def _common_scale(self, scales: list[Fact[float]] | None, apart: bool) -> Fact[float] | None:
-        """The scale of a Gram matrix whose parts lie apart on the diagonal, or else add up."""
+    def _common_scale(self, scales: list[Fact[float]] | None, block_diagonal: bool) -> Fact[float] | None:
+        """The c of a Gram matrix c I, from those of the parts: their sum, or their common value if block diagonal."""
         if scales is None:
             return None
         values = [scale.value for scale in scales]
-        if not apart:
+        if not block_diagonal:
             return bounds.conclude(sum(values), scales)
         alike = max(values) - min(values) <= 8 * epsilon(self.input_dtype) * max(values)
         return bounds.conclude(max(values), scales) if alike else None
@@ -92,7 +96,7 @@ class Blocks(LinearMap):
         return self._common_scale(bounds.every(part.gram_scale() for part in self.parts), self.own_columns)
 
     def cogram_scale(self) -> Fact[float] | None:
-        # Parts that choose different entries are as good as parts with their own columns.
+        # AAᴴ is also block diagonal for a stack of selections of disjoint entries.
         if not self.own_columns and not (self.own_rows and self.selection()):
             return None
         return self._common_scale(bounds.every(part.cogram_scale() for part in self.parts), self.own_rows)
@@ -104,7 +108,7 @@ class Blocks(LinearMap):
         magnitudes = (part.magnitude() for part in self.parts)
         return bounds.combine(magnitudes, lambda parts: Blocks(parts, self.own_rows, self.own_columns))
 
-    def _shares(self, weights: Weights) -> list[tuple[LinearMap, Weights]]:
+    def _parts_with_weights(self, weights: Weights) -> list[tuple[LinearMap, Weights]]:
         spans = zip(self.parts, self.row_spans, strict=True)
         return [(part, np.asarray(weights)[rows] if np.ndim(weights) else weights) for part, rows in spans]
 
@@ -119,7 +123,7 @@ class Blocks(LinearMap):
         return total
 
     def majorant(self, weights: Weights) -> Fact[Weights] | None:
-        found = bounds.every(part.majorant(share) for part, share in self._shares(weights))
+        found = bounds.every(part.majorant(share) for part, share in self._parts_with_weights(weights))
         if found is None:
             return None
         diagonals = [fact.value for fact in found]
@@ -135,11 +139,11 @@ class Blocks(LinearMap):
     def diagonal_gram(self, weights: Weights) -> Weights | None:
         if not self.own_rows:
             return None
-        found = bounds.every(part.diagonal_gram(share) for part, share in self._shares(weights))
+        found = bounds.every(part.diagonal_gram(share) for part, share in self._parts_with_weights(weights))
         return None if found is None else self._assemble(found)
 
     def gram_diagonal(self, weights: Weights) -> Weights | None:
-        found = bounds.every(part.gram_diagonal(share) for part, share in self._shares(weights))
+        found = bounds.every(part.gram_diagonal(share) for part, share in self._parts_with_weights(weights))
         return None if found is None else self._assemble(found)
 
     def spectrum(self) -> Spectrum | None:
@@ -194,7 +198,7 @@ class Blocks(LinearMap):
     def dense_gram(self, weights: Weights) -> Array:
         if not self.own_rows:
             return super().dense_gram(weights)
-        grams = (part.dense_gram(share) for part, share in self._shares(weights))
+        grams = (part.dense_gram(share) for part, share in self._parts_with_weights(weights))
         return np.asarray(scipy.linalg.block_diag(*grams) if self.own_columns else sum(grams))
 
     @property

@@ -1,4 +1,4 @@
-"""A compressed sparse matrix as the compiled loops see it: one stored copy for both directions."""
+"""CSR and CSC arrays for the compiled loops. One stored copy serves the product and its transpose."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -68,7 +68,7 @@ class Compressed:
         return out
 
     def line_energies(self, weights: Array) -> Array | None:
-        """Each real line's weighted sum of squares in double precision, or None if a line has duplicates."""
+        """Σⱼ wⱼ aᵢⱼ² for each stored row (CSR) or column (CSC) i, in double precision. None if there are duplicates."""
         out = np.zeros(self.pointers.size - 1)
         arrays = (self.pointers, self.indices, self.data, weights, out)
         return None if any(run_parts(sparse.weighted_squares, *self._lines(2 * self.cost), *arrays)) else out

@@ -1,4 +1,4 @@
-"""Convolution with a known kernel, and what its taps prove about it."""
+"""Convolution with a known kernel, and the bounds that follow from the kernel."""
 
 import math
 from functools import cached_property
@@ -10,7 +10,7 @@ from mmops.arrays import Array, Shape, Weights, is_complex, real_dtype
 from mmops.errors import ModelError
 from mmops.evidence import Fact
 from mmops.operators.base import LinearMap, Spectrum
-from mmops.operators.primitives.filter_routes import Filter, Route, cheapest_route
+from mmops.operators.primitives.filtering import Algorithm, Filter, cheapest_algorithm
 from mmops.operators.primitives.numerics import coefficient_dtype, product_dtype, rounding, store
 
 
@@ -51,7 +51,7 @@ def _shorten(taps: Array, axis: int, origin: int, length: int, periodic: bool) -
 
 
 class Convolution(LinearMap):
-    """A filter, applied by whichever route costs least."""
+    """A convolution, applied by the algorithm with the lowest modelled cost."""
 
     def __init__(self, filter: Filter, input_dtype: DTypeLike, compiled: bool) -> None:
         size = math.prod(filter.shape)
@@ -59,45 +59,45 @@ class Convolution(LinearMap):
         self.filter, self.shape, self.compiled = filter, filter.shape, compiled
 
     @cached_property
-    def route(self) -> Route:
-        return cheapest_route(self.filter, self.compiled)
+    def algorithm(self) -> Algorithm:
+        return cheapest_algorithm(self.filter, self.compiled)
 
     @cached_property
-    def adjoint_route(self) -> Route:
-        return cheapest_route(self.filter.adjoint(), self.compiled)
+    def adjoint_algorithm(self) -> Algorithm:
+        return cheapest_algorithm(self.filter.adjoint(), self.compiled)
 
     def apply(self, x: Array, out: Array, add: bool) -> None:
-        self.route.run(x.astype(self.output_dtype, copy=False), out, add)
+        self.algorithm.run(x.astype(self.output_dtype, copy=False), out, add)
 
     def apply_adjoint(self, y: Array, out: Array, add: bool) -> None:
         if self.input_dtype == self.output_dtype:
-            self.adjoint_route.run(y, out, add)
+            self.adjoint_algorithm.run(y, out, add)
         else:
             image = np.empty_like(y)
-            self.adjoint_route.run(y, image, False)
+            self.adjoint_algorithm.run(y, image, False)
             store(image, out, add)
 
     def describe(self) -> str:
         size = "×".join(map(str, self.filter.taps.shape)) + ("-tap" if len(self.shape) == 1 else "")
-        return f"{self.route.name} {size}{' periodic' if self.filter.periodic else ''} convolution"
+        return f"{self.algorithm.name} {size}{' periodic' if self.filter.periodic else ''} convolution"
 
     @property
     def cost(self) -> float:
-        return self.route.cost
+        return self.algorithm.cost
 
     def _with_real_taps(self, taps: Array) -> "Convolution":
         dtype, filter = real_dtype(self.input_dtype), self.filter
         return Convolution(Filter(self.shape, taps, filter.origin, filter.periodic, dtype), dtype, self.compiled)
 
     @cached_property
-    def _total(self) -> float:
+    def _l1_norm(self) -> float:
         return float(np.abs(self.filter.taps).sum(dtype=float))
 
     @cached_property
     def _norm(self) -> Fact[float]:
         filter, taps = self.filter, self.filter.taps
         if not is_complex(taps.dtype) and (taps.min() >= 0 or taps.max() <= 0):
-            return Fact(self._total, origin="the sum of the kernel")
+            return Fact(self._l1_norm, origin="the sum of the kernel")
         # A trigonometric polynomial with k terms exceeds its largest value on m even points by a factor of
         # at most 1 / cos(π (k − 1) / 2m), so a short kernel needs no transform at the signal's size.
         grid, excess = list(filter.circulant_grid()), 1.0
@@ -106,7 +106,7 @@ class Convolution(LinearMap):
             if points < grid[axis]:
                 grid[axis], excess = points, excess / math.cos(math.pi * (taps.shape[axis] - 1) / (2 * points))
         peak = float(np.abs(filter.response(tuple(grid), half=not is_complex(taps.dtype))).max())
-        bound = min(peak * excess + rounding(float) * self._total, self._total)
+        bound = min(peak * excess + rounding(float) * self._l1_norm, self._l1_norm)
         return Fact(bound, origin="the kernel's frequency response")
 
     def norm(self) -> Fact[float]:
@@ -115,11 +115,11 @@ class Convolution(LinearMap):
     def least_gain(self) -> Fact[float] | None:
         if not self._circulant:
             return None
-        gain = float(np.abs(self._response).min()) - rounding(self.input_dtype) * self._total
+        gain = float(np.abs(self._response).min()) - rounding(self.input_dtype) * self._l1_norm
         return Fact(gain, origin="the kernel's frequency response") if gain > 0 else None
 
     def gram_scale(self) -> Fact[float] | None:
-        return Fact(self._total**2, origin="a single tap") if self._circulant and self.filter.taps.size == 1 else None
+        return Fact(self._l1_norm**2, origin="a single tap") if self._circulant and self.filter.taps.size == 1 else None
 
     def cogram_scale(self) -> Fact[float] | None:
         return self.gram_scale() if self.input_dtype == self.output_dtype else None

@@ -15,8 +15,8 @@ from mmops.kernels.threads import spread
 from mmops.operators.base import LinearMap, Spectrum
 from mmops.operators.primitives.numerics import rounding
 
-# No edge reaches the middle row or column of a matrix of this size, which so stands for any longer one.
-_MODEL = 11
+# At this size the middle row and column are unaffected by the boundaries, so they determine any longer matrix.
+_TEMPLATE_SIZE = 11
 # The entries to which every band is applied before moving on, so that they are read from memory once.
 _CHUNK = 1024
 
@@ -47,9 +47,11 @@ def derivative(
 ) -> "Differences":
     """pylops's ``FirstDerivative`` or ``SecondDerivative``."""
     axis %= len(shape)
-    model = _model(min(shape[axis], _MODEL), degree, kind, bool(edge), order) / _spacing(sampling) ** degree
+    template = (
+        _template(min(shape[axis], _TEMPLATE_SIZE), degree, kind, bool(edge), order) / _spacing(sampling) ** degree
+    )
     name = f"{kind} {'first' if degree == 1 else 'second'} difference"
-    return Differences(shape, ((axis, model),), name, input_dtype, compiled)
+    return Differences(shape, ((axis, template),), name, input_dtype, compiled)
 
 
 def gradient(
@@ -66,8 +68,8 @@ def _spacing(sampling: float) -> float:
 
 
 @cache
-def _model(size: int, degree: int, kind: str, edge: bool, order: int) -> Array:
-    """The matrix of a derivative on ``size`` samples. Rows that the stencil does not fit are zero, or edges."""
+def _template(size: int, degree: int, kind: str, edge: bool, order: int) -> Array:
+    """The matrix of a derivative on ``size`` samples. Boundary rows are zero, or one-sided if ``edge``."""
     centered = kind == "centered"
     stencil = _SECOND.get(kind) if degree == 2 else _FIRST.get((kind, order if centered else 3))
     if stencil is None or degree not in (1, 2):
@@ -97,12 +99,12 @@ class _Run(NamedTuple):
     taps: list[tuple[int, float]]
 
 
-def _runs(model: Array, length: int) -> list[_Run]:
-    """The rows of the matrix that ``model`` becomes when its middle row is repeated up to ``length``."""
+def _runs(template: Array, length: int) -> list[_Run]:
+    """The rows of the full matrix, which is ``template`` with its middle row repeated up to ``length`` rows."""
     runs: list[_Run] = []
-    for i, row in enumerate(model.tolist()):
+    for i, row in enumerate(template.tolist()):
         taps = [(j - i, weight) for j, weight in enumerate(row) if weight]
-        stop = i + 1 + (length - len(model) if i >= len(model) // 2 else 0)
+        stop = i + 1 + (length - len(template) if i >= len(template) // 2 else 0)
         if runs and runs[-1].taps == taps:
             runs[-1] = _Run(runs[-1].start, stop, taps)
         else:
@@ -111,7 +113,10 @@ def _runs(model: Array, length: int) -> list[_Run]:
 
 
 class Differences(LinearMap):
-    """A stack of banded matrices, each acting along one axis and given by a small model of itself."""
+    """A stack of banded matrices, each acting along one axis.
+
+    Each is stored as a small template: the same matrix on a short axis, whose middle row is the interior stencil.
+    """
 
     def __init__(
         self, shape: Shape, bands: tuple[tuple[int, Array], ...], name: str, input_dtype: DTypeLike, compiled: bool
@@ -174,7 +179,7 @@ class Differences(LinearMap):
         return 8000 * len(self.bands) + 0.25 * self.rows * self.input_dtype.itemsize
 
     def _entrywise(self, power: int) -> "Differences":
-        bands = tuple((axis, np.abs(model) ** power) for axis, model in self.bands)
+        bands = tuple((axis, np.abs(template) ** power) for axis, template in self.bands)
         return Differences(self.shape, bands, f"moduli of a {self.name}", real_dtype(self.input_dtype), self.compiled)
 
     @cached_property
@@ -187,7 +192,7 @@ class Differences(LinearMap):
 
     @cached_property
     def _norm(self) -> Fact[float]:
-        squared = sum(float((np.abs(model).sum(axis=1) @ np.abs(model)).max()) for _, model in self.bands)
+        squared = sum(float((np.abs(template).sum(axis=1) @ np.abs(template)).max()) for _, template in self.bands)
         return Fact(math.sqrt(squared * (1 + rounding(self.input_dtype))), origin="the stencil")
 
     def norm(self) -> Fact[float]:
@@ -203,14 +208,14 @@ class Differences(LinearMap):
 
     def gram_diagonal(self, weights: Weights) -> Weights:
         if np.ndim(weights) == 0:
-            return float(weights) * sum(float(np.square(model).sum(axis=1).max()) for _, model in self.bands)
+            return float(weights) * sum(float(np.square(template).sum(axis=1).max()) for _, template in self.bands)
         return self._squares.adjoint(np.ascontiguousarray(weights, self._squares.output_dtype))
 
-    def _response(self, axis: int, model: Array) -> Array:
+    def _response(self, axis: int, template: Array) -> Array:
         """The frequency response of a band's middle row, shaped to broadcast along its axis."""
-        length, middle = self.shape[axis], (len(model) - 1) // 2
+        length, middle = self.shape[axis], (len(template) - 1) // 2
         wrapped = np.zeros(length)
-        wrapped[(middle - np.arange(len(model))) % length] = model[middle]
+        wrapped[(middle - np.arange(len(template))) % length] = template[middle]
         return np.fft.fft(wrapped).reshape([length if a == axis else 1 for a in range(len(self.shape))])
 
     def spectrum(self) -> Spectrum | None:
@@ -231,7 +236,7 @@ class Gradient(Differences):
         self, shape: Shape, kind: str, edge: bool, sampling: tuple[float, ...], input_dtype: DTypeLike, compiled: bool
     ) -> None:
         bands = tuple(
-            (axis, _model(min(n, _MODEL), 1, kind, edge, 3) / step)
+            (axis, _template(min(n, _TEMPLATE_SIZE), 1, kind, edge, 3) / step)
             for axis, (n, step) in enumerate(zip(shape, sampling, strict=True))
         )
         super().__init__(shape, bands, f"{kind} gradient", input_dtype, compiled)

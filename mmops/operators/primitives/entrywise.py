@@ -126,7 +126,7 @@ class Diagonal(LinearMap):
 
 
 class Part(LinearMap):
-    """A map of norm one that acts alike on each complex number."""
+    """The base of the real part, the cast to complex and the conjugate: entrywise maps of norm one."""
 
     @property
     def cost(self) -> float:

@@ -12,7 +12,7 @@ from mmops.errors import ModelError
 from mmops.evidence import Fact
 from mmops.kernels.threads import scipy_workers
 from mmops.operators.base import FourierLayout, LinearMap
-from mmops.operators.primitives.filter_routes import transform_cost
+from mmops.operators.primitives.filtering import transform_cost
 from mmops.operators.primitives.numerics import store
 
 # SciPy's names for a scaling of the transform, and for the same scaling of its inverse.

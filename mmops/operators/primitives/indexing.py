@@ -1,4 +1,4 @@
-"""Maps that move entries without changing them."""
+"""Gather and scatter: indexing, and its adjoint."""
 
 from functools import cached_property
 
@@ -12,7 +12,7 @@ from mmops.operators.primitives.entrywise import identity, zero
 
 
 class Places:
-    """A nonempty list of positions in an array of ``size`` entries, held as a slice if it is a rising one."""
+    """A nonempty index into an array of ``size`` entries, stored as a slice if it increases in equal steps."""
 
     def __init__(self, index: Array, size: int) -> None:
         self.count, self.size = index.size, size
@@ -59,7 +59,7 @@ class Places:
             np.add.at(out, self.key, y)
 
     def totals(self, weights: Weights, dtype: DTypeLike) -> Weights:
-        """The sum of the weights that fall on each position."""
+        """The sum of the weights at each position: Sᵀw, for the gather S."""
         if np.ndim(weights) == 0 and self.repeats[0] == self.repeats[1]:
             return weights * self.repeats[1]
         out = np.empty(self.size, real_dtype(dtype))
@@ -68,7 +68,7 @@ class Places:
 
 
 class Move(LinearMap):
-    """What a gather shares with its adjoint. ``circulant`` is the spectrum, if the move is a periodic shift."""
+    """The base of `Gather` and `Scatter`. ``circulant`` is the spectrum, if the map is a periodic shift."""
 
     def __init__(self, rows: int, columns: int, places: Places, dtype: DTypeLike) -> None:
         super().__init__(rows, columns, dtype, dtype)
@@ -91,7 +91,8 @@ class Move(LinearMap):
     def spectrum(self) -> Spectrum | None:
         return self.circulant
 
-    def _even_cover(self) -> Fact[float] | None:
+    def _uniform_count(self) -> Fact[float] | None:
+        """The c for which SᵀS = c I, where S is the gather: every position occurs c times."""
         least, most = self.places.repeats
         return Fact(float(most)) if least == most else None
 
@@ -112,7 +113,7 @@ class Gather(Move):
         return Fact(self.places.repeats[0] ** 0.5) if self.places.repeats[0] else None
 
     def gram_scale(self) -> Fact[float] | None:
-        return self._even_cover()
+        return self._uniform_count()
 
     def cogram_scale(self) -> Fact[float] | None:
         return Fact(1.0) if self.places.distinct else None
@@ -146,7 +147,7 @@ class Scatter(Move):
         return Fact(1.0) if self.places.distinct else None
 
     def cogram_scale(self) -> Fact[float] | None:
-        return self._even_cover()
+        return self._uniform_count()
 
     def gram_diagonal(self, weights: Weights) -> Weights:
         return np.asarray(weights)[self.places.key] if np.ndim(weights) else weights

@@ -14,7 +14,7 @@ from mmops.kernels.filters import combine_windows, correlate_windows
 from mmops.kernels.threads import scipy_workers, spread
 from mmops.operators.base import LinearMap, Spectrum
 from mmops.operators.primitives.convolution import check_convolution
-from mmops.operators.primitives.filter_routes import SEGMENT, TAP_COST, transform_cost
+from mmops.operators.primitives.filtering import SEGMENT, TAP_COST, transform_cost
 from mmops.operators.primitives.numerics import coefficient_dtype, product_dtype, real_gram, rounding, store
 
 # The most entries of the explicit matrix that are held at once while its Gram matrix is summed.
@@ -90,7 +90,7 @@ class KernelConvolution(LinearMap):
         return self._transform(self.signal)
 
     @cached_property
-    def _places(self) -> tuple[Array, ...]:
+    def _tap_positions(self) -> tuple[Array, ...]:
         """Where each tap lies on the transform's grid."""
         return np.ix_(*((np.arange(k) - k // 2) % n for k, n in zip(self.kernel_shape, self.grid, strict=True)))
 
@@ -99,7 +99,7 @@ class KernelConvolution(LinearMap):
             spread(combine_windows, len(self._tables[1]), self._cost, *self._tables, x[::-1].copy(), out, add)
             return
         spaced = np.zeros([n if axis in self.axes else 1 for axis, n in enumerate(self.grid)], x.dtype)
-        np.add.at(spaced, self._places, x.reshape(self.kernel_shape))
+        np.add.at(spaced, self._tap_positions, x.reshape(self.kernel_shape))
         image = self._invert(self._transformed * self._transform(spaced))
         store(image[tuple(map(slice, self.signal.shape))], out, add)
 
@@ -111,7 +111,7 @@ class KernelConvolution(LinearMap):
         spectrum = self._transform(y.reshape(self.signal.shape)) * self._transformed.conj()
         if batch := tuple(axis for axis in range(spectrum.ndim) if axis not in self.axes):
             spectrum = spectrum.sum(batch, keepdims=True)
-        store(self._invert(spectrum)[self._places], out, add)
+        store(self._invert(spectrum)[self._tap_positions], out, add)
 
     def describe(self) -> str:
         return f"{'direct' if self.direct else 'FFT'}{' periodic' if self.periodic else ''} convolution of a signal"
@@ -120,14 +120,14 @@ class KernelConvolution(LinearMap):
     def cost(self) -> float:
         return self._cost
 
-    def _of(self, signal: Array, kernel_shape: Shape, input_dtype: DTypeLike) -> "KernelConvolution":
+    def _with_signal(self, signal: Array, kernel_shape: Shape, input_dtype: DTypeLike) -> "KernelConvolution":
         return KernelConvolution(signal, kernel_shape, self.periodic, input_dtype, self.compiled)
 
     @cached_property
     def _autocorrelation(self) -> Array:
         """r(l) = Σᵢ conj(z[i − l]) z[i], in double precision, at every difference l between two taps."""
         lags = tuple(2 * k - 1 for k in self.kernel_shape)
-        wide = self._of(self.signal, lags, complex if is_complex(self.signal.dtype) else float)
+        wide = self._with_signal(self.signal, lags, complex if is_complex(self.signal.dtype) else float)
         return wide.adjoint(wide.signal.ravel()).reshape(lags)
 
     @cached_property
@@ -151,14 +151,14 @@ class KernelConvolution(LinearMap):
         return Fact(True, origin="a nonnegative signal") if self.real and self.signal.min() >= 0 else None
 
     def magnitude(self) -> Fact[LinearMap]:
-        moduli = self._of(np.abs(self.signal), self.kernel_shape, real_dtype(self.input_dtype))
+        moduli = self._with_signal(np.abs(self.signal), self.kernel_shape, real_dtype(self.input_dtype))
         return Fact(moduli, origin="the signal's moduli")
 
     def gram_diagonal(self, weights: Weights) -> Weights:
         squares = np.abs(self.signal) ** 2
         if np.ndim(weights) == 0:
             return float(weights) * float(squares.sum(dtype=float))
-        summed = self._of(squares, self.kernel_shape, squares.dtype)
+        summed = self._with_signal(squares, self.kernel_shape, squares.dtype)
         return np.maximum(summed.adjoint(np.ascontiguousarray(weights, squares.dtype)), 0)
 
     @property
@@ -174,7 +174,7 @@ class KernelConvolution(LinearMap):
 
     @property
     def _rows_cut_off(self) -> int:
-        """How many rows the full convolution has beyond the signal's own extent."""
+        """The number of rows of the full convolution that fall outside the signal."""
         full = math.prod(n + k - 1 for n, k in zip(self.signal.shape, self.kernel_shape, strict=True))
         return 0 if self.periodic else full - self.rows
 

@@ -7,7 +7,7 @@ import numpy as np
 from mmops.arrays import Array, Weights
 from mmops.evidence import Fact
 from mmops.operators import build
-from mmops.operators.base import LinearMap, Spectrum
+from mmops.operators.base import LinearMap, Spectrum, Wrapper
 from mmops.operators.facts import bounds
 from mmops.operators.primitives.numerics import store
 from mmops.operators.reading.leaves import matrix_leaf
@@ -23,24 +23,24 @@ def along(inner: LinearMap, before: int, after: int, compiled: bool) -> LinearMa
     elif chosen := inner.selection():
         positions = np.arange(size).reshape(before, inner.columns, after)
         picked = build.gather(positions if chosen.index is None else positions[:, chosen.index], size, dtype)
-        scale = _spread_out(np.asarray(chosen.scale), before, after) if np.ndim(chosen.scale) else chosen.scale
+        scale = _broadcast(np.asarray(chosen.scale), before, after) if np.ndim(chosen.scale) else chosen.scale
         made = build.compose(build.diagonal(scale, picked.rows, dtype), picked)
     else:
         return Along(inner, before, after)
     return build.compose(build.cast(made.rows, made.output_dtype, inner.output_dtype), made)
 
 
-def _spread_out(values: Array, before: int, after: int) -> Array:
+def _broadcast(values: Array, before: int, after: int) -> Array:
     return np.broadcast_to(values[:, None], (before, values.size, after)).ravel()
 
 
-class Along(LinearMap):
-    """Applies ``inner`` to one line of the array after another."""
+class Along(Wrapper):
+    """I ⊗ A ⊗ I, computed by applying A = ``inner`` to each one-dimensional slice along the middle axis."""
 
     def __init__(self, inner: LinearMap, before: int, after: int) -> None:
         lines = before * after
-        super().__init__(lines * inner.rows, lines * inner.columns, inner.input_dtype, inner.output_dtype)
-        self.inner, self.before, self.after, self.depth = inner, before, after, inner.depth + 1
+        super().__init__(inner, lines * inner.rows, lines * inner.columns, inner.input_dtype, inner.output_dtype)
+        self.before, self.after = before, after
 
     def _lines(self, x: Array) -> Array:
         """A view shaped (before, after, length)."""
@@ -68,13 +68,6 @@ class Along(LinearMap):
     def cost(self) -> float:
         return self.before * self.after * (self.inner.cost + 2000) + self.rows + self.columns
 
-    @property
-    def opaque(self) -> bool:
-        return self.inner.opaque
-
-    def norm(self) -> Fact[float] | None:
-        return self.inner.norm()
-
     def least_gain(self) -> Fact[float] | None:
         return self.inner.least_gain()
 
@@ -84,15 +77,12 @@ class Along(LinearMap):
     def cogram_scale(self) -> Fact[float] | None:
         return self.inner.cogram_scale()
 
-    def nonnegative(self) -> Fact[bool] | None:
-        return self.inner.nonnegative()
-
     def magnitude(self) -> Fact[LinearMap] | None:
         found = self.inner.magnitude()
         return found and Fact(Along(found.value, self.before, self.after), found.evidence, found.origin)
 
     def _repeated(self, diagonal: Weights) -> Weights:
-        return _spread_out(np.asarray(diagonal), self.before, self.after) if np.ndim(diagonal) else diagonal
+        return _broadcast(np.asarray(diagonal), self.before, self.after) if np.ndim(diagonal) else diagonal
 
     def majorant(self, weights: Weights) -> Fact[Weights] | None:
         varied = np.ndim(weights) > 0

@@ -42,7 +42,7 @@ def _with_data(A: Any, data: Array) -> Any:
 
 
 class Matrix(LinearMap):
-    """What dense and sparse matrices have in common."""
+    """The base of dense and sparse matrices."""
 
     def __init__(self, A: Any, input_dtype: DTypeLike, compiled: bool, before: int, after: int) -> None:
         self.matrix, self.compiled, self.before, self.after = A, compiled, int(before), int(after)
@@ -149,7 +149,7 @@ class Matrix(LinearMap):
 
     @cached_property
     def _eigenvalues(self) -> tuple[Array, float, tuple[int, ...]] | None:
-        """For a small matrix: its squared singular values, a bound on their error, and the shape they are of."""
+        """For a small matrix: its squared singular values, a bound on their error, and the matrix's shape."""
         side = min(self.matrix.shape)
         if not 0 < side <= _SMALL_SIDE or side * math.prod(self.matrix.shape) > _SMALL_WORK:
             return None

@@ -1,4 +1,4 @@
-"""Small array chores that the fast leaves share."""
+"""Array utilities for the primitives."""
 
 from typing import Any
 

@@ -8,17 +8,18 @@ import scipy.sparse
 
 from mmops.arrays import Array, Weights, as_real, is_complex
 from mmops.evidence import Fact
-from mmops.operators.base import Explicit, LinearMap, Selection, Spectrum
+from mmops.operators.base import Explicit, LinearMap, Selection, Spectrum, Wrapper
 from mmops.operators.facts import bounds, spectra
 from mmops.operators.primitives import entrywise, indexing
 
 _NAMED_FACTORS = 5
 
 
-class Adjoint(LinearMap):
+class Adjoint(Wrapper):
+    """Aᴴ, for A = ``inner``."""
+
     def __init__(self, inner: LinearMap) -> None:
-        super().__init__(inner.columns, inner.rows, inner.output_dtype, inner.input_dtype)
-        self.inner, self.depth = inner, inner.depth + 1
+        super().__init__(inner, inner.columns, inner.rows, inner.output_dtype, inner.input_dtype)
 
     def apply(self, x: Array, out: Array, add: bool) -> None:
         self.inner.apply_adjoint(x, out, add)
@@ -29,17 +30,6 @@ class Adjoint(LinearMap):
     def describe(self) -> str:
         return f"adjoint of {self.inner.describe()}"
 
-    @property
-    def cost(self) -> float:
-        return self.inner.cost
-
-    @property
-    def opaque(self) -> bool:
-        return self.inner.opaque
-
-    def norm(self) -> Fact[float] | None:
-        return self.inner.norm()
-
     def least_gain(self) -> Fact[float] | None:
         square = self.rows == self.columns and self.input_dtype == self.output_dtype
         return self.inner.least_gain() if square else super().least_gain()
@@ -49,9 +39,6 @@ class Adjoint(LinearMap):
 
     def cogram_scale(self) -> Fact[float] | None:
         return self.inner.gram_scale()
-
-    def nonnegative(self) -> Fact[bool] | None:
-        return self.inner.nonnegative()
 
     def magnitude(self) -> Fact[LinearMap] | None:
         found = self.inner.magnitude()
@@ -124,14 +111,14 @@ class Product(LinearMap):
         return bounds.combine((factor.magnitude() for factor in self.factors), _in_sequence)
 
     def majorant(self, weights: Weights) -> Fact[Weights] | None:
-        # Only the bound of the whole product sees that a scatter leaves most of the next factor's columns idle.
+        # After a scatter, most columns of the next factor multiply zeros. Only a bound on the whole product uses that.
         padded = any(isinstance(factor, indexing.Scatter) for factor in self.factors[1:])
         whole = self.jensen_majorant(weights) if padded else None
-        found = bounds.tightest(self.norm_majorant(weights), self._pass_majorant(weights), whole)
+        found = bounds.tightest(self.norm_majorant(weights), self._chained_majorant(weights), whole)
         return found if found and np.isfinite(found.value).all() else None
 
-    def _pass_majorant(self, weights: Weights) -> Fact[Weights] | None:
-        """Bound the outer factor, and hand its diagonal to the next as weights."""
+    def _chained_majorant(self, weights: Weights) -> Fact[Weights] | None:
+        """A majorant by recursion on the factors: if AᴴWA ⪯ D, then (AB)ᴴW(AB) ⪯ BᴴDB."""
         steps = []
         for factor in self.factors:
             with np.errstate(over="ignore", invalid="ignore"):
@@ -147,7 +134,7 @@ class Product(LinearMap):
         return None if rest else weights
 
     def _absorb(self, weights: Weights) -> tuple[Weights, Sequence[LinearMap]]:
-        """Fold into the weights each outer factor that keeps them diagonal; return them and the other factors."""
+        """Replace W by AᴴWA for each outer factor A while that is diagonal. Return W and the remaining factors."""
         for position, factor in enumerate(self.factors):
             passed = factor.diagonal_gram(weights)
             if passed is None:
@@ -207,13 +194,16 @@ class Product(LinearMap):
     def dense_gram(self, weights: Weights) -> Array:
         weights, rest = self._absorb(weights)
         if not rest:
-            return np.diag(np.repeat(np.broadcast_to(weights, self.columns), _parts(self)).astype(float))
+            return np.diag(np.repeat(np.broadcast_to(weights, self.columns), _real_components(self)).astype(float))
         if len(rest) == 1:
             return rest[0].dense_gram(weights)
         inner = _in_sequence(rest[1:])
-        if _sandwich_cost(rest[0], inner) > super().dense_gram_cost:
+        if _congruence_cost(rest[0], inner) > super().dense_gram_cost:
             return LinearMap.dense_gram(Product(rest), weights)
-        images, unit = np.empty((self.columns * _parts(self), inner.rows * _parts(rest[0]))), _zeros(inner)
+        images, unit = (
+            np.empty((self.columns * _real_components(self), inner.rows * _real_components(rest[0]))),
+            _zeros(inner),
+        )
         for i, image in enumerate(images):
             as_real(unit)[i] = 1
             image[:] = as_real(inner.forward(unit))
@@ -225,8 +215,8 @@ class Product(LinearMap):
     def dense_gram_cost(self) -> float:
         _, rest = self._absorb(1.0)
         if len(rest) < 2:
-            return rest[0].dense_gram_cost if rest else self.cost + (self.columns * _parts(self)) ** 2
-        return min(super().dense_gram_cost, _sandwich_cost(rest[0], _in_sequence(rest[1:])))
+            return rest[0].dense_gram_cost if rest else self.cost + (self.columns * _real_components(self)) ** 2
+        return min(super().dense_gram_cost, _congruence_cost(rest[0], _in_sequence(rest[1:])))
 
 
 class _Chain:
@@ -276,7 +266,8 @@ def _in_sequence(factors: Sequence[LinearMap]) -> LinearMap:
     return Product(kept) if len(kept) > 1 else (kept or factors)[0]
 
 
-def _parts(linear: LinearMap) -> int:
+def _real_components(linear: LinearMap) -> int:
+    """The number of real coordinates in one input entry."""
     return 2 if is_complex(linear.input_dtype) else 1
 
 
@@ -284,8 +275,9 @@ def _zeros(linear: LinearMap) -> Array:
     return np.zeros(linear.columns, linear.input_dtype)
 
 
-def _sandwich_cost(outer: LinearMap, inner: LinearMap) -> float:
-    middle, size = outer.columns * _parts(outer), inner.columns * _parts(inner)
+def _congruence_cost(outer: LinearMap, inner: LinearMap) -> float:
+    """The cost of forming BᵀGB, where G is the dense Gram matrix of ``outer`` and B is ``inner``."""
+    middle, size = outer.columns * _real_components(outer), inner.columns * _real_components(inner)
     return outer.dense_gram_cost + size * (inner.cost + 2000) + middle * (middle + 0.1 * size * (middle + size))
 
 
@@ -316,7 +308,7 @@ def _spectrum(factors: Sequence[LinearMap]) -> Spectrum | None:
 
 
 def _times(factor: LinearMap, stored: Explicit, transposed: bool = False) -> Explicit | None:
-    """Multiply a stored matrix by a diagonal or a move, on the left or else on the right, unless it would grow."""
+    """The stored matrix times a diagonal, gather or scatter: on the right if ``transposed``. None if it would grow."""
     matrix = stored.matrix
     if isinstance(factor, entrywise.Diagonal) and factor.values.ndim == 0:
         return Explicit(matrix * factor.values[()], stored.before, stored.after)

@@ -14,7 +14,7 @@ from mmops.evidence import Fact
 from mmops.kernels.filters import filter_bank
 from mmops.kernels.threads import Each, ranges, run_parts
 from mmops.operators.base import LinearMap
-from mmops.operators.primitives.filter_routes import TAP_COST
+from mmops.operators.primitives.filtering import TAP_COST
 from mmops.operators.primitives.numerics import aligned_empty, rounding, store
 
 # The width of the strips in which an axis other than the last is filtered.
@@ -31,7 +31,7 @@ def wavelet(
 
 
 class Wavelet(LinearMap):
-    """Each level filters the corner that the one before left, along each axis in turn."""
+    """Mallat's algorithm: each level filters the previous level's approximation coefficients along each axis."""
 
     def __init__(
         self, shape: Shape, axes: Sequence[int], name: str, level: int, input_dtype: DTypeLike, compiled: bool
@@ -141,7 +141,7 @@ class Wavelet(LinearMap):
         if all(np.abs(pair - 1).max() <= rounding(self.input_dtype) for pair in gains.values()):
             return None
         least = greatest = 1.0
-        # A step acts on a corner and leaves the rest alone, so 1 is among its singular values.
+        # A step leaves the earlier detail coefficients unchanged, so 1 is among its singular values.
         for corner, axis in self.steps:
             least *= min(gains[corner[axis]][0], 1) * (1 - rounding(self.input_dtype))
             greatest *= max(gains[corner[axis]][1], 1) * (1 + rounding(self.input_dtype))

@@ -1,4 +1,4 @@
-"""Lower an operator, and make sure that it is linear, has the adjoint it claims, and is what its fast form says."""
+"""Lower an operator, and check its linearity, its adjoint, and that the lowered map agrees with pylops."""
 
 import contextlib
 from dataclasses import dataclass
@@ -23,10 +23,10 @@ from mmops.operators.reading.opaque import Opaque, OperatorFailure, call
 from mmops.operators.reading.reference import matches_pylops
 from mmops.operators.reading.walker import Walker, expand
 
-# The dot test's allowance, in units of the size that a product of random vectors has.
+# The dot test's tolerance, relative to the typical inner product of random vectors.
 _DOUBLE_TOLERANCE = 1e-9
 _SINGLE_TOLERANCE = 4e-6
-# An operator whose results stray from linearity by more than this share is not merely rounding.
+# A larger relative deviation from linearity is not put down to rounding.
 _LARGEST_NOISE = 1e-4
 _LARGE_GRID = 10_000
 
@@ -65,18 +65,20 @@ def checked(
     Only a matrix can be ``transposed``.
     """
     dtype = np.dtype(input_dtype)
-    auditor = _Auditor(compiled, epsilon(dtype))
+    walker = _CheckingWalker(compiled, epsilon(dtype))
     if not is_operator(operator):
         linear = leaves.matrix_leaf(operator.T if transposed else operator, dtype, compiled, before, after)
-        return Checked(linear, auditor.rounding, operator, checksum(operator), [], [])
+        return Checked(linear, walker.rounding, operator, checksum(operator), [], [])
     try:
-        linear = along(auditor.verified(operator, dtype), before, after, compiled)
+        linear = along(walker.verified(operator, dtype), before, after, compiled)
     except OperatorFailure as failure:
         raise ModelError(f"{failure}. Both matvec and rmatvec must take and return flat arrays.") from failure
-    return Checked(linear, auditor.rounding, operator, *fingerprint(operator), auditor.responses)
+    return Checked(linear, walker.rounding, operator, *fingerprint(operator), walker.responses)
 
 
-class _Auditor(Walker):
+class _CheckingWalker(Walker):
+    """A walker that checks each leaf, each stated fact and the whole tree."""
+
     def __init__(self, compiled: bool, rounding: float) -> None:
         super().__init__(compiled)
         self.rounding = rounding
@@ -100,13 +102,13 @@ class _Auditor(Walker):
         # A stored matrix is its own definition, and an operator labelled integer truncates what it is given.
         if kind_of(operator) in ("MatrixMult", "MatrixLinearOperator") or np.dtype(operator.dtype).kind in "biu":
             return True
-        # What a stencil means does not depend on its grid, and pylops takes long over a large one.
+        # A stencil is the same on any grid, and pylops is slow on a large one, so compare on a small one.
         if fast.columns > _LARGE_GRID:
             with contextlib.suppress(AttributeError, TypeError, ValueError):
                 small = miniature(operator)
                 dtype = fast.output_dtype if flipped else fast.input_dtype
-                twin = None if small is None else leaves.read_leaf(small, dtype, False)
-                if twin and _agrees(small, flipped, build.adjoint(twin) if flipped else twin):
+                lowered = None if small is None else leaves.read_leaf(small, dtype, False)
+                if lowered and _agrees(small, flipped, build.adjoint(lowered) if flipped else lowered):
                     return True
         return _agrees(operator, flipped, fast)
 
@@ -130,12 +132,12 @@ def _agrees(operator: Any, flipped: bool, fast: LinearMap) -> bool:
     except OperatorFailure:
         return False
     found = found.astype(np.result_type(found, expected), copy=False)
-    size = _largest(found)
+    size = _max_norm(found)
     found -= expected
-    return _largest(found) <= 1e-5 * size
+    return _max_norm(found) <= 1e-5 * size
 
 
-def _largest(values: Array) -> float:
+def _max_norm(values: Array) -> float:
     flat = as_real(values)
     return float(max(flat.max(initial=0), -flat.min(initial=0)))
 
@@ -144,7 +146,7 @@ def _dot_test(linear: Opaque, x: Array, image: Array) -> float:
     """Check Re⟨Ax, y⟩ = Re⟨x, Aᴴy⟩ and return the operator's relative rounding error.
 
     Only a linear map can pass for random x and y, so this is the test of linearity too. The second x
-    spans seven decades, to meet any threshold or saturation. More calls are spent only on a failure.
+    spans seven decades, to trigger any threshold or saturation. More calls are spent only on a failure.
     """
     y, wide = probe(linear.rows, linear.output_dtype, 1), probe(linear.columns, linear.input_dtype, 2)
     for _ in range(4):
@@ -157,10 +159,13 @@ def _dot_test(linear: Opaque, x: Array, image: Array) -> float:
     rounding = max(epsilon(linear.given), epsilon(linear.input_dtype))
     if mismatch <= (_SINGLE_TOLERANCE if rounding > 1e-10 else _DOUBLE_TOLERANCE):
         return rounding
-    noise = max(_gap(linear.forward(-0.7 * x), -0.7 * image), _gap(linear.adjoint(-0.7 * y), -0.7 * back))
+    noise = max(
+        _relative_difference(linear.forward(-0.7 * x), -0.7 * image),
+        _relative_difference(linear.adjoint(-0.7 * y), -0.7 * back),
+    )
     if noise <= _LARGEST_NOISE and mismatch <= 10 * noise:
         return max(rounding, noise)
-    if not max(noise, _gap(linear.forward(x + wide), image + wide_image)) <= _LARGEST_NOISE:
+    if not max(noise, _relative_difference(linear.forward(x + wide), image + wide_image)) <= _LARGEST_NOISE:
         raise ModelError(
             f"{name} is not linear: it does not take sums and multiples of inputs to those of its outputs. Move any "
             "constant offset into the expression, and give the operator a floating-point dtype."
@@ -171,18 +176,19 @@ def _dot_test(linear: Opaque, x: Array, image: Array) -> float:
     )
 
 
-def _gap(a: Array, b: Array) -> float:
+def _relative_difference(a: Array, b: Array) -> float:
+    """The relative difference ‖a − b‖ / max(‖a‖, ‖b‖)."""
     size = max(length(a), length(b))
     return length(a - b) / size if size else 0.0
 
 
-def _refute(linear: Asserted, slack: float) -> str | None:
+def _refute(linear: Asserted, tolerance: float) -> str | None:
     """Say which stated fact a probe contradicts, if any."""
     if linear.facts.nonnegative:
         # Mostly zeros, so that large positive entries of a row cannot cover its negative ones.
         spikes = probe(linear.columns, real_dtype(linear.input_dtype), 1)
         image = linear.inner.forward((spikes >= min(1.4, spikes.max())).astype(linear.input_dtype))
-        if max(-image.real.min(initial=0), np.abs(image.imag).max(initial=0)) > slack * _largest(image):
+        if max(-image.real.min(initial=0), np.abs(image.imag).max(initial=0)) > tolerance * _max_norm(image):
             return "nonnegative, but it takes a nonnegative input to an output that is not"
     if linear.bound is None and linear.gain is None:
         return None
@@ -191,20 +197,20 @@ def _refute(linear: Asserted, slack: float) -> str | None:
     x = probe(linear.columns, linear.input_dtype)
     image = linear.inner.forward(x)
     back = linear.inner.adjoint(image)
-    if linear.isometry and _gap(back, x) > slack:
+    if linear.isometry and _relative_difference(back, x) > tolerance:
         return f"{'unitary' if linear.facts.unitary else 'an isometry'}, but AᴴA is not the identity"
     if linear.coisometry:
         y = probe(linear.rows, linear.output_dtype, 1)
-        if _gap(linear.inner.forward(linear.inner.adjoint(y)), y) > slack:
+        if _relative_difference(linear.inner.forward(linear.inner.adjoint(y)), y) > tolerance:
             return f"{'unitary' if linear.facts.unitary else 'an isometry'}, but its adjoint is not its inverse"
-    if linear.gain is not None and length(image) < linear.gain * length(x) * (1 - slack):
+    if linear.gain is not None and length(image) < linear.gain * length(x) * (1 - tolerance):
         return f"to have a gain of at least {linear.gain:.6g}, but one input has {length(image) / length(x):.6g}"
     if linear.diagonal is not None:
         # AᴴA ⪯ D means that D^-½ Aᴴ has a norm of at most one.
         roots = np.sqrt(linear.diagonal, dtype=float)
-        floor = max(slack * roots.max(), 1e-100)
-        if length(back / np.maximum(roots, floor)) > length(image) * (1 + slack):
+        floor = max(tolerance * roots.max(), 1e-100)
+        if length(back / np.maximum(roots, floor)) > length(image) * (1 + tolerance):
             return "to have a diagonal majorant that does not lie above AᴴA"
-    if linear.bound is not None and length(back) > linear.bound * length(image) * (1 + slack):
+    if linear.bound is not None and length(back) > linear.bound * length(image) * (1 + tolerance):
         return f"to have a norm of at most {linear.bound:.6g}, but it is at least {length(back) / length(image):.6g}"
     return None

@@ -14,11 +14,11 @@ from mmops.operators.reading import internals, leaves
 from mmops.operators.reading.interop import is_operator
 from mmops.operators.reading.walker import expand
 
-_RUN = 512
+_SKETCH_BLOCK = 512
 
 
 def checksum(value: Any) -> Any:
-    """A small stand-in for arrays, numbers, text and sequences of them. Anything else counts for its type."""
+    """A comparable digest of arrays, numbers, text and sequences of them. For anything else, its type name."""
     if scipy.sparse.issparse(value):
         stored = value if value.format in ("csr", "csc") else value.tocsr()
         return stored.format, stored.shape, checksum((stored.data, stored.indices, stored.indptr))
@@ -29,23 +29,23 @@ def checksum(value: Any) -> Any:
         if array.dtype.kind == "O":
             return checksum(array.tolist())
         by_column = array.flags.f_contiguous
-        flat = _condensed(np.ascontiguousarray(array.T if by_column else array).ravel())
+        flat = _sketch(np.ascontiguousarray(array.T if by_column else array).ravel())
         return array.shape, array.dtype.str, by_column, zlib.crc32(flat.view(np.uint8).data)
     if isinstance(value, tuple | list):
         return tuple(checksum(item) for item in value)
     return value if isinstance(value, numbers.Number | np.generic | str) else type(value).__name__
 
 
-def _condensed(flat: Array) -> Array:
-    """Random sums of runs of a large array of doubles, which BLAS takes many times faster than a checksum.
+def _sketch(flat: Array) -> Array:
+    """A random projection of a large array of doubles, which BLAS computes many times faster than a checksum.
 
-    They miss only a change that is below the rounding of its neighbours.
+    It misses only a change that is below the rounding error of the neighbouring entries.
     """
     if flat.dtype != np.float64 or flat.size < 1 << 20:
         return flat
-    whole = flat.size // _RUN * _RUN
+    whole = flat.size // _SKETCH_BLOCK * _SKETCH_BLOCK
     with np.errstate(all="ignore"):
-        sums = flat[:whole].reshape(-1, _RUN) @ np.random.default_rng(0).uniform(1, 2, _RUN)
+        sums = flat[:whole].reshape(-1, _SKETCH_BLOCK) @ np.random.default_rng(0).uniform(1, 2, _SKETCH_BLOCK)
     return np.concatenate([sums, flat[whole:]]) if np.isfinite(sums).all() else flat
 
 

@@ -1,4 +1,4 @@
-"""Meeting pylops and SciPy operators from outside: what they are, their shapes and names, and their ``@``."""
+"""The public interface of pylops and SciPy operators: type tests, shapes, names and their ``@``."""
 
 import functools
 import math

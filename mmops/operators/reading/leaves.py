@@ -61,7 +61,7 @@ def is_real(operator: Any) -> bool:
 
 
 def nonnegativity(operator: Any) -> Evidence | None:
-    """How well it is known that an opaque leaf has no negative entry."""
+    """The evidence that an opaque leaf has no negative entry, if there is any."""
     kind = internals.kind_of(operator)
     if kind == "Spread" and not getattr(operator, "interp", True):
         return Evidence.PROVEN
@@ -88,7 +88,7 @@ def matrix_leaf(entries: Any, dtype: DType, compiled: bool, before: int = 1, aft
 
 
 def _is_surely_finite(entries: Array) -> bool:
-    """Row sums are one threaded pass with no temporary. They may overflow, so False is only a suspicion."""
+    """Whether the row sums are finite, which takes one pass. They may overflow, so False is inconclusive."""
     with np.errstate(all="ignore"):
         return bool(np.isfinite(entries @ np.ones(entries.shape[-1], entries.dtype)).all())
 

@@ -1,4 +1,4 @@
-"""A user's operator, applied as it is, with care for what it may do to its input and output."""
+"""Wrap a user's operator as a `LinearMap`, guarding against overwritten inputs and reused outputs."""
 
 import contextlib
 import warnings
@@ -99,7 +99,10 @@ class Opaque(LinearMap):
 
 
 def opaque(operator: Any, flipped: bool, dtype: np.dtype[Any]) -> tuple[Opaque, Array, Array]:
-    """Learn from a probe whether the operator is real, since labels lie. Return the map, the probe and its image."""
+    """Wrap the operator, and return the map, a probe and its image.
+
+    Whether the operator is real is found by applying it, since its ``dtype`` attribute is often wrong.
+    """
     label = np.dtype(operator.dtype)
     real = np.dtype(np.float32 if label.char in "efF" else np.float64)
     x = probe(operator.shape[0 if flipped else 1], dtype)
@@ -128,9 +131,9 @@ def opaque(operator: Any, flipped: bool, dtype: np.dtype[Any]) -> tuple[Opaque, 
 
 
 def _mixes_parts(operator: Any, flipped: bool, x: Array, image: Array) -> bool:
-    """Whether an operator labelled real means to treat an imaginary input otherwise than a real one.
+    """Whether an operator with a real dtype is deliberately not complex-linear: A(ix) ≠ i A(x).
 
-    ``clinear`` alone cannot tell: pylops's sliding windows deny it, yet are plain real operators.
+    ``clinear`` alone cannot tell: it is false for pylops's sliding windows, which are plain real operators.
     """
     try:
         with warnings.catch_warnings(action="error", category=np.exceptions.ComplexWarning):

@@ -1,4 +1,4 @@
-"""An operator of the package's own making."""
+"""Operators that mmops itself puts into expressions."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -9,7 +9,7 @@ from mmops.operators.base import LinearMap
 
 
 class Prepared(ABC):
-    """It lowers itself, and needs none of the checks that a user's operator gets."""
+    """An internal operator. It lowers itself, and is exempt from the checks on users' operators."""
 
     @abstractmethod
     def lowered(self, dtype: np.dtype[Any], compiled: bool) -> LinearMap: ...

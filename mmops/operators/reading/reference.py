@@ -35,12 +35,12 @@ def matches_pylops(operator: Any, dtype: DType, walker: Walker) -> bool:
     The adjoint is checked by the dot test, since the forward map determines it and pylops's ``rmatvec`` is not
     the adjoint of some real-linear composites.
     """
-    stand_ins = _StandIns(walker, dtype)
-    linear, x = stand_ins.lower(operator, dtype), probe(operator.shape[1], dtype)
+    substitutes = _Substitutes(walker, dtype)
+    linear, x = substitutes.lower(operator, dtype), probe(operator.shape[1], dtype)
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             image = linear.forward(x)
-            return _has_its_adjoint(linear, x, image) and _agrees(linear, _reference(operator, stand_ins), x, image)
+            return _has_its_adjoint(linear, x, image) and _agrees(linear, _reference(operator, substitutes), x, image)
     except RecursionError:
         return True  # pylops cannot apply so long a chain, so it has no answer to differ from.
     except (ValueError, LookupError, TypeError, AttributeError):
@@ -70,19 +70,19 @@ def _rounding_error(apply: Callable[[Array], Array], x: Array, image: Array) -> 
     return length(apply(0.7 * x) - 0.7 * image)
 
 
-def _reference(operator: Any, stand_ins: "_StandIns") -> Callable[[Array], Array]:
+def _reference(operator: Any, substitutes: "_Substitutes") -> Callable[[Array], Array]:
     """The ``matvec`` of a copy of the tree whose leaves are the lowered ones."""
     operators = list(survey(operator))
     factors = (factor for part, _ in operators if internals.kind_of(part) == "scaled" for factor in part.args[1:])
-    dtypes = [part.output_dtype for part in stand_ins.lowered.values()]
-    turns_complex = any(map(is_complex, [stand_ins.dtype, *dtypes])) or any(map(np.iscomplexobj, factors))
-    label = complex_dtype(stand_ins.dtype) if turns_complex else stand_ins.dtype
+    dtypes = [part.output_dtype for part in substitutes.lowered.values()]
+    turns_complex = any(map(is_complex, [substitutes.dtype, *dtypes])) or any(map(np.iscomplexobj, factors))
+    label = complex_dtype(substitutes.dtype) if turns_complex else substitutes.dtype
     copies: dict[int, Any] = {}
     for part, node in operators:
         if node:
             copies[id(part)] = internals.with_parts(part, lambda held: _replaced(held, copies), label)
         else:
-            copies[id(part)] = _Leaf(part.shape, label, functools.partial(stand_ins.apply, part))
+            copies[id(part)] = _Leaf(part.shape, label, functools.partial(substitutes.apply, part))
     return lambda x: np.asarray(copies[id(operator)].matvec(x.astype(label)))
 
 
@@ -104,7 +104,7 @@ class _Leaf(pylops.LinearOperator):
         return self._apply(True, x)
 
 
-class _StandIns(Walker):
+class _Substitutes(Walker):
     """Keeps the maps that another walker made, but puts a cheap random matrix in place of each opaque leaf."""
 
     def __init__(self, walker: Walker, dtype: DType) -> None:

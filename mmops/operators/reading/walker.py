@@ -132,7 +132,7 @@ class Walker:
                 lowered = yield part, dtype
                 parts.append(lowered if factor == 1 else build.scaled(lowered, _finite(factor)))
             linear = _ARRANGEMENTS[node.kind](parts)
-        linear = _narrowed(linear)
+        linear = _without_final_cast(linear)
         if declared.has_facts(child.operator):
             linear = Asserted(linear, declared.facts_of(child.operator), child.flipped, Evidence.ASSERTED)
             self.examine_facts(child.operator, linear)
@@ -219,8 +219,8 @@ def _step(step: Step, size: int, dtype: DType) -> LinearMap:
     return {"conjugate": build.conjugate, "real": build.real_part, "imag": build.imag_part}[step.name](size, dtype)
 
 
-def _narrowed(linear: LinearMap) -> LinearMap:
-    """Drop a last cast to complex, so that values known to be real stay so."""
+def _without_final_cast(linear: LinearMap) -> LinearMap:
+    """Drop a final cast to complex, so that an output known to be real keeps a real dtype."""
     if is_complex(linear.output_dtype) and isinstance(build.factors_of(linear)[0], ToComplex):
         return build.compose(build.real_part(linear.rows, linear.output_dtype), linear)
     return linear

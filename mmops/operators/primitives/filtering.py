@@ -1,4 +1,4 @@
-"""The ways to apply a filter to an array, and the choice of the cheapest."""
+"""Algorithms for a convolution (direct, separable, low-rank and FFT), and the choice of the cheapest."""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from mmops.kernels.filters import filter_rows
 from mmops.kernels.threads import Each, ranges, run_parts, scipy_workers
 from mmops.operators.primitives.numerics import aligned_empty, rounding, store
 
-# The entries of a row that are filtered at a time, so that the scratch lines stay in the first cache.
+# The entries of a row that are filtered at a time, so that the scratch lines stay in the L1 cache.
 SEGMENT = 1024
 # Nanoseconds for one tap on one byte of output.
 TAP_COST = 0.005
@@ -31,7 +31,7 @@ class Filter:
 
     @property
     def axes(self) -> Shape:
-        """The axes along which entries move."""
+        """The axes along which the filter mixes or shifts entries."""
         return tuple(axis for axis, k in enumerate(self.taps.shape) if k > 1 or self.origin[axis] != 0)
 
     def with_taps(self, taps: Array, origin: Shape | None = None) -> "Filter":
@@ -42,7 +42,7 @@ class Filter:
         return self.with_taps(np.flip(self.taps).conj(), origin)
 
     def circulant_grid(self) -> Shape:
-        """A grid on which the filter is a corner of a circulant matrix."""
+        """The padded grid of a circulant embedding of the filter."""
         if self.periodic:
             return self.shape
         sizes = enumerate(zip(self.shape, self.taps.shape, self.origin, strict=True))
@@ -63,7 +63,7 @@ class Filter:
         return values
 
 
-class Route(Protocol):
+class Algorithm(Protocol):
     name: str
     cost: float
 
@@ -76,7 +76,7 @@ def transform_cost(grid: Shape, axes: Shape, real: bool) -> float:
     return 8000 + math.prod(grid) * (1 + passes) * (0.23 if real else 0.5)
 
 
-class ByTransform:
+class FFTFilter:
     """Multiplication by a cached spectrum."""
 
     name = "FFT"
@@ -91,14 +91,14 @@ class ByTransform:
 
     def run(self, x: Array, out: Array, add: bool) -> None:
         shape, axes = self.filter.shape, self.filter.axes
-        there, back = (scipy.fft.rfftn, scipy.fft.irfftn) if self.real else (scipy.fft.fftn, scipy.fft.ifftn)
+        forward, inverse = (scipy.fft.rfftn, scipy.fft.irfftn) if self.real else (scipy.fft.fftn, scipy.fft.ifftn)
         lengths, workers = [self.grid[axis] for axis in axes], scipy_workers(self.cost / 4)
-        spectrum = there(x.reshape(shape), lengths, axes, workers=workers)
+        spectrum = forward(x.reshape(shape), lengths, axes, workers=workers)
         spectrum *= self._response
-        store(back(spectrum, lengths, axes, overwrite_x=True, workers=workers)[tuple(map(slice, shape))], out, add)
+        store(inverse(spectrum, lengths, axes, overwrite_x=True, workers=workers)[tuple(map(slice, shape))], out, add)
 
 
-class ByNumPy:
+class NumPyFilter:
     """One ``np.convolve`` over the flattened, padded array for each row of the taps."""
 
     name = "direct"
@@ -135,10 +135,10 @@ class ByNumPy:
         store(total.reshape(self.padded)[corner], out, add)
 
 
-class ByRows:
-    """Real taps as a sum of terms, each a filter across rows and one along them, fused row by row.
+class RowFilter:
+    """A compiled loop for real taps, written as Σᵣ uᵣ ⊗ vᵣ with uᵣ acting across rows and vᵣ along them.
 
-    The direct form has a term for each row of the taps; a low-rank form has one for each singular value.
+    The direct form has a term for each row of the taps, and a low-rank form as many terms as its rank.
     """
 
     def __init__(self, filter: Filter) -> None:
@@ -212,12 +212,12 @@ class ByRows:
         run_parts(filter_rows, starts, stops, as_real(x), as_real(out), add, *tables, scratch)
 
 
-class InTurn:
+class SeparableFilter:
     """Two filters along different axes, one after the other."""
 
     name = "separable"
 
-    def __init__(self, first: Route, second: Route) -> None:
+    def __init__(self, first: Algorithm, second: Algorithm) -> None:
         self.first, self.second, self.cost = first, second, first.cost + second.cost
 
     def run(self, x: Array, out: Array, add: bool) -> None:
@@ -226,11 +226,11 @@ class InTurn:
         self.second.run(between, out, add)
 
 
-class ByParts:
+class ComplexFilter:
     """Complex taps as two real filters."""
 
     def __init__(self, filter: Filter) -> None:
-        self.real, self.imaginary = (ByRows(filter.with_taps(part)) for part in (filter.taps.real, filter.taps.imag))
+        self.real, self.imaginary = (RowFilter(filter.with_taps(part)) for part in (filter.taps.real, filter.taps.imag))
         self.name, self.cost = "direct", self.real.cost + self.imaginary.cost + 2 * math.prod(filter.shape)
 
     def run(self, x: Array, out: Array, add: bool) -> None:
@@ -257,16 +257,18 @@ def low_rank(matrix: Array, most: int) -> tuple[Array, Array] | None:
     return None
 
 
-def cheapest_route(filter: Filter, compiled: bool) -> Route:
+def cheapest_algorithm(filter: Filter, compiled: bool) -> Algorithm:
     axes, taps = filter.axes, filter.taps
-    routes: list[Route] = [(ByParts if is_complex(taps.dtype) else ByRows)(filter) if compiled else ByNumPy(filter)]
+    algorithms: list[Algorithm] = [
+        (ComplexFilter if is_complex(taps.dtype) else RowFilter)(filter) if compiled else NumPyFilter(filter)
+    ]
     if axes:
-        routes.append(ByTransform(filter))
+        algorithms.append(FFTFilter(filter))
     if len(axes) > (2 if compiled else 1) and (factors := low_rank(taps.reshape(taps.shape[axes[0]], -1), 1)):
         here = np.arange(taps.ndim) == axes[0]
         parts = (
             filter.with_taps(factor.reshape(np.where(own, taps.shape, 1)), tuple((own * filter.origin).tolist()))
             for factor, own in zip(factors, (here, ~here), strict=True)
         )
-        routes.append(InTurn(*(cheapest_route(part, compiled) for part in parts)))
-    return min(routes, key=lambda route: route.cost)
+        algorithms.append(SeparableFilter(*(cheapest_algorithm(part, compiled) for part in parts)))
+    return min(algorithms, key=lambda algorithm: algorithm.cost)
