@@ -1,4 +1,4 @@
-"""Minimise a quadratic over a box by dropping each entry that meets a bound."""
+"""Minimise a quadratic over a box by an active-set method that only ever fixes entries."""
 
 import math
 
@@ -10,12 +10,13 @@ from mmops.kernels.jit import kernel
 
 @kernel
 def descend_face(factor: Array, slope: Array, x: Array, lower: Array, upper: Array) -> None:
-    """Move ``x`` along Newton directions, fixing the entry that stops each one, until none does.
+    """Move ``x`` along Newton directions, fixing the first entry that meets a bound, until a full step fits.
 
-    The Hessian is RᵀR, with R the upper triangle of ``factor``. Both ``factor`` and ``slope`` are used up.
+    The gradient at ``x`` is ``slope``, and the Hessian is RᵀR with R the upper triangle of ``factor``. Both of
+    these arrays are overwritten.
     """
     size = x.size
-    live, direction = np.arange(size), np.empty(size)
+    unfixed, direction = np.arange(size), np.empty(size)
     while size:
         for i in range(size):
             direction[i] = -slope[i]
@@ -30,27 +31,27 @@ def descend_face(factor: Array, slope: Array, x: Array, lower: Array, upper: Arr
                 total -= row[k] * rest[k]
             direction[i] = total / factor[i, i]
 
-        length, stop, wall = 1.0, -1, 0.0
+        length, blocking, blocking_bound = 1.0, -1, 0.0
         for i in range(size):
-            bound = upper[live[i]] if direction[i] > 0 else lower[live[i]]
-            if direction[i] != 0 and (bound - x[live[i]]) / direction[i] < length:
-                length, stop, wall = (bound - x[live[i]]) / direction[i], i, bound
+            bound = upper[unfixed[i]] if direction[i] > 0 else lower[unfixed[i]]
+            if direction[i] != 0 and (bound - x[unfixed[i]]) / direction[i] < length:
+                length, blocking, blocking_bound = (bound - x[unfixed[i]]) / direction[i], i, bound
         for i in range(size):
-            j = live[i]
+            j = unfixed[i]
             x[j] = min(max(x[j] + length * direction[i], lower[j]), upper[j])
             slope[i] *= 1 - length
-        if stop < 0:
+        if blocking < 0:
             return
-        x[live[stop]] = wall
+        x[unfixed[blocking]] = blocking_bound
 
-        # Delete that column of R, and rotate what then lies below the diagonal away.
+        # Delete that column of R, and restore the triangle by Givens rotations.
         size -= 1
         for i in range(size + 1):
-            row = factor[i, max(stop, i - 1) : size + 1]
+            row = factor[i, max(blocking, i - 1) : size + 1]
             for k in range(row.size - 1):
                 row[k] = row[k + 1]
-        for i in range(stop, size):
-            live[i], slope[i] = live[i + 1], slope[i + 1]
+        for i in range(blocking, size):
+            unfixed[i], slope[i] = unfixed[i + 1], slope[i + 1]
             row, rest = factor[i, i:size], factor[i + 1, i:size]
             radius = math.sqrt(row[0] * row[0] + rest[0] * rest[0])
             cosine, sine = row[0] / radius, rest[0] / radius
@@ -64,18 +65,18 @@ def descend_rows(
 ) -> None:
     """`descend_face` on the free entries of each row of ``x``. The Hessian is ``gram`` with that row's ``diagonal``."""
     width = x.shape[1]
-    factor, parts, live = np.empty((width, width)), np.empty((4, width)), np.empty(width, np.int64)
+    factor, parts, unfixed = np.empty((width, width)), np.empty((4, width)), np.empty(width, np.int64)
     for n in range(start, stop):
         size = 0
         for i in range(width):
-            live[size] = i
+            unfixed[size] = i
             size += free[n, i]
         definite = True
         for i in range(size):
-            j, row = live[i], factor[i, i:size]
+            j, row = unfixed[i], factor[i, i:size]
             parts[0, i], parts[1, i], parts[2, i], parts[3, i] = slope[n, j], x[n, j], lower[n, j], upper[n, j]
             for k in range(row.size):
-                row[k] = gram[j, live[i + k]]
+                row[k] = gram[j, unfixed[i + k]]
             row[0] = diagonal[n, j]
             for earlier in range(i):
                 above, pivot = factor[earlier, i:size], factor[earlier, i]
@@ -88,4 +89,4 @@ def descend_rows(
         if definite:
             descend_face(factor, parts[0, :size], parts[1, :size], parts[2, :size], parts[3, :size])
             for i in range(size):
-                x[n, live[i]] = parts[1, i]
+                x[n, unfixed[i]] = parts[1, i]

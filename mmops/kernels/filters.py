@@ -51,11 +51,11 @@ def filter_rows(
             integers[taps + axis] = rest % grid[axis]
             rest //= grid[axis]
         if spare > 0 and integers[taps + axes - 1] > 0 and lines + used_lines * pitch < scratch.size:
-            lines, fresh = lines + pitch, used_lines - 1
+            lines, first_new = lines + pitch, used_lines - 1
         else:
-            lines, fresh = scratch.size - (used_lines + spare) * pitch, 0
-        for term in range(fresh, used_lines):
-            live = 0
+            lines, first_new = scratch.size - (used_lines + spare) * pitch, 0
+        for term in range(first_new, used_lines):
+            found = 0
             for tap in range(terms[term], terms[term + 1]):
                 source, inside = 0, True
                 for axis in range(axes):
@@ -65,21 +65,21 @@ def filter_rows(
                     inside &= (index >= 0) & (index < grid[axis])
                     source = source * grid[axis] + index
                 if inside:
-                    integers[live] = source
-                    scratch[live] = row_weights[tap]
-                    live += 1
+                    integers[found] = source
+                    scratch[found] = row_weights[tap]
+                    found += 1
             at, position, left = lines + term * pitch, begin + lead, count + halo
             while left > 0:
                 while periodic and not 0 <= position < length:
                     position += length if position < 0 else -length
                 run = -position if position < 0 else length - position if position < length else left
                 run = run if run < left else left
-                used = live if 0 <= position < length else 0
+                used = found if 0 <= position < length else 0
                 step = run
-                # Loads that straddle cache lines cost double, so one short run brings the rest into line.
-                skew = int(address + position) & (line - 1)
-                if used > 2 and skew and run > 8 * line:
-                    run, step = line, line - skew
+                # Loads that straddle cache lines cost double, so one short run aligns the rest.
+                misalignment = int(address + position) & (line - 1)
+                if used > 2 and misalignment and run > 8 * line:
+                    run, step = line, line - misalignment
                 weighted_sum(scratch, at, run, x, position, length, integers, scratch, 0, used, False)
                 at, position, left = at + step, position + step, left - step
         sliding_sum(out, row * length + begin, count, scratch, lines, 1, offsets, weights, 0, weights.size, add)

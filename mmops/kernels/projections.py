@@ -14,8 +14,9 @@ CENTRING_PASSES = 24
 def fix_sums(start: int, stop: int, rows: Array, steps: Array, lower: Array, upper: Array, total: float) -> None:
     """Project rows in place onto {Σx = total, lower ≤ x ≤ upper}, by Bitran and Hax's variable fixing.
 
-    Spread the excess over the unfixed entries. Those on the side that then breaks its bounds by more
-    are at their bounds in the solution, so fix them and repeat.
+    The metric is 1/steps. Project the unfixed entries onto the hyperplane, and total the violations of the lower
+    bounds and of the upper ones. The violators on the side with the larger total are at their bounds in the
+    solution, so fix them and repeat.
     """
     unfixed = np.empty(rows.shape[1], np.uint64)
     for row in range(start, stop):
@@ -26,19 +27,19 @@ def fix_sums(start: int, stop: int, rows: Array, steps: Array, lower: Array, upp
         while count:
             move = below = above = 0.0
             for _ in range(CENTRING_PASSES):
-                excess, size, reach, below, above = -remaining, abs(remaining), 0.0, 0.0, 0.0
+                excess, size, step_sum, below, above = -remaining, abs(remaining), 0.0, 0.0, 0.0
                 for i in range(count):
                     j = unfixed[i]
                     here = x[j] - move * step[j]
                     x[j] = here
                     excess += here
                     size += abs(here)
-                    reach += step[j]
+                    step_sum += step[j]
                     below += max(low[j] - here, 0.0)
                     above += max(here - high[j], 0.0)
                 if not abs(excess) > ROUNDING * size * count**0.5:
                     break
-                move = excess / reach
+                move = excess / step_sum
             if not below + above > 0:
                 break
             kept = 0

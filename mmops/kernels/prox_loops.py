@@ -5,6 +5,7 @@ everyday cases read no more memory than they need, and vectorise.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from mmops.kernels import shrinkage
@@ -13,18 +14,8 @@ from mmops.kernels.jit import Kernel, from_source
 _ABSENT = {"weight": "0.0", "centre": "0.0", "a": "0.0", "b": "0.0", "lower": "-np.inf", "upper": "np.inf"}
 # Unsigned indices spare the test for wrapping around, which would stop the loop from vectorising.
 _RANGE = "range(np.uint64(start), np.uint64(stop))"
-# Take a run of neighbouring groups at a time, so that every inner loop walks through memory in order.
-_RUN_OF_GROUPS = """
-    work = np.empty(1024)
-    while start < stop:
-        count = np.uint64(min(stride - start % stride, stop - start, 1024))
-        first = start // stride * stride * length + start % stride
-        for i in range(count):
-            work[i] = 0.0
-        for k in range(length):
-            row = np.uint64(first + k * stride)
-            for i in range(count):
-                work[i] += squared_modulus(v[row + i])"""
+# How many strided groups are taken at a time.
+_BATCH = 1024
 
 
 class Pattern(NamedTuple):
@@ -39,12 +30,13 @@ class Pattern(NamedTuple):
         return tuple(f"r_{name}" for name in self.passed)
 
     def read(self, name: str, j: str) -> str:
+        """Source for a coefficient at the index ``j``. The other methods return source too."""
         if name not in self.passed:
             return _ABSENT[name]
         return f"r_{name}[{j}]" if name in self.arrays else f"r_{name}"
 
     def prox(self, v: str, step: str, j: str, radial: bool = False) -> str:
-        """With ``radial``, ``v`` is a distance from the centre."""
+        """The prox at ``v``. With ``radial``, ``v`` and the result are distances from the centre."""
         weight, centre, a, b, lower, upper = (f"np.float64({self.read(name, j)})" for name in _ABSENT)
         if not self.profiles:
             return f"clip(np.float64({v}), {lower}, {upper})"
@@ -61,13 +53,13 @@ class Pattern(NamedTuple):
         call = self._choose(part, f"{r}, {self.read('a', j)}, {self.read('b', j)}", j)
         return f"weighted({self.read('weight', j)}, {call})"
 
-    def bend(self, j: str) -> str:
-        """The positive part of r φ″/φ′, which only a power has."""
+    def elasticity(self, j: str) -> str:
+        """max(r φ″/φ′, 0), the elasticity of the slope. It is zero for every profile but a power."""
         powers = [code for code, name in self.profiles if name in ("power", "root")]
-        bend = f"max({self.read('a', j)} - 1.0, 0.0)" if powers else "0.0"
+        positive = f"max({self.read('a', j)} - 1.0, 0.0)" if powers else "0.0"
         if len(powers) in (0, len(self.profiles)):
-            return bend
-        return f"({bend} if {' or '.join(f'r_kind[{j}] == {code}' for code in powers)} else 0.0)"
+            return positive
+        return f"({positive} if {' or '.join(f'r_kind[{j}] == {code}' for code in powers)} else 0.0)"
 
     def _choose(self, part: str, arguments: str, j: str) -> str:
         *others, (_, last) = self.profiles
@@ -82,8 +74,8 @@ def _compile(pattern: Pattern, parameters: str, body: str) -> Kernel:
 
 def _modulus(pattern: Pattern, z: str) -> str:
     # Only a count of nonzeros can tell a number whose square underflows from zero.
-    careful = any(name == "l0" for _, name in pattern.profiles)
-    return f"np.float64(abs({z}))" if careful else f"math.sqrt(squared_modulus({z}))"
+    counts = any(name == "l0" for _, name in pattern.profiles)
+    return f"np.float64(abs({z}))" if counts else f"math.sqrt(squared_modulus({z}))"
 
 
 def _offset(pattern: Pattern, x: str) -> str:
@@ -92,7 +84,7 @@ def _offset(pattern: Pattern, x: str) -> str:
 
 @functools.cache
 def entry_value(pattern: Pattern, is_complex: bool) -> Kernel:
-    """``loop(start, stop, x, *coefficients)``."""
+    """``loop(start, stop, x, *coefficients)`` returns the penalty's value, which is infinite outside the bounds."""
     r = _modulus(pattern, _offset(pattern, "x[j]")) if is_complex else pattern.distance("x[j]", "j")
     body = f"""
     for j in {_RANGE}:
@@ -105,7 +97,7 @@ def entry_value(pattern: Pattern, is_complex: bool) -> Kernel:
 
 @functools.cache
 def entry_prox(pattern: Pattern, is_complex: bool, many_steps: bool, in_place: bool) -> Kernel:
-    """``loop(start, stop, v, step, out, *coefficients)``.
+    """``loop(start, stop, v, step, out, *coefficients)`` stores the prox of ``v``, and returns the value there.
 
     A loop over two arrays that turn out to overlap falls back to scalar code, hence ``in_place``.
     """
@@ -132,6 +124,8 @@ def entry_prox(pattern: Pattern, is_complex: bool, many_steps: bool, in_place: b
 def entry_face(pattern: Pattern, curved: bool) -> Kernel:
     """``loop(start, stop, x, free, lower, upper, gradient, curvature, *coefficients)`` for real entries.
 
+    It marks as ``free`` the entries at which the penalty is smooth, and stores the ends of the smooth piece around
+    each entry, with the first derivative and the positive part of the second.
     A bare box fills in only ``free``, and ``curvature`` is filled in only if ``curved``.
     """
     body = f"""
@@ -150,102 +144,95 @@ def entry_face(pattern: Pattern, curved: bool) -> Kernel:
         gradient[j] = slope if here > centre else -slope"""
     if curved:
         body += f"""
-        curvature[j] = {pattern.bend("j")} * slope / r if r > 0 else 0.0"""
+        curvature[j] = {pattern.elasticity("j")} * slope / r if r > 0 else 0.0"""
     body += """
         free[j] = inside"""
     return _compile(pattern, "x, free, lower, upper, gradient, curvature", body)
 
 
+def _over_groups(adjacent: bool, per_group: Sequence[str], kept: Sequence[str], per_entry: Sequence[str]) -> str:
+    """A loop over groups of ``length`` entries of ``v``, ``stride`` apart. ``adjacent`` says that the stride is 1.
+
+    The statements ``per_group`` see the group's number ``j``, its first index ``head`` and its norm ``r``. Those
+    ``per_entry`` then see ``j``, the entry's index ``place``, and the names in ``kept``.
+    """
+    square = ["square += squared_modulus(v[place])"]
+    if adjacent:
+
+        def entries(lines: Sequence[str]) -> list[str]:
+            return _loop("k in range(size)", "place = head + k", *lines) if lines else []
+
+        group = ["head, square = j * size, 0.0", *entries(square), "r = math.sqrt(square)", *per_group]
+        return _body("size = np.uint64(length)", *_loop(f"j in {_RANGE}", *group, *entries(per_entry)))
+
+    # Take a batch of neighbouring groups at a time, so that every inner loop walks through memory in order.
+    def batch(*lines: str) -> list[str]:
+        return _loop("i in range(count)", "j = np.uint64(start) + i", *lines)
+
+    def rows(*lines: str) -> list[str]:
+        return _loop("k in range(length)", "row = np.uint64(first + k * stride)", *batch("place = row + i", *lines))
+
+    # The first buffer holds the squared norms until it is needed for a kept value.
+    buffers = [f"buffer{k}" for k in range(max(len(kept), 1))]
+    saved = [f"buffer{k}[i] = {name}" for k, name in enumerate(kept)]
+    restored = [f"{name} = buffer{k}[i]" for k, name in enumerate(kept)]
+    lines = [
+        f"count = np.uint64(min(stride - start % stride, stop - start, {_BATCH}))",
+        "first = start // stride * stride * length + start % stride",
+        *batch("buffer0[i] = 0.0"),
+        *rows("square = buffer0[i]", *square, "buffer0[i] = square"),
+        *batch("head, r = np.uint64(first) + i, math.sqrt(buffer0[i])", *per_group, *saved),
+        *(rows(*restored, *per_entry) if per_entry else []),
+        "start += np.int64(count)",
+    ]
+    return _body(*(f"{name} = np.empty({_BATCH})" for name in buffers), "while start < stop:", *_indented(lines))
+
+
+def _indented(lines: Sequence[str]) -> list[str]:
+    return [f"    {line}" for line in lines]
+
+
+def _loop(header: str, *lines: str) -> list[str]:
+    return [f"for {header}:", *_indented(lines)]
+
+
+def _body(*lines: str) -> str:
+    return "".join(f"\n{line}" for line in _indented(lines))
+
+
 @functools.cache
 def group_pass(pattern: Pattern, adjacent: bool, step: str | None) -> Kernel:
-    """``loop(start, stop, v, step, out, length, stride, *coefficients)`` over groups.
+    """``loop(start, stop, v, step, out, length, stride, *coefficients)``; see `_over_groups`.
 
-    A group has ``length`` entries ``stride`` apart; ``adjacent`` says that the stride is 1. ``step`` is
-    "shared" or "many" for the prox, and None for the value alone.
+    If ``step`` is "shared" or "many", it stores the prox of ``v`` and returns the value there. If it is None, it
+    returns the value at ``v``.
     """
-    if adjacent:
-        body = f"""
-    count = np.uint64(length)
-    for j in {_RANGE}:
-        first, square = j * count, 0.0
-        for k in range(count):
-            square += squared_modulus(v[first + k])
-        r = new = math.sqrt(square)"""
-        if step:
-            body += f"""
-        new = {pattern.prox("r", "step[first]" if step == "many" else "step", "j", radial=True)}
-        factor = ratio(new, r)
-        for k in range(count):
-            out[first + k] = v[first + k] * factor"""
-        body += f"""
-        total += {pattern.at("value", "new", "j")}"""
-        return _compile(pattern, "v, step, out, length, stride", body)
-
-    body = f"""{_RUN_OF_GROUPS}
-        for i in range(count):
-            j = np.uint64(start) + i
-            r = new = math.sqrt(work[i])"""
     if step:
-        body += f"""
-            new = {pattern.prox("r", "step[np.uint64(first) + i]" if step == "many" else "step", "j", radial=True)}
-            work[i] = ratio(new, r)"""
-    body += f"""
-            total += {pattern.at("value", "new", "j")}"""
-    if step:
-        body += """
-        for k in range(length):
-            row = np.uint64(first + k * stride)
-            for i in range(count):
-                out[row + i] = v[row + i] * work[i]"""
-    body += """
-        start += np.int64(count)"""
+        new = pattern.prox("r", "step[head]" if step == "many" else "step", "j", radial=True)
+        per_group = [f"new = {new}", "factor = ratio(new, r)", f"total += {pattern.at('value', 'new', 'j')}"]
+        body = _over_groups(adjacent, per_group, ["factor"], ["out[place] = v[place] * factor"])
+    else:
+        body = _over_groups(adjacent, [f"total += {pattern.at('value', 'r', 'j')}"], [], [])
     return _compile(pattern, "v, step, out, length, stride", body)
 
 
 @functools.cache
 def radial_face(pattern: Pattern, is_complex: bool, single: bool, adjacent: bool) -> Kernel:
-    """``loop(start, stop, v, free, gradient, curvature, length, stride, *coefficients)`` over groups.
+    """``loop(start, stop, v, free, gradient, curvature, length, stride, *coefficients)``; see `_over_groups`.
 
-    The outputs are in real coordinates. ``single`` says that each group is one entry.
+    For a group z of norm r it stores, in real coordinates, the gradient z φ′(r)/r, the curvature max(φ″, φ′/r), and
+    whether the penalty is smooth there. ``single`` says that each group is one entry.
     """
-
-    def store(place: str, pull: str, bend: str, inside: str) -> str:
-        parts = {f"{place} + {place}": "z.real", f"{place} + {place} + np.uint64(1)": "z.imag"}
-        return f"z = {_offset(pattern, f'v[{place}]')}" + "".join(
-            f"; free[{i}], gradient[{i}], curvature[{i}] = {inside}, {pull} * {part}, {bend}"
-            for i, part in (parts if is_complex else {place: "z"}).items()
-        )
-
-    pull = f"{pattern.at('slope', 'r', 'j')} / r if r > 0 else 0.0"
-    bend, inside = f"max({pattern.bend('j')}, 1.0)", f"(r > 0) | ({pattern.read('weight', 'j')} == 0)"
+    per_group = [f"gain = {pattern.at('slope', 'r', 'j')} / r if r > 0 else 0.0"]
+    parts = {"place + place": "z.real", "place + place + np.uint64(1)": "z.imag"} if is_complex else {"place": "z"}
+    smooth, curvature = f"(r > 0) | ({pattern.read('weight', 'j')} == 0)", f"max({pattern.elasticity('j')}, 1.0)"
+    per_entry = [f"z = {_offset(pattern, 'v[place]')}"] + [
+        f"free[{i}], gradient[{i}], curvature[{i}] = {smooth}, gain * {part}, gain * {curvature}"
+        for i, part in parts.items()
+    ]
     if single:
-        body = f"""
-    for j in {_RANGE}:
-        r = math.sqrt(squared_modulus({_offset(pattern, "v[j]")}))
-        pull = {pull}
-        {store("j", "pull", f"pull * {bend}", inside)}"""
-    elif adjacent:
-        body = f"""
-    count = np.uint64(length)
-    for j in {_RANGE}:
-        first, square = j * count, 0.0
-        for k in range(count):
-            square += squared_modulus(v[first + k])
-        r = math.sqrt(square)
-        pull = {pull}
-        for place in range(first, first + count):
-            {store("place", "pull", f"pull * {bend}", inside)}"""
+        norm = f"place, r = j, math.sqrt(squared_modulus({_offset(pattern, 'v[j]')}))"
+        body = _body(*_loop(f"j in {_RANGE}", norm, *per_group, *per_entry))
     else:
-        body = f"""
-    pulls = np.empty(1024){_RUN_OF_GROUPS}
-        for i in range(count):
-            j = np.uint64(start) + i
-            work[i] = r = math.sqrt(work[i])
-            pulls[i] = {pull}
-        for k in range(length):
-            row = np.uint64(first + k * stride)
-            for i in range(count):
-                j, place, r, pull = np.uint64(start) + i, row + i, work[i], pulls[i]
-                {store("place", "pull", f"pull * {bend}", inside)}
-        start += np.int64(count)"""
+        body = _over_groups(adjacent, per_group, ["r", "gain"], per_entry)
     return _compile(pattern, "v, free, gradient, curvature, length, stride", body)

@@ -21,7 +21,7 @@ def clip(x: float, lower: float, upper: float) -> float:
 
 @inlined
 def weighted(weight: float, value: float) -> float:
-    """A weight of zero hides even NaN."""
+    """weight × value, but 0 for a weight of zero even if the value is NaN."""
     return weight * value if weight > 0 else 0.0
 
 
@@ -124,8 +124,8 @@ def _power_stationary(r: float, t: float, p: float, b: float) -> float:
     elif r <= (t * p * (1 - p)) ** (1 / (2 - p)) * (2 - p) / (1 - p):
         return 0.0
     for _ in range(NEWTON_STEPS):
-        pull = t * p * u ** (p - 1)
-        change = (u + pull - r) / (u + (p - 1) * pull)
+        shrinkage = t * p * u ** (p - 1)
+        change = (u + shrinkage - r) / (u + (p - 1) * shrinkage)
         if not change > 0:
             break
         u *= math.exp(-change)

@@ -1,4 +1,7 @@
-"""One accelerated dual step for total variation on a grid, in a single pass over memory.
+"""One step of FISTA on the dual of total-variation denoising, in a single pass over memory.
+
+This is the fast gradient projection of Beck and Teboulle, "Fast Gradient-Based Algorithms for Constrained Total
+Variation Image Denoising and Deblurring Problems".
 
 The grid is walked row by row. The primal point z = clip(v − step · Dᴴw) is formed just far enough ahead for
 the differences of the current row, and that row of the dual variables is then updated in place.
@@ -32,7 +35,10 @@ _ARGUMENTS = "start, stop, opening, z, v, u, w, shape, gains, step, sigma, lower
 
 @functools.cache
 def ascent(variant: Variant) -> Kernel:
-    """Step from the dual point ``w`` to ``u``, and extrapolate ``w``. Returns ⟨w − u⁺, u⁺ − u⟩, the restart test."""
+    """u⁺ = P(w + sigma · Dz) and w⁺ = u⁺ + inertia · (u⁺ − u), in place, where P projects onto the unit balls.
+
+    Returns ⟨w − u⁺, u⁺ − u⟩, which is positive when the momentum should restart.
+    """
     axes, sigma = range(variant.ndim), "sigma[row + i]" if "step" in variant.arrays else "sigma"
     body = [f"old{a} = w[band{a} + i]" for a in axes] + [f"p{a} = old{a} + {sigma} * d{a}" for a in axes]
     for group in _groups(variant):
@@ -47,14 +53,14 @@ def ascent(variant: Variant) -> Kernel:
 
 @functools.cache
 def reading(variant: Variant) -> Kernel:
-    """Put the primal point of ``u`` in ``z``. Returns its variation without the weight, and ⟨u, Dz⟩."""
+    """z = clip(v − step · Dᴴu). Returns Σ ‖Dz‖ and ⟨u, Dz⟩, whose difference is the duality gap."""
     norms = " + ".join(_norm(variant, "d", group) for group in _groups(variant))
     pairing = " + ".join(_inner(variant, f"u[band{a} + i]", f"d{a}") for a in range(variant.ndim))
     return from_source(_source(variant, "u", [f"first += {norms}", f"second += {pairing}"], "0.0"))
 
 
 def _source(variant: Variant, dual: str, body: list[str], empty_sum: str) -> str:
-    """Rows are reached by unsigned offsets: slices would count references, and threads would fight over the counts."""
+    """Rows are reached by unsigned offsets: slices would count references, and threads would contend for the counts."""
     axes, last = range(variant.ndim), variant.ndim - 1
     lines = [
         f"def loop({_ARGUMENTS}):",
@@ -74,8 +80,8 @@ def _source(variant: Variant, dual: str, body: list[str], empty_sum: str) -> str
         primal.append(f"here{a} = np.uint64(lead + {a} * size + at + slab)")
         primal.append(f"back{a} = np.uint64(lead + {a} * size + at + slab - stride{a})")
     step, lower, upper = (name + "[front + i]" * (name in variant.arrays) for name in ("step", "lower", "upper"))
-    pull = " + ".join(f"gain{a} * ({dual}[back{a} + i] - {dual}[here{a} + i])" for a in axes)
-    value = f"v[front + i] - {step} * ({pull})"
+    adjoint = " + ".join(f"gain{a} * ({dual}[back{a} + i] - {dual}[here{a} + i])" for a in axes)
+    value = f"v[front + i] - {step} * ({adjoint})"
     value = f"min(max({value}, {lower}), {upper})" if variant.boxed else value
     primal += ["for i in range(width):", f"    z[front + i] = {value}"]
 
@@ -85,7 +91,7 @@ def _source(variant: Variant, dual: str, body: list[str], empty_sum: str) -> str
         row.append(f"next{a} = np.uint64(at + (stride{a} if at // stride{a} % shape[{a}] < shape[{a}] - 1 else 0))")
     row += [f"band{a} = np.uint64(lead + {a} * size + at)" for a in axes]
     differences = [f"d{a} = gain{a} * (z[next{a} + i] - z[row + i])" for a in axes]
-    # A shorter loop with its last turn apart would leave a long tail that does not vectorise.
+    # A shorter loop with its last iteration apart would leave a long tail that does not vectorise.
     differences.append(f"d{last} = d{last} if i < edge else zero * z[row + i]")
     row += ["for i in range(width):", *(f"    {line}" for line in differences + body)]
     row += ["total0 += first", "total1 += second"]
