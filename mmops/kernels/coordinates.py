@@ -4,17 +4,23 @@ Each takes the function's ``prox`` and ``value`` as source text in the names ``v
 and its coefficients under ``names``.
 """
 
+import sys
 from types import ModuleType
 from typing import NamedTuple
 
 from mmops.arrays import Array
-from mmops.kernels.jit import Kernel, from_source, kernel
+from mmops.kernels.jit import Kernel, from_source, inlined, kernel
+from mmops.kernels.nesterov import next_term
 
 # How many small problems go through the vector units side by side.
 TILE = 64
+# The generated loops see this module's names.
+compiled_next_term = inlined(next_term)
 
 
 class Scalar(NamedTuple):
+    """An entrywise function as source text, its coefficients' names, and the modules whose helpers it calls."""
+
     prox: str
     value: str
     names: tuple[str, ...]
@@ -25,13 +31,13 @@ _SPARSE = (
     "pointers, indices, data",
     """
             begin, end = np.uintp(pointers[i]), np.uintp(pointers[i + np.uintp(1)])
-            pull = other = 0.0
+            product = other = 0.0
             k = begin
             while k + np.uintp(1) < end:
-                pull += data[k] * image[indices[k]]
+                product += data[k] * image[indices[k]]
                 other += data[k + np.uintp(1)] * image[indices[k + np.uintp(1)]]
                 k += np.uintp(2)
-            pull += other + (data[k] * image[indices[k]] if k < end else 0.0)""",
+            product += other + (data[k] * image[indices[k]] if k < end else 0.0)""",
     """
                 for k in range(begin, end):
                     image[indices[k]] += change * data[k]""",
@@ -39,12 +45,12 @@ _SPARSE = (
 _DENSE = (
     "lines",
     """
-            pull = 0.0
+            product = 0.0
             if is_gram:
-                pull = image[i]
+                product = image[i]
             else:
                 for k in range(image.size):
-                    pull += lines[i, k] * image[k]""",
+                    product += lines[i, k] * image[k]""",
     """
                 for k in range(image.size):
                     image[k] += change * lines[i, k]""",
@@ -52,15 +58,22 @@ _DENSE = (
 
 
 def column_sweeps(scalar: Scalar, sparse: bool) -> Kernel:
-    """``loop(most, target, state, xs, images, *problem, order, shift, is_gram, *columns, *coefficients)``.
+    """Randomised coordinate descent with Nesterov's momentum and adaptive restarts.
 
-    ``problem`` is ``start, slope, ridge, diagonal, index``, and ``order`` lists the runs of ``2 ** shift`` entries.
-    Rows 0 and 1 of ``xs`` are the point and the one before, and row 2 is scratch. Those of ``images`` are the
-    columns' (or the Gram matrix's) products with their differences from ``start``, where the gradient is ``slope``.
-    ``state`` holds the objective, the sweeps since a restart, and a seed. Each sweep takes a new order and starts
-    from an extrapolation; it is dropped if the objective rises. They end after ``most``, or once one's progress
-    Σ diagonal × change² is at most ``target``. With ``most=0`` the point is only valued.
-    Returns the sweeps done, those dropped, and the last progress.
+    It minimises ⟨slope, d⟩ + ½ dᵀ(G + ridge) d + R(x), where d = x − start, R is ``scalar``, and G is given either
+    itself (``is_gram``) or as AᵀA by the columns of A. The loop is
+    ``loop(most, target, state, xs, images, *problem, order, shift, is_gram, *columns, *coefficients)``.
+
+    - ``problem`` is ``start, slope, ridge, diagonal, index``. Entry i takes the step 1/diagonal[i], and R's
+      coefficients at index[i].
+    - Rows 0 and 1 of ``xs`` are the last two iterates, and those of ``images`` their G d or A d. Row 2 is scratch.
+    - ``state`` holds the objective, the term t of Nesterov's sequence (0 at a restart), and a random seed.
+    - ``order`` lists the runs of ``2 ** shift`` neighbouring entries, and is shuffled for each sweep.
+
+    A sweep from an extrapolated point is dropped if the objective rises. That restarts the momentum, as does the
+    gradient test of O'Donoghue and Candès, "Adaptive Restart for Accelerated Gradient Schemes". The sweeps end after
+    ``most``, or once one's progress Σ diagonal × change² is at most ``target``. ``most=0`` only evaluates the
+    objective. Returns the sweeps done, those dropped, and the last progress.
     """
     columns, read, write = _SPARSE if sparse else _DENSE
     parameters = "most, target, state, xs, images, start, slope, ridge, diagonal, index, order, shift, is_gram"
@@ -69,28 +82,29 @@ def loop({", ".join([parameters, columns, *scalar.names])}):
     x, image, seed = xs[2], images[2], np.uint64(state[2])
     done, dropped, progress = 0, 0, np.inf
     while progress > target and done < max(most, 1):
-        inertia = max(state[1] - 1, 0.0) / (state[1] + 2) if most else 0.0
+        next_t = compiled_next_term(state[1])
+        momentum = max(state[1] - 1, 0.0) / next_t if most else 0.0
         for i in range(x.size):
-            x[i] = xs[0, i] + inertia * (xs[0, i] - xs[1, i])
+            x[i] = xs[0, i] + momentum * (xs[0, i] - xs[1, i])
         for k in range(image.size):
-            image[k] = images[0, k] + inertia * (images[0, k] - images[1, k])
-        progress = agreement = 0.0
-        for turn in range(order.size if most else 0):
+            image[k] = images[0, k] + momentum * (images[0, k] - images[1, k])
+        progress = alignment = 0.0
+        for position in range(order.size if most else 0):
             seed = (seed * np.uint64(1664525) + np.uint64(1013904223)) & np.uint64(0xFFFFFFFF)
-            pick = turn + np.int64((seed * np.uint64(order.size - turn)) >> np.uint64(32))
-            order[pick], order[turn] = order[turn], order[pick]
-        for turn in range(order.size << shift if most else 0):
-            i = np.uintp((order[turn >> shift] << shift) + (turn & ((1 << shift) - 1)))
+            pick = position + np.int64((seed * np.uint64(order.size - position)) >> np.uint64(32))
+            order[pick], order[position] = order[position], order[pick]
+        for position in range(order.size << shift if most else 0):
+            i = np.uintp((order[position >> shift] << shift) + (position & ((1 << shift) - 1)))
             if i >= np.uintp(x.size):
                 continue{read}
             j, step = index[i], 1 / diagonal[i]
-            v = x[i] - step * (slope[i] + (pull + ridge[i] * (x[i] - start[i])))
+            v = x[i] - step * (slope[i] + (product + ridge[i] * (x[i] - start[i])))
             z = {scalar.prox}
             change = z - x[i]
             if change != 0:
                 x[i] = z
                 progress += diagonal[i] * change * change
-                agreement += diagonal[i] * change * (z - xs[0, i]){write}
+                alignment += diagonal[i] * change * (z - xs[0, i]){write}
         smooth = penalty = 0.0
         for i in range(x.size):
             j, z, move = index[i], x[i], x[i] - start[i]
@@ -99,10 +113,10 @@ def loop({", ".join([parameters, columns, *scalar.names])}):
         for k in range(0 if is_gram else image.size):
             smooth += image[k] * image[k] / 2
         done += 1
-        if inertia > 0 and not smooth + penalty <= state[0] + 1e-14 * (abs(penalty) + abs(smooth)):
+        if momentum > 0 and not smooth + penalty <= state[0] + 1e-14 * (abs(penalty) + abs(smooth)):
             state[1], dropped, progress = 0.0, dropped + 1, np.inf
             continue
-        state[0], state[1] = smooth + penalty, state[1] + 1 if agreement > 0 else 0.0
+        state[0], state[1] = smooth + penalty, next_t if alignment > 0 else 0.0
         for i in range(x.size):
             xs[1, i], xs[0, i] = xs[0, i], x[i]
         for k in range(image.size):
@@ -110,24 +124,28 @@ def loop({", ".join([parameters, columns, *scalar.names])}):
     state[2] = seed
     return done, dropped, progress
 """
-    return from_source(source, *scalar.helpers)
+    return from_source(source, sys.modules[__name__], *scalar.helpers)
 
 
 def row_sweeps(scalar: Scalar) -> Kernel:
-    """``loop(start, stop, x, linear, gram, ridge, diagonal, after, most, shrink, *coefficients)`` over tiles of rows.
+    """Cyclic coordinate descent on many small problems that share a Gram matrix, one for each row of ``x``.
+
+    The loop is ``loop(start, stop, x, linear, gram, ridge, diagonal, after, most, shrink, *coefficients)``, over
+    tiles of rows. A sweep's progress is Σ diagonal × change².
 
     Row n of ``x`` has the gradient ``linear[n] + gram @ x[n] + ridge[n] * x[n]`` and the metric ``diagonal[n]``.
     The last two may have one row for all, and ``gram`` is padded with zero columns to a multiple of four. A tile
     is swept ``most`` times, or until its progress is ``shrink`` times that of its first sweep. Returns the
-    progress of the first sweeps, of the last ones and of all.
+    progress of the first sweeps, of the last ones and of all. ``after`` is the stride of a row's entries in the
+    variable, by which the coefficients are found.
     """
     source = f"""
 def loop(start, stop, {", ".join(["x, linear, gram, ridge, diagonal, after, most, shrink", *scalar.names])}):
     width = x.shape[1]
     tile, base = np.zeros((gram.shape[1], {TILE})), np.empty((width, {TILE}))
-    curvature, steps, own = np.empty((width, {TILE})), np.empty((width, {TILE})), np.empty((width, {TILE}))
-    pull, place = np.empty({TILE}), np.empty({TILE}, np.int64)
-    first = last = whole = 0.0
+    curvature, steps, ridges = np.empty((width, {TILE})), np.empty((width, {TILE})), np.empty((width, {TILE}))
+    product, place = np.empty({TILE}), np.empty({TILE}, np.int64)
+    first = last = total = 0.0
     for number in range(start, stop):
         top = number * {TILE}
         count = min({TILE}, x.shape[0] - top)
@@ -139,35 +157,35 @@ def loop(start, stop, {", ".join(["x, linear, gram, ridge, diagonal, after, most
                 for i in range(width):
                     curvature[i, n] = diagonal[min(top + n, diagonal.shape[0] - 1), i]
                     steps[i, n] = 1 / curvature[i, n]
-                    own[i, n] = ridge[min(top + n, diagonal.shape[0] - 1), i]
-        opening = progress = 0.0
+                    ridges[i, n] = ridge[min(top + n, diagonal.shape[0] - 1), i]
+        initial = progress = 0.0
         for sweep in range(most):
             progress = 0.0
             for i in range(width):
                 for n in range(count):
-                    pull[n] = base[i, n] + own[i, n] * tile[i, n]
+                    product[n] = base[i, n] + ridges[i, n] * tile[i, n]
                 for quarter in range(gram.shape[1] // 4):
                     k = 4 * quarter
                     a, b, c, d = gram[i, k], gram[i, k + 1], gram[i, k + 2], gram[i, k + 3]
                     for n in range(count):
-                        pull[n] += a * tile[k, n] + b * tile[k + 1, n] + c * tile[k + 2, n] + d * tile[k + 3, n]
+                        product[n] += a * tile[k, n] + b * tile[k + 1, n] + c * tile[k + 2, n] + d * tile[k + 3, n]
                 for n in range(count):
                     j, step, old = np.uintp(place[n] + i * after), steps[i, n], tile[i, n]
-                    v = old - step * pull[n]
+                    v = old - step * product[n]
                     z = {scalar.prox}
                     tile[i, n] = z
                     progress += curvature[i, n] * (z - old) * (z - old)
-            whole += progress
+            total += progress
             if sweep == 0:
-                opening = progress
-            if progress <= shrink * opening:
+                initial = progress
+            if progress <= shrink * initial:
                 break
-        first += opening
+        first += initial
         last += progress
         for n in range(count):
             for i in range(width):
                 x[top + n, i] = tile[i, n]
-    return first, last, whole
+    return first, last, total
 """
     return from_source(source, *scalar.helpers)
 
@@ -184,7 +202,7 @@ def copy_lines(start: int, stop: int, source: Array, index: Array, out: Array) -
 
 @kernel
 def column_energies(start: int, stop: int, matrix: Array, weights: Array, transposed: bool, out: Array) -> None:
-    """Add the weighted sums of squares of the columns ``start:stop`` of a C-ordered matrix, or of its transpose."""
+    """out[j] += Σᵢ weights[i] A[i, j]² for j in ``start:stop``. A is the C-ordered ``matrix``, or its transpose."""
     if transposed:
         for j in range(start, stop):
             line, total = matrix[j], 0.0
