@@ -1,19 +1,21 @@
 """Compile loops with numba, once per machine."""
 
 import functools
-import pickle
+import math
 import re
 import sys
+import threading
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeAlias
 
-import numba
-from numba.core import compiler, serialize
-from numba.core.caching import NullCache
+import numpy as np
 
-from mmops.kernels import cache
+from mmops.arrays import Array
+from mmops.kernels import cache, internals
+from mmops.kernels.taps import prefetch, weighted_sum
 
 Kernel: TypeAlias = Callable[..., Any]
 
@@ -33,7 +35,8 @@ def exact_kernel(function: Callable[..., Any]) -> Kernel:
 
 def inlined(function: Callable[..., Any]) -> Kernel:
     """Mark a scalar helper for use inside kernels. Its own arithmetic is never reordered."""
-    compiled: Kernel = numba.njit(function, error_model="numpy", forceinline=True, fastmath={"contract"})
+    _module_digest(function.__module__)  # Now, in case the file changes before a kernel uses this helper.
+    compiled: Kernel = internals.njit(function, forceinline=True, fastmath={"contract"})
     return compiled
 
 
@@ -43,10 +46,6 @@ def from_source(source: str, *helpers: ModuleType) -> Kernel:
 
     The text is executed: it must be built from numbers and fixed names, never from users' strings.
     """
-    import math
-
-    import numpy as np
-
     key = cache.digest(source, [_module_digest(module.__name__) for module in helpers])
     namespace: dict[str, Any] = {name: value for module in helpers for name, value in vars(module).items()}
     namespace.update(np=np, math=math, __name__=__name__)
@@ -67,10 +66,8 @@ def _renamed(loop: Callable[..., Any], key: str) -> Kernel:
 
 def _compile(function: Callable[..., Any], source_key: str, exact: bool) -> Kernel:
     fastmath = False if exact else set(FAST_MATH)
-    dispatcher = numba.njit(function, nogil=True, error_model="numpy", fastmath=fastmath)
-    if hasattr(dispatcher, "_cache"):
-        dispatcher._cache = _MachineCodeCache((source_key, function.__module__, function.__qualname__, exact))
-    compiled: Kernel = dispatcher
+    identity = source_key, function.__module__, function.__qualname__, exact
+    compiled: Kernel = internals.njit(function, identity, nogil=True, fastmath=fastmath)
     return compiled
 
 
@@ -80,7 +77,7 @@ def _module_digest(name: str) -> str:
     here = Path(__file__).parent
     try:
         text = Path(sys.modules[name].__file__ or "").read_text(encoding="utf-8")
-        imported = {"jit", *re.findall(r"^from mmops\.kernels\.(\w+) import", text, re.MULTILINE)}
+        imported = {"jit", "internals", *re.findall(r"^from mmops\.kernels\.(\w+) import", text, re.MULTILINE)}
         return cache.digest(text, [(here / f"{module}.py").read_text(encoding="utf-8") for module in sorted(imported)])
     except (OSError, KeyError, AttributeError):
         import uuid
@@ -88,28 +85,41 @@ def _module_digest(name: str) -> str:
         return uuid.uuid4().hex  # With no source to go by, never match a stored entry.
 
 
-class _MachineCodeCache(NullCache):
-    """Plugs `cache` into a numba dispatcher. This leans on numba's internals, so any failure is a miss."""
+@kernel
+def _probe(x: Array, offsets: Array, weights: Array, out: Array) -> None:
+    prefetch(x, np.uintp(0))
+    weighted_sum(out, 0, out.size, x, 0, 1, offsets, weights, 0, weights.size, False)
 
-    def __init__(self, identity: tuple[object, ...]) -> None:
-        self.identity = identity
 
-    def _key(self, signature: Any, codegen: Any) -> str:
-        return cache.digest(self.identity, str(signature), codegen.magic_tuple(), numba.__version__, sys.version)
+_available: bool | None = None
+_checking = threading.Lock()
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            payload = cache.read(self._key(sig, target_context.codegen()))
-            if payload is None:
-                return None
-            target_context.refresh()
-            return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
-        except Exception:
-            return None
 
-    def save_overload(self, sig: Any, cres: Any) -> None:
-        try:
-            if not cres.library.has_dynamic_globals:
-                cache.write(self._key(sig, cres.codegen), serialize.dumps(cres._reduce()))
-        except Exception:
-            return
+def available() -> bool:
+    """Whether kernels can run. If not, the caller must use NumPy, and the first call in a process warns.
+
+    That call compiles or loads a small kernel, so ask only once compiled loops are wanted.
+    """
+    global _available
+    if _available is None:
+        failure = internals.failure or _probe_failure()
+        with _checking:
+            first, _available = _available is None, failure is None
+        if first and failure is not None:
+            cause = f"{type(failure).__name__}: {failure}".strip().splitlines()[0]
+            warnings.warn(
+                f"mmops cannot compile its loops with numba ({cause}), so it uses NumPy, which is slower. "
+                "Reinstall mmops to get a version of numba that it supports.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+    return _available
+
+
+def _probe_failure() -> Exception | None:
+    x, out = np.arange(46.0), np.zeros(45)
+    try:
+        _probe(x, np.arange(2, dtype=np.intp), np.array([2.0, 3.0]), out)
+    except Exception as error:
+        return error
+    return None if np.array_equal(out, 2 * x[:-1] + 3 * x[1:]) else ArithmeticError("a test loop gave a wrong result")

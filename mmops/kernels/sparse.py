@@ -3,35 +3,11 @@
 Pointers and indices are unsigned, which spares every look-up a test for a negative index.
 """
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from mmops.arrays import Array
 from mmops.kernels.jit import exact_kernel, kernel
-
-# How many entries ahead to ask for. A loop of indexed loads keeps too few cache lines in flight by itself.
-_AHEAD = 384
-
-
-@intrinsic
-def _prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Hint that ``array[index + _AHEAD]`` will be read. An address past the end is harmless."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        address = builder.gep(data, [builder.add(arguments[1], arguments[1].type(_AHEAD))])
-        word = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [builder.bitcast(address, cgutils.voidptr_t), word(0), word(3), word(1)])
-        return context.get_dummy_value()
-
-    return types.void(array, types.uintp), emit
+from mmops.kernels.taps import prefetch
 
 
 @exact_kernel
@@ -43,8 +19,8 @@ def gather(start: int, stop: int, pointers: Array, indices: Array, data: Array, 
         # Four scalar sums outrun the vector gather instructions that reordering would bring in.
         a = b = c = d = out.dtype.type(0)
         while k + four <= end:
-            _prefetch(data, k)
-            _prefetch(indices, k)
+            prefetch(data, k)
+            prefetch(indices, k)
             a += data[k] * x[indices[k]]
             b += data[k + one] * x[indices[k + one]]
             c += data[k + two] * x[indices[k + two]]
@@ -66,8 +42,8 @@ def scatter(start: int, stop: int, pointers: Array, indices: Array, data: Array,
             continue
         k, end = np.uintp(pointers[line]), np.uintp(pointers[line + 1])
         while k + four <= end:
-            _prefetch(data, k)
-            _prefetch(indices, k)
+            prefetch(data, k)
+            prefetch(indices, k)
             out[indices[k]] += data[k] * value
             out[indices[k + one]] += data[k + one] * value
             out[indices[k + two]] += data[k + two] * value
@@ -109,15 +85,15 @@ def multiply_moduli(
         if scattering:
             value = x[line]
             for k in range(begin, end):
-                _prefetch(data, k)
-                _prefetch(indices, k)
+                prefetch(data, k)
+                prefetch(indices, k)
                 size = np.float64(abs(data[k]))
                 out[indices[k]] += (size * size if squared else size) * value
         else:
             total = 0.0
             for k in range(begin, end):
-                _prefetch(data, k)
-                _prefetch(indices, k)
+                prefetch(data, k)
+                prefetch(indices, k)
                 size = np.float64(abs(data[k]))
                 total += (size * size if squared else size) * x[indices[k]]
             out[line] += total
@@ -127,17 +103,17 @@ def multiply_moduli(
 def weighted_squares(
     start: int, stop: int, pointers: Array, indices: Array, data: Array, weights: Array, out: Array
 ) -> bool:
-    """Store each line's weighted sum of squares. Returns whether a line repeats an index, which spoils its sum."""
+    """Store each line's weighted sum of squares. Returns whether a line repeats an index, which makes its sum wrong."""
     last_seen, repeats = np.zeros(weights.size, np.uint32), False
     for line in range(start, stop):
-        total, stamp = 0.0, np.uint32(line + 1)
+        total, mark = 0.0, np.uint32(line + 1)
         for k in range(np.uintp(pointers[line]), np.uintp(pointers[line + 1])):
-            _prefetch(data, k)
-            _prefetch(indices, k)
+            prefetch(data, k)
+            prefetch(indices, k)
             index, value = indices[k], np.float64(data[k])
             total += weights[index] * value * value
-            repeats |= last_seen[index] == stamp
-            last_seen[index] = stamp
+            repeats |= last_seen[index] == mark
+            last_seen[index] = mark
         out[line] = total
     return repeats
 
@@ -172,7 +148,7 @@ def split_parts(
         at, end, k = np.uintp(places[line]), np.uintp(places[line + 1]), np.uintp(pointers[line >> 1])
         # Zeros are written and then overwritten, since a branch on them would be unpredictable.
         while at < end:
-            _prefetch(parts, k + k)
+            prefetch(parts, k + k)
             value = parts[k + k + part]
             index = np.uintp(indices[k])
             new_indices[at], new_data[at] = index if by_rows else index + index + part, value

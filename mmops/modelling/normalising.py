@@ -11,6 +11,7 @@ import numpy as np
 from mmops.arrays import Array, Shape, as_finite, current, describe_bad, flat_over, is_complex, real_dtype
 from mmops.errors import ModelError
 from mmops.evidence import Evidence
+from mmops.kernels import jit
 from mmops.kernels.team import Team
 from mmops.modelling.forms import Form
 from mmops.modelling.lowering import Lowering, OperatorCache
@@ -64,6 +65,7 @@ def normalise(
     if compiled is None:
         largest = max(*(term.argument.size for term in objective._terms), *(variable.size for variable in names))
         compiled = team.any(largest >= SMALLEST_COMPILED)
+    compiled = compiled and team.all(jit.available())
     precision = np.result_type(*{real_dtype(variable.dtype) for variable in names})
     model = Model(dict(names), precision, compiled, objective._constant, team=team, scattered={*scattered})
     lowering = Lowering(precision, compiled, cache)

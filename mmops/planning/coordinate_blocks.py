@@ -7,6 +7,7 @@ import scipy.sparse
 
 from mmops import tuning
 from mmops.errors import Obstacle
+from mmops.kernels import jit
 from mmops.kernels.team import Team
 from mmops.majorants.gram import GramModel
 from mmops.majorants.local import LocalModel
@@ -85,6 +86,8 @@ def _column_sweeps(fit: StoredFit, stored: Explicit, compiled: bool | None, forc
         large = scipy.sparse.issparse(stored.matrix) and local.size > LARGEST_DENSE
         if (local.prox is None or local.prox.is_box) and (large or not local.quadratic):
             raise Obstacle("no penalty keeps the working set small")
+    if not jit.available():
+        raise Obstacle("it needs compiled loops, and numba does not work here")
     description = "coordinate descent on a working set of stored columns, with momentum and active-set Newton steps"
     checked = ["a sweep with momentum, or a Newton step, does not raise the objective, or is dropped"]
     if not local.quadratic:

@@ -2,13 +2,12 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
-import numba
 import numpy as np
 
 from mmops.arrays import Array, complex_dtype, is_complex, real_dtype
+from mmops.kernels.internals import one_numba_thread
 from mmops.operators.base import LinearMap
 from mmops.operators.facts.probes import probe
 from mmops.operators.primitives.numerics import store
@@ -25,7 +24,7 @@ def call(operator: Any, adjoint: bool, x: Array, races: bool | None = None) -> A
     races = _races(operator, adjoint) if races is None else races
     method, size = ("rmatvec", operator.shape[1]) if adjoint else ("matvec", operator.shape[0])
     try:
-        with _one_thread() if races else contextlib.nullcontext():
+        with one_numba_thread() if races else contextlib.nullcontext():
             result = getattr(operator, method)(x)
         result = np.asarray(np.ma.filled(result, np.nan) if np.ma.is_masked(result) else result)
     except Exception as error:
@@ -41,17 +40,6 @@ def call(operator: Any, adjoint: bool, x: Array, races: bool | None = None) -> A
 def _races(operator: Any, adjoint: bool) -> bool:
     """Whether this application may run a loop that has a data race, directly or in an operator that it holds."""
     return not adjoint if has_race(operator) else any(map(has_race, parts_first([operator])))
-
-
-@contextlib.contextmanager
-def _one_thread() -> Iterator[None]:
-    # numba keeps this setting for each calling thread.
-    threads = numba.get_num_threads()
-    numba.set_num_threads(1)
-    try:
-        yield
-    finally:
-        numba.set_num_threads(threads)
 
 
 class Opaque(LinearMap):

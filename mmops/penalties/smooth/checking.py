@@ -7,6 +7,7 @@ import numpy as np
 
 from mmops.arrays import Array, Shape
 from mmops.errors import ModelError
+from mmops.kernels import jit
 from mmops.penalties.base import Layout
 from mmops.penalties.evaluators import SmoothEvaluator
 from mmops.penalties.smooth.base import SmoothPenalty
@@ -33,6 +34,7 @@ def check_smooth(penalty: SmoothPenalty, shape: Shape | None = None, seed: int =
         checker.check_gradient(t)
     for t in points:
         checker.check_bounds(t)
+    compiled = compiled and jit.available()
     if compiled and (fast := penalty._bind(Layout(shape, np.dtype(float), compiled=True))).traits.compiled:
         for t in points:
             checker.check_loops(fast, t)
