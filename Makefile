@@ -11,16 +11,16 @@ BIN := $(VENV)/bin
 demo: $(VENV)/demo.installed
 	$(BIN)/python -m models.deblur $(ARGS)
 
-# The workers fill the cores already, so BLAS gets one thread in each.
+# The workers fill the cores already, so BLAS gets one thread in each. mmops's own loops get two, to be tested so.
+TEST_THREADS := MMOPS_NUM_THREADS=2 OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1
 test: $(VENV)/test.installed
-	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 \
-		$(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
+	$(TEST_THREADS) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
 
 # The lowest versions that pyproject.toml admits, put ahead of those installed. They need Python 3.11 or 3.12.
 OLDEST := pylops==2.8.0 numpy==2.0.0 scipy==1.13.0 sympy==1.13.0 numba==0.61.0 llvmlite==0.44.0 PyWavelets==1.6.0
 test-oldest: $(VENV)/test.installed
 	$(BIN)/python -m pip install -q --no-deps --upgrade --target $(VENV)/oldest $(OLDEST)
-	PYTHONPATH=$(abspath $(VENV))/oldest OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 \
+	PYTHONPATH=$(abspath $(VENV))/oldest $(TEST_THREADS) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 \
 		tests/kernels tests/operators tests/modelling tests/penalties/test_smooth_*.py \
 		tests/schemes/test_subspace.py tests/schemes/test_products.py tests/robustness/test_pylops_*.py $(ARGS)
 
