@@ -30,12 +30,12 @@ class Variant(NamedTuple):
     arrays: tuple[str, ...]
 
 
-_ARGUMENTS = "start, stop, opening, z, v, u, w, shape, gains, step, sigma, lower, upper, inertia"
+_ARGUMENTS = "start, stop, opening, z, v, u, w, shape, gains, step, sigma, lower, upper, momentum"
 
 
 @functools.cache
 def ascent(variant: Variant) -> Kernel:
-    """u⁺ = P(w + sigma · Dz) and w⁺ = u⁺ + inertia · (u⁺ − u), in place, where P projects onto the unit balls.
+    """u⁺ = P(w + sigma · Dz) and w⁺ = u⁺ + momentum · (u⁺ − u), in place, where P projects onto the unit balls.
 
     Returns ⟨w − u⁺, u⁺ − u⟩, which is positive when the momentum should restart.
     """
@@ -46,7 +46,7 @@ def ascent(variant: Variant) -> Kernel:
         body += [f"p{a} = p{a} * shrink" for a in group]
     for a in axes:
         body.append(f"move{a} = p{a} - u[band{a} + i]")
-        body += [f"u[band{a} + i] = p{a}", f"w[band{a} + i] = p{a} + inertia * move{a}"]
+        body += [f"u[band{a} + i] = p{a}", f"w[band{a} + i] = p{a} + momentum * move{a}"]
     body.append("first += " + " + ".join(_inner(variant, f"(old{a} - p{a})", f"move{a}") for a in axes))
     return from_source(_source(variant, "w", body, "zero"))
 
