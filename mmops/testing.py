@@ -15,7 +15,8 @@ def check_penalty(penalty: Penalty, *, shape: tuple[int, ...] | None = None, see
 
     For a smooth penalty this compares the gradient with finite differences, the majorant and any claim of
     convexity with the value over many scales, and the compiled loops with NumPy. For a nonsmooth one it looks for
-    a point that beats the prox.
+    a point that beats the prox. Each optional method, such as ``conjugate`` or ``entry_prox``, is compared with the
+    required ones.
 
     Parameters
     ----------

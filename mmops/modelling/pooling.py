@@ -14,7 +14,7 @@ from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
 from mmops.modelling.symbols import Variable
 from mmops.operators import build
 from mmops.operators.base import LinearMap
-from mmops.penalties.prox.builtin import BuiltIn
+from mmops.penalties.prox.entrywise import Entrywise
 from mmops.penalties.smooth.fields import numeric_fields
 from mmops.penalties.smooth.separable import SeparableEvaluator
 
@@ -53,7 +53,7 @@ def _can_pool(term: SmoothTerm | CompositeTerm) -> bool:
         return False
     if isinstance(term, CompositeTerm):
         convex = term.function.convex
-        return isinstance(term.penalty, BuiltIn) and term.function.entrywise and bool(convex and convex.value)
+        return isinstance(term.function, Entrywise) and bool(convex and convex.value)
     traits = term.function.traits
     proven = traits.majorant is not None and traits.majorant.evidence == Evidence.PROVEN
     return isinstance(term.function, SeparableEvaluator) and proven and not np.isfinite(traits.domain_floor)
@@ -93,7 +93,7 @@ def _joined(terms: list[T]) -> T | None:
     try:
         penalty.validate()
         return type(first)(label, form, penalty._bind(layout), penalty, layout)
-    except ModelError:
+    except (ModelError, TypeError, ValueError):
         return None  # The penalty takes no weights, or only one number for a field.
 
 

@@ -71,24 +71,28 @@ class Penalty:
         """Raise `ModelError` if the resolved penalty cannot take such an argument. Cheap: runs on declaration."""
 
 
+def owner_of(penalty: Penalty, name: str) -> type | None:
+    """The class from which the penalty gets the attribute ``name``."""
+    return next((base for base in type(penalty).__mro__ if name in vars(base)), None)
+
+
 def is_current(penalty: Penalty, name: str) -> bool:
-    """Whether the class has ``name``, and no subclass has redefined the function that it was stated for."""
-    cls = type(penalty)
-    owner = next((base for base in cls.__mro__ if name in vars(base)), None)
-    if owner is None:
-        return False
+    """Whether the penalty has ``name``, and no subclass has redefined the function that it was stated for."""
+    cls, owner = type(penalty), owner_of(penalty, name)
+    if name in vars(penalty) or owner is None:
+        return name in vars(penalty)
     root = next(base for base in cls.__mro__ if "_definitions" in vars(base))
     stated_for = {method: getattr(owner, method, None) for method in cls._definitions}
     # A mixin or an abstract class defines no function of its own, and speaks for its subclasses.
     if all(method is None or method is getattr(root, key) for key, method in stated_for.items()):
         return True
-    return all(method is getattr(cls, key) or key in penalty._fields() for key, method in stated_for.items())
+    return all(method is getattr(cls, key) or key in vars(penalty) for key, method in stated_for.items())
 
 
 def optional_method(penalty: Penalty, name: str) -> Callable[..., Any] | None:
     """The penalty's method of that name, if it has one that `is_current`. A field of that name is no method."""
     method = getattr(penalty, name, None)
-    return method if callable(method) and name not in penalty._fields() and is_current(penalty, name) else None
+    return method if callable(method) and name not in vars(penalty) and is_current(penalty, name) else None
 
 
 def real_entries(values: Any, shape: Shape, what: str) -> Weights:
@@ -100,10 +104,14 @@ def real_entries(values: Any, shape: Shape, what: str) -> Weights:
     return flat.astype(float) if flat.ndim else float(flat)
 
 
-def interval_of(ends: Any, shape: Shape, what: str) -> tuple[Weights, Weights]:
+def pair_of(ends: Any, shape: Shape, what: str) -> tuple[Weights, Weights]:
     if not isinstance(ends, tuple | list) or len(ends) != 2:
         raise ModelError(f"{what} must return the pair (lower, upper).")
-    lower, upper = (real_entries(end, shape, what) for end in ends)
+    return real_entries(ends[0], shape, what), real_entries(ends[1], shape, what)
+
+
+def interval_of(ends: Any, shape: Shape, what: str) -> tuple[Weights, Weights]:
+    lower, upper = pair_of(ends, shape, what)
     if np.any(lower > upper):
         raise ModelError(f"{what} returned a lower bound above its upper bound.")
     return lower, upper

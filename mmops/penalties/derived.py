@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,7 +11,8 @@ from mmops.evidence import Fact
 from mmops.kernels.coordinates import Scalar
 from mmops.operators.base import LinearMap
 from mmops.penalties.dual_domains import pairing, rounding
-from mmops.penalties.evaluators import Face, ProxEvaluator, ScalarForm, all_hold, common_scale, sum_of_conjugates
+from mmops.penalties.evaluators import Face, ProxEvaluator, all_hold, common_scale, sum_of_conjugates
+from mmops.penalties.scalar_forms import ZERO_FORM, ScalarForm
 
 
 def settled_value(function: ProxEvaluator, t: Array, slack: float) -> float:
@@ -243,27 +243,12 @@ class Stacked(ProxEvaluator):
         return np.flatnonzero(mask)
 
     def scalar_form(self) -> ScalarForm | None:
-        whole = _NO_PROX
-        for number, segment in enumerate(self.segments):
+        whole = ZERO_FORM
+        for segment in self.segments:
             if segment.real or (form := segment.function.scalar_form()) is None:
                 return None
-            slots = {"v": "{v}", "step": "{step}", "x": "{x}", "j": "({j} - r_first)"}
-            texts = (form.prox.format(**slots), form.value.format(**slots), "r_first <= {j} < r_last")
-            # Each segment's coefficients get names of their own.
-            prox, value, inside, *names = (
-                re.sub(r"\br_", f"r_{number}_", text) for text in (*texts, *form.names, "r_first", "r_last")
-            )
-            whole = ScalarForm(
-                f"({prox} if {inside} else {whole.prox})",
-                whole.value if form.value == _NO_PROX.value else f"({value} if {inside} else {whole.value})",
-                (*whole.names, *names),
-                (*whole.arguments, *form.arguments, segment.entries.start, segment.entries.stop),
-                tuple(dict.fromkeys(whole.helpers + form.helpers)),
-            )
+            whole = form.on_entries(segment.entries, self.size, whole)
         return whole
-
-
-_NO_PROX = ScalarForm("{v}", "0.0", (), (), ())
 
 
 def scalar_kernel(function: ProxEvaluator | None) -> tuple[Scalar, tuple[object, ...]] | None:
@@ -271,7 +256,7 @@ def scalar_kernel(function: ProxEvaluator | None) -> tuple[Scalar, tuple[object,
 
     None for ``function`` stands for no nonsmooth term.
     """
-    form = _NO_PROX if function is None else function.scalar_form()
+    form = ZERO_FORM if function is None else function.scalar_form()
     if form is None:
         return None
     prox, value = form.prox.format(v="v", step="step", j="j"), form.value.format(x="z", j="j")

@@ -7,13 +7,13 @@ and sums are accumulated in double precision.
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from types import ModuleType
 
 import numpy as np
 
 from mmops.arrays import Array, Weights
 from mmops.evidence import Evidence, Fact
 from mmops.penalties.dual_domains import DualDomain
+from mmops.penalties.scalar_forms import ScalarForm
 from mmops.penalties.supplied_conjugate import SuppliedConjugate
 
 
@@ -153,19 +153,11 @@ class Face:
 
 
 @dataclass(frozen=True)
-class ScalarForm:
-    """A real entrywise function as source text, for use inside a `from_source` loop. Do not keep it in a plan.
+class NormSum:
+    """``weight`` times the sum of the Euclidean norms along the middle axis of ``shape``. For ℓ1 its length is 1."""
 
-    ``prox`` is an expression with the `str.format` slots ``v``, ``step`` and ``j``, and ``value`` one with
-    ``x`` and ``j``; fill them with plain names. ``value`` is for points of the domain and leaves constants out.
-    The loop must take ``arguments`` under ``names``, which all begin with ``r_``, and see the ``helpers``.
-    """
-
-    prox: str
-    value: str
-    names: tuple[str, ...]
-    arguments: tuple[object, ...]
-    helpers: tuple[ModuleType, ...]
+    weight: float
+    shape: tuple[int, int, int]
 
 
 class ProxEvaluator(Conjugable, ABC):
@@ -183,8 +175,8 @@ class ProxEvaluator(Conjugable, ABC):
     constrains: bool
     # R is the indicator of the bounds ``lower`` and ``upper``, and nothing else.
     is_box: bool = False
-    # R is Σ |xⱼ| if it is entrywise, and else the sum of the groups' Euclidean norms, with the layout's weights.
-    sums_norms: bool = False
+    # Set if R is a sum of norms with one weight for all.
+    norms: NormSum | None = None
     # R(c x) = c ** degree * R(x) for every c > 0; None if there is no such degree. A cone's indicator has 0.
     degree: float | None
     # Bounds that hold on the whole domain of R, one per entry or one for all. Infinite for complex arrays.
@@ -222,7 +214,7 @@ class ProxEvaluator(Conjugable, ABC):
         return None
 
     def scalar_form(self) -> ScalarForm | None:
-        """R's prox and value at one entry as source text, or None unless R is real, entrywise and built in."""
+        """R's prox and value at one entry as source text, or None unless R is real, entrywise and has formulas."""
         return None
 
     def describe(self) -> str:

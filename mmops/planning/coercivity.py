@@ -8,7 +8,7 @@ from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
 from mmops.modelling.symbols import Variable
 from mmops.operators.base import LinearMap, epsilon
 from mmops.penalties.evaluators import ProxEvaluator
-from mmops.planning.guarantees import bounded_below
+from mmops.planning.guarantees import lower_bound_evidence
 
 # A dense test of the null space may take about this many nanoseconds.
 DENSE_BUDGET = 2e6
@@ -22,9 +22,19 @@ def coercivity(model: Model) -> tuple[Evidence | None, list[Variable]]:
         own = _grows_with(model, variable)
         found[variable] = -int(model.team.max(1.0 if own is None else -float(own)))
     loose = [variable for variable, level in found.items() if level < 0]
-    if loose or not bounded_below(model):
+    # A convex term falls at most linearly, which quadratic growth outruns.
+    outrun = not model.rivals and all(_grows_quadratically(model, variable) for variable in model.variables)
+    if loose or (bounded := lower_bound_evidence(model, or_convex=outrun)) is None:
         return None, loose or model.variables
-    return Evidence(min(found.values())), []
+    return Evidence(min(bounded, *found.values())), []
+
+
+def _grows_quadratically(model: Model, variable: Variable) -> bool:
+    return any(
+        term.function.traits.quadratic and (fact := _grows(term)) and fact.value and term.form.parts[0][0].least_gain()
+        for term in model.terms_of[variable]
+        if isinstance(term, SmoothTerm) and [source for _, source in term.form.parts] == [variable]
+    )
 
 
 def _grows_with(model: Model, variable: Variable) -> Evidence | None:

@@ -121,18 +121,15 @@ def _majorant(local: LocalModel, majorant_weight: float, steps: int) -> Weights:
 def _dual_loop(local: LocalModel) -> DualLoop:
     term = local.composite[0]
     linear: Any = local.jacobian(term.form)
-    shape, axis = term.layout.shape, term.layout.axis
     if (
         local.compiled
         and len(local.composite) == 1
         and getattr(linear, "forward_differences", False)
-        and term.function.sums_norms
+        and (norms := term.function.norms) is not None
         and term.form.offset is None
-        and term.layout.weights is None
         and (local.prox is None or local.prox.is_box)
     ):
-        if axis is None and term.function.entrywise:
-            return VariationLoop(local, linear.shape, linear.sampling, isotropic=False)
-        if axis is not None and (math.prod(shape[:axis]), shape[axis]) == (1, len(linear.shape)):
-            return VariationLoop(local, linear.shape, linear.sampling, isotropic=True)
+        isotropic = norms.shape[1] > 1
+        if not isotropic or norms.shape[:2] == (1, len(linear.shape)):
+            return VariationLoop(local, linear.shape, linear.sampling, norms.weight, isotropic)
     return GeneralLoop(local)

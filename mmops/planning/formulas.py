@@ -15,7 +15,7 @@ from mmops.foreign import is_distributed_array
 from mmops.modelling.nodes import Names
 from mmops.modelling.notation import Binding
 from mmops.modelling.terms import Term
-from mmops.penalties.base import Layout
+from mmops.penalties.base import Layout, is_current
 from mmops.penalties.smooth.base import SmoothPenalty, tex_name
 from mmops.penalties.smooth.fields import numeric_fields
 
@@ -89,7 +89,9 @@ def _summand(term: Term, names: Names) -> Summand:
         pending = dataclasses.replace(penalty, **{name: _least(v) for name, v in fields.items() if v.ndim})
     factors = [latex_text(factor._written(names, 3).within(Binding.PRODUCT)) for factor in term.factors]
     weight = "".join(f"{factor} \\, " for factor in [_number(term.scale)] * (term.scale != 1) + factors)
-    function = (not by_formula and penalty._latex()) or f"{latex_text(penalty.registered_name)}(t)"
+    function = (
+        not by_formula and is_current(penalty, "_latex") and penalty._latex()
+    ) or f"{latex_text(penalty.registered_name)}(t)"
     argument = latex_text(term.argument._text(names))
     return Summand(weight, function, argument, term.axis, term.weights is not None, settings, pending)
 

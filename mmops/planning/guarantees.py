@@ -23,7 +23,16 @@ def convexity(model: Model) -> Evidence | None:
 
 
 def bounded_below(model: Model) -> bool:
-    return _all_true(term.function.traits.nonnegative for term in model.smooth) is not None
+    return lower_bound_evidence(model) is not None
+
+
+def lower_bound_evidence(model: Model, or_convex: bool = False) -> Evidence | None:
+    """The evidence that each term is bounded below. With ``or_convex``, a convex nonsmooth term need not be."""
+    facts = [term.function.traits.nonnegative for term in model.smooth]
+    for function in (*model.separable.values(), *(term.function for term in model.composite)):
+        bounded = function.nonnegative
+        facts.append(function.convex if or_convex and not (bounded and bounded.value) else bounded)
+    return _all_true(facts)
 
 
 def guarantee(scheme: str, convex: Evidence | None, choices: Sequence[Choice], joint: bool) -> str:

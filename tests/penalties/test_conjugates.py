@@ -287,3 +287,12 @@ def test_a_handwritten_smooth_penalty_may_supply_its_conjugate():
     assert function.conjugate(u) == pytest.approx(u @ t - value)
     assert function.dual_scale(np.ones(N)) == pytest.approx(3 / N**0.5)
     assert function.conjugate_evidence == Evidence.ASSERTED
+    mm.testing.check_penalty(Norm())
+
+    @mm.register("conjugated_wrongly")
+    class Wrong(Norm):
+        def conjugate(self, u):
+            return super().conjugate(u) - 0.01
+
+    with pytest.raises(AssertionError, match="conjugate"):
+        mm.testing.check_penalty(Wrong())

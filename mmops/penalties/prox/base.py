@@ -1,23 +1,18 @@
-"""The contract for nonsmooth penalties, and the evaluator that runs a user's own."""
+"""The contract for nonsmooth penalties."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
-import numpy as np
-
-from mmops.arrays import Array, Weights, as_array, describe_bad
+from mmops.arrays import Array, Weights
 from mmops.errors import ModelError
-from mmops.evidence import Evidence, Fact
-from mmops.penalties.base import Layout, Penalty
+from mmops.penalties.base import Layout, Penalty, is_current, optional_method, owner_of
 from mmops.penalties.evaluators import ProxEvaluator
-from mmops.penalties.prox.coupled import Company, Coupled
-from mmops.penalties.prox.rounding import within_rounding
-from mmops.penalties.prox.table import varies
-from mmops.penalties.supplied_conjugate import supplied_conjugate
+from mmops.penalties.prox.agreement import require_matching_prox, require_same_prox, spread_probe
+from mmops.penalties.prox.structure import box_evaluator, norms_evaluator
+from mmops.penalties.prox.user import UserProx
 
-# As the step goes to zero, a prox tends to the projection onto the domain.
-_VANISHING_STEP = 1e-20
-# A power of two, so that scaling by it is exact.
-_HUGE_STEP = 2.0**100
+# The optional methods that describe a penalty completely, and what builds its evaluator from each.
+_STRUCTURES: dict[str, Callable[[Any, Layout], ProxEvaluator]] = {"as_box": box_evaluator, "as_norms": norms_evaluator}
 
 
 class ProxPenalty(Penalty):
@@ -38,6 +33,29 @@ class ProxPenalty(Penalty):
         Set it to True if the value grows without bound in every direction.
     bounded_below : bool or None
         Set it to True if the value has a finite lower bound.
+
+    Notes
+    -----
+    These optional methods open the fast paths of the built-in penalties. `mm.testing.check_penalty` checks them.
+
+    ``as_box() -> (lower, upper)``
+        The penalty is the constraint lower ≤ x ≤ upper.
+    ``as_norms() -> (weights, axis)``
+        The penalty is a weighted sum of Euclidean norms along ``axis``. With None for it, these are the moduli of
+        the entries if the class is ``separable``, and otherwise the one norm of the whole argument.
+    ``entry_value(x)`` and ``entry_prox(v, step)``
+        A separable penalty on one real entry, as SymPy expressions, which are compiled.
+    ``smooth_piece(x) -> (lower, upper, gradient, curvature)``
+        For each entry of a separable penalty, an interval around it with no kink inside, and the first two
+        derivatives at it. An entry at a kink or a bound must be an end of its interval.
+    ``domain_bounds() -> (lower, upper)``
+        The value is infinite outside these bounds.
+    ``conjugate(u)``
+        For a convex penalty, sup Re⟨u, x⟩ − value(x). A duality gap needs it.
+    ``dual_bounds() -> (lower, upper)``
+        For a separable penalty, the bounds within which the conjugate is finite.
+
+    A subclass that overrides `value` or `prox` inherits none of these, and of the attributes only ``convex``.
 
     Examples
     --------
@@ -83,7 +101,17 @@ class ProxPenalty(Penalty):
         for method in ("value", "prox"):
             if getattr(type(self), method) is getattr(ProxPenalty, method):
                 raise ModelError(f"{self.registered_name} must define value(self, x) and prox(self, v, step).")
-        self._refuse_options(layout, "axis", "weights")
+        structure = self._structure()
+        if structure == "as_box":
+            self._refuse_complex(layout)
+        self._refuse_options(layout, *{"as_norms": (), "as_box": ("axis",), None: ("axis", "weights")}[structure])
+
+    def _refuse_complex(self, layout: Layout) -> None:
+        if layout.dtype.kind == "c":
+            raise ModelError(
+                f"{self.registered_name} makes no sense for complex values, which have no order. "
+                "Declare the variable real, or apply it to e.real or e.imag."
+            )
 
     def _refuse_options(self, layout: Layout, *options: str) -> None:
         for option in options:
@@ -93,98 +121,28 @@ class ProxPenalty(Penalty):
                     "Apply it to slices of the expression, or scale the expression."
                 )
 
+    def _stated(self, attribute: str) -> Any:
+        """A class attribute, or its default if it was stated for a function that has since been overridden."""
+        return getattr(self if is_current(self, attribute) else ProxPenalty, attribute, None)
+
+    def _structure(self) -> str | None:
+        return next((method for method in _STRUCTURES if optional_method(self, method)), None)
+
     def _bind(self, layout: Layout) -> ProxEvaluator:
         """The evaluator of this resolved penalty on one argument."""
         self._admit(layout)
+        if (method := self._structure()) is None:
+            return self._unstructured(layout)
+        evaluator = _STRUCTURES[method](self, layout)
+        if not getattr(self, method).__module__.startswith("mmops."):
+            plain = Layout(layout.shape, layout.dtype)
+            fast, own = _STRUCTURES[method](self, plain), UserProx(self, plain)
+            require_same_prox(fast.prox, own.prox, spread_probe(own.size, plain.dtype), own.name, method)
+        return evaluator
+
+    def _unstructured(self, layout: Layout) -> ProxEvaluator:
+        ProxPenalty._admit(self, layout)
+        if owner_of(self, "value") is not owner_of(self, "prox"):
+            own = UserProx(self, Layout(layout.shape, layout.dtype))
+            require_matching_prox(own, spread_probe(own.size, layout.dtype), own.name)
         return UserProx(self, layout)
-
-
-class UserProx(Coupled):
-    """Calls a penalty's own `value` and `prox`, and checks what they return."""
-
-    compiled = False
-    degree = None
-
-    def __init__(self, penalty: ProxPenalty, layout: Layout) -> None:
-        self.penalty, self.layout, self.name = penalty, layout, penalty.registered_name
-        claim = penalty.convex
-        self.convex = None if claim is None else Fact(bool(claim), Evidence.ASSERTED, f"stated by {self.name}")
-        self.entrywise, self.constrains = bool(penalty.separable), bool(penalty.constrains)
-        self.coercive = bool(penalty.coercive) and layout.weight > 0
-        bounded = True if penalty.coercive is True else getattr(penalty, "bounded_below", None)
-        if isinstance(bounded, bool | np.bool_):
-            self.nonnegative = Fact(bool(bounded), Evidence.ASSERTED, f"stated by {self.name}")
-        self._supply(supplied_conjugate(penalty, layout), self.convex)
-        self.company = Company.BOX if claim and self.entrywise else Company.NONE
-        self.cost = 2e4 + 20.0 * float(np.prod(layout.shape))
-
-    def value(self, x: Array) -> float:
-        value = self._value(x)
-        if value == np.inf and np.isfinite(x).all():
-            # Storing the prox's answer may have rounded it out of the domain.
-            near = self._prox(x.astype(np.result_type(x, float)), _VANISHING_STEP)
-            if within_rounding(near, x, x, self.layout.dtype):
-                return self._value(near)
-        return value
-
-    def prox(self, v: Array, step: Weights, out: Array) -> float:
-        if not np.isfinite(v).all():
-            out[:] = np.nan
-            return np.nan
-        if self.layout.weight == 0:
-            out[:] = v
-            self.project(out)
-            return 0.0
-        many = self.entrywise and varies(step)
-        steps = np.reshape(step, self.layout.shape) if many else float(np.ravel(step)[0])
-        out[:] = self._prox(v, self.layout.weight * steps)
-        value = self.value(out)
-        if not np.isfinite(value):
-            raise ModelError(
-                f"The value of {self.name} is {value} at a point that its prox returned. Make value allow for "
-                "rounding, say with np.isclose, and try the class with mm.testing.check_penalty."
-            )
-        return value
-
-    def conform(self, metric: Weights) -> Weights:
-        return float(np.max(metric)) if varies(metric) and not self.entrywise else metric
-
-    def project(self, x: Array) -> None:
-        if self.value(x) == np.inf:
-            x[:] = self._prox(x, _VANISHING_STEP)
-
-    def project_dual(self, u: Array) -> None:
-        if self.supplied is None or self.supplied.box is not None:
-            super().project_dual(u)
-            return
-        # Moreau's identity gives the prox of the conjugate, which for a vanishing step is the projection.
-        # A second pass removes the rounding left by a point far outside.
-        for _ in range(2):
-            if np.isfinite(u).all() and self.supplied(u) == np.inf:
-                far = _HUGE_STEP * u.astype(np.result_type(u, float))
-                u -= self._prox(far, _HUGE_STEP * self.layout.weight) / _HUGE_STEP
-
-    def describe(self) -> str:
-        return self.name
-
-    def _value(self, x: Array) -> float:
-        returned: Any = self.penalty.value(x.reshape(self.layout.shape).copy())
-        total = as_array(returned, f"The value of {self.name}")
-        if total.size != 1 or total.dtype.kind == "c":
-            raise ModelError(
-                f"The value of {self.name} must be one real number, the total over all entries, "
-                f"but it has shape {total.shape} and dtype {total.dtype}."
-            )
-        value = float(total.item())
-        return value if value == np.inf else self.layout.weight * value
-
-    def _prox(self, v: Array, step: Weights) -> Array:
-        what, shape = f"The prox of {self.name}", self.layout.shape
-        result = as_array(self.penalty.prox(v.reshape(shape).copy(), step), what)
-        if result.shape not in (shape, v.shape):
-            raise ModelError(f"{what} returned shape {result.shape}; it must return the shape of v, {shape}.")
-        if result.dtype.kind == "c" and v.dtype.kind != "c":
-            raise ModelError(f"{what} returned complex values for a real argument; return their real part.")
-        if not np.isfinite(result).all():
-            raise ModelError(f"{what} {describe_bad(~np.isfinite(result))}. Check it for a division by zero.")
-        return result.ravel()

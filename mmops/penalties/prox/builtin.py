@@ -1,16 +1,15 @@
 """What the built-in nonsmooth penalties share."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from mmops.arrays import Array, Weights, as_array, as_finite, flat_over
 from mmops.errors import ModelError
-from mmops.penalties.base import Layout
+from mmops.penalties.base import Layout, owner_of
+from mmops.penalties.evaluators import ProxEvaluator
 from mmops.penalties.prox.base import ProxPenalty
-from mmops.penalties.prox.entrywise import Entrywise
-from mmops.penalties.prox.table import Table, compact, every
+from mmops.penalties.prox.table import compact, every
 
 
 class BuiltIn(ProxPenalty):
@@ -18,18 +17,31 @@ class BuiltIn(ProxPenalty):
 
     def value(self, x: Array) -> float:
         x = as_array(x, "x")
-        return self._resolved()._bind(Layout(x.shape, x.dtype)).value(x.ravel())
+        return self._on(x).value(x.ravel())
 
     def prox(self, v: Array, step: Weights) -> Array:
         v, steps = as_array(v, "v"), as_finite(step, "The step")
         if steps.dtype.kind == "c" or not every(steps > 0):
             raise ModelError("The step must be real and positive.")
         step = compact(flat_over(steps, v.shape, "The step"))
-        evaluator, out = self._resolved()._bind(Layout(v.shape, v.dtype)), np.empty(v.size, v.dtype)
+        evaluator, out = self._on(v), np.empty(v.size, v.dtype)
         if not every(evaluator.conform(1 / step) == 1 / step):
             raise ModelError(f"The prox of {self.registered_name} needs one step for all entries; pass a number.")
         evaluator.prox(v.ravel(), step, out)
         return out.reshape(v.shape)
+
+    def _native(self, layout: Layout) -> ProxEvaluator:
+        """The evaluator of the built-in function, whatever a subclass overrides. The layout has been admitted."""
+        raise NotImplementedError
+
+    def _on(self, array: Array) -> ProxEvaluator:
+        resolved, layout = self._resolved(), Layout(array.shape, array.dtype)
+        resolved._admit(layout)
+        return resolved._native(layout)
+
+    def _unstructured(self, layout: Layout) -> ProxEvaluator:
+        overridden = any(owner_of(self, method) is not BuiltIn for method in self._definitions)
+        return super()._unstructured(layout) if overridden else self._native(layout)
 
     def _field(self, name: str) -> Array:
         """A field as a real array."""
@@ -50,22 +62,3 @@ class BuiltIn(ProxPenalty):
     def _column(self, name: str, shape: tuple[int, ...]) -> Any:
         """A field with one number for each entry of ``shape``, or one for all. It shares no memory with the field."""
         return compact(flat_over(self._field(name), shape, f"{name} of {self.registered_name}").copy())
-
-    def _refuse_complex(self, layout: Layout) -> None:
-        if layout.dtype.kind == "c":
-            raise ModelError(
-                f"{self.registered_name} makes no sense for complex values, which have no order. "
-                "Declare the variable real, or apply it to e.real or e.imag."
-            )
-
-
-def entrywise(table: Table, layout: Layout) -> Entrywise:
-    return Entrywise(table, math.prod(layout.shape), layout.dtype, layout.compiled)
-
-
-def around_axis(layout: Layout) -> tuple[int, int, int]:
-    """The sizes before, along and after the layout's axis. With no axis, all entries form one group."""
-    shape, axis = layout.shape, layout.axis
-    if axis is None:
-        return 1, math.prod(shape), 1
-    return math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])

@@ -7,11 +7,21 @@ import numpy as np
 
 from mmops.arrays import Array, Shape, Weights
 from mmops.errors import ModelError
+from mmops.penalties.base import Layout, optional_method
+from mmops.penalties.conjugate_checks import conjugate_fault
 from mmops.penalties.prox.base import ProxPenalty
+from mmops.penalties.prox.user import UserProx
 
 STEPS = (1e-3, 0.1, 0.7, 4.0, 30.0, 1e3)
 SPREADS = (0.3, 1.5, 6.0)
 TOLERANCE = 1e-7
+_NEEDS = {
+    "entry_value": ("separable = True", "entry_prox"),
+    "entry_prox": ("separable = True", "entry_value"),
+    "smooth_piece": ("separable = True",),
+    "conjugate": ("convex = True",),
+    "dual_bounds": ("conjugate",),
+}
 
 
 def check_prox(penalty: ProxPenalty, shape: Shape | None = None, seed: int = 0) -> None:
@@ -22,20 +32,25 @@ def check_prox(penalty: ProxPenalty, shape: Shape | None = None, seed: int = 0) 
     """
     penalty, rng = penalty._resolved(), np.random.default_rng(seed)
     shape = shape or _shape_for(penalty)
-    domain: list[Array] = []
+    trials: list[tuple[Array, Weights]] = []
+    separable = penalty._stated("separable")
     for step, spread in itertools.product(STEPS, SPREADS):
         # The prox leaves zero near the step for some penalties, and near its square root for others.
         v = spread * rng.choice([1.0, step**0.5, step]) * rng.standard_normal(shape)
-        domain.append(_check_point(penalty, v, step, rng))
+        trials.append((v, step))
         v = spread * rng.standard_normal(shape)
-        steps = step * 10 ** rng.uniform(-1, 1, shape) if penalty.separable else step
-        domain.append(_check_point(penalty, v, steps, rng))
+        steps = step * 10 ** rng.uniform(-1, 1, shape) if separable else step
+        trials.append((v, steps))
+    domain = [_check_point(penalty, v, step, rng) for v, step in trials]
     for _ in range(200):
         first, second = (domain[i] for i in rng.choice(len(domain), 2, replace=False))
         if penalty.convex:
             _check_convex(penalty, first, second, rng.random())
-        if penalty.separable:
+        if separable:
             _check_separable(penalty, first, second, rng.random(shape) < 0.5)
+    if penalty._stated("bounded_below") is True or penalty._stated("coercive"):
+        _check_bounded_below(penalty, shape)
+    _check_optional_methods(penalty, shape, trials, domain, rng)
 
 
 def _shape_for(penalty: ProxPenalty) -> Shape:
@@ -62,7 +77,7 @@ def _value(penalty: ProxPenalty, x: Array) -> float:
     value = penalty.value(x.copy())
     if np.size(value) != 1 or np.isnan(value):
         raise _fail(penalty, "value must return one number, the total, and never NaN.", x=x, value=value)
-    if value == np.inf and not penalty.constrains:
+    if value == np.inf and not penalty._stated("constrains"):
         raise _fail(penalty, "the class sets constrains = False, but its value is infinite.", x=x)
     return float(np.asarray(value).item())
 
@@ -122,6 +137,72 @@ def _check_convex(penalty: ProxPenalty, first: Array, second: Array, share: floa
     if value > chord + TOLERANCE * (abs(ends[0]) + abs(ends[1])):
         fault = f"the class sets convex = True, but between two points its value is {value}, above the chord's {chord}."
         raise _fail(penalty, fault, first=first, second=second, between=between)
+
+
+def _check_bounded_below(penalty: ProxPenalty, shape: Shape) -> None:
+    points = [_prox(penalty, np.zeros(shape), step) for step in (1e4, 1e8, 1e12, 1e16)]
+    drops = -np.diff([_value(penalty, x) for x in points])
+    if drops[0] > 0 and (drops[1:] > 0.9 * drops[:-1]).all():
+        raise _fail(penalty, "the class says it is coercive or bounded below, but its value keeps falling.", x=points)
+
+
+def _check_optional_methods(
+    penalty: ProxPenalty,
+    shape: Shape,
+    trials: list[tuple[Array, Weights]],
+    points: list[Array],
+    rng: np.random.Generator,
+) -> None:
+    """``points`` holds the prox of each trial (v, step), so (v − x)/step is a subgradient there."""
+    layout = Layout(shape, np.dtype(float))
+    own, structure = UserProx(penalty, layout), penalty._structure()
+    _check_needs(penalty)
+    try:
+        bound = penalty._bind(layout)
+        form = own.scalar_form()
+    except ModelError as error:
+        raise AssertionError(str(error)) from None
+    others = {structure: bound.prox} if structure else {}
+    if form is not None:
+        others["entry_prox or entry_value"] = form.interpret_prox
+    subgradients = []
+    for (v, step), x in zip(trials, points, strict=True):
+        flat, steps, value = x.ravel(), np.ravel(step) if np.ndim(step) else step, _value(penalty, x)
+        for methods, prox in others.items():
+            found = np.empty(v.size)
+            total = prox(v.ravel(), steps, found)
+            if not np.allclose(found, flat, rtol=1e-6, atol=1e-6 * np.abs(v).max()):
+                raise _fail(penalty, f"{methods} gives another prox.", v=v, step=step, prox=x, other=found)
+            if not abs(total - value) <= 1e-6 * (abs(value) + 1e-3 * np.abs(v).sum()):
+                raise _fail(penalty, f"{methods} gives the value {total}, but value gives {value}.", x=x)
+        if ((flat < own.lower) | (flat > own.upper)).any():
+            raise _fail(penalty, "prox returns a point outside domain_bounds.", v=v, step=step, prox=x)
+        u = (v - x).ravel() / steps
+        _check_smooth_piece(own, flat, u, 1e-9 * (np.abs(v) + np.abs(x)).ravel() / steps, rng)
+        subgradients.append((flat, value, u, 1e-15 * float(np.abs(v).max() / np.min(steps))))
+    if own.supplied is not None and (fault := conjugate_fault(own, subgradients, rng)):
+        raise _fail(penalty, fault[0], **fault[1])
+
+
+def _check_needs(penalty: ProxPenalty) -> None:
+    """An optional method that would be ignored is a fault too."""
+    flags = {"separable = True": penalty._stated("separable"), "convex = True": penalty.convex}
+    for method, needs in _NEEDS.items():
+        for need in needs if optional_method(penalty, method) else ():
+            if not (flags[need] if need in flags else optional_method(penalty, need)):
+                raise _fail(penalty, f"{method} is ignored unless the class also has {need}.")
+
+
+def _check_smooth_piece(own: UserProx, x: Array, subgradient: Array, noise: Array, rng: np.random.Generator) -> None:
+    if (face := own.face(x)) is None:
+        return
+    if (wrong := face.free & (np.abs(face.gradient - subgradient) > 1e-5 * np.abs(subgradient) + noise)).any():
+        fault = "smooth_piece calls an entry smooth, but its gradient there is not the slope that prox implies."
+        raise _fail(own.penalty, fault, x=x, entries=np.flatnonzero(wrong), gradient=face.gradient, slope=subgradient)
+    lower, upper = np.maximum(face.lower, x - 10), np.minimum(face.upper, x + 10)
+    inside = np.where(face.free, lower + rng.uniform(0.01, 0.99, x.size) * (upper - lower), x)
+    if own.value(inside) == np.inf:
+        raise _fail(own.penalty, "an interval of smooth_piece reaches outside the domain.", x=x, outside=inside)
 
 
 def _check_separable(penalty: ProxPenalty, first: Array, second: Array, swap: Array) -> None:

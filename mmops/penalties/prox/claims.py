@@ -10,11 +10,11 @@ from mmops.errors import ModelError
 from mmops.penalties.base import Layout
 from mmops.penalties.prox.base import ProxPenalty
 from mmops.penalties.prox.composite import as_slice
-from mmops.penalties.prox.constraints import Bounds
 from mmops.penalties.prox.coupled import Coupled
 from mmops.penalties.prox.entrywise import Entrywise
 from mmops.penalties.prox.profiles import PROFILES, Values
 from mmops.penalties.prox.rounding import centre_of, inward, is_identity, pull_back
+from mmops.penalties.prox.structure import box_bounds
 from mmops.penalties.prox.table import Table, compact, every, some, take, varies
 from mmops.penalties.prox.wrappers import Mapped
 
@@ -72,9 +72,9 @@ def claim_of(piece: Placed, size: int, dtype: np.dtype[Any]) -> Claim:
     """A plain `Claim` stands for a piece that has no exact prox as a function of x."""
     where = slice(0, size) if piece.index is None else as_slice(np.asarray(piece.index).ravel())
     scale, shift = compact(piece.scale), compact(piece.shift)
-    if isinstance(piece.penalty, Bounds):
-        return _box_claim(piece, where, *piece.penalty._bounds(piece.layout), scale, shift, dtype)
     evaluator = piece.penalty._bind(piece.layout)
+    if piece.penalty._structure() == "as_box":
+        return _box_claim(piece, where, *box_bounds(piece.penalty, piece.layout), scale, shift, dtype)
     if piece.layout.weights is not None or piece.layout.weight == 0:
         # Missing data is allowed under a weight of zero.
         shift = compact(np.where(np.isfinite(shift), shift, 0))

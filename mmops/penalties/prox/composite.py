@@ -8,6 +8,10 @@ from mmops.penalties.evaluators import Face, ProxEvaluator, all_hold, common_sca
 from mmops.penalties.prox.coupled import Coupled
 from mmops.penalties.prox.entrywise import Entrywise
 from mmops.penalties.prox.table import compact, take, varies
+from mmops.penalties.scalar_forms import ScalarForm
+
+# Each block adds a branch to a compiled loop.
+MOST_COMPILED_BLOCKS = 8
 
 
 def as_slice(index: Array) -> Array | slice:
@@ -86,6 +90,9 @@ class Composite(ProxEvaluator):
         faces = [(where, block.face(x[where])) for where, block in self.blocks]
         base = self.base.face(x)
         gradient, curvature = (np.full(len(base.free), part, self._real) for part in (base.gradient, base.curvature))
+        lower, upper = base.lower, base.upper
+        if any(block.entrywise for _, block in self.blocks):
+            lower, upper = (np.full(len(base.free), end, self._real) for end in (lower, upper))
         for where, face in faces:
             if face is None:
                 return None
@@ -94,7 +101,18 @@ class Composite(ProxEvaluator):
             base.free.reshape(-1, width)[where] &= face.free.reshape(-1, width)
             gradient.reshape(-1, width)[where] += np.reshape(face.gradient, (-1, width))
             curvature.reshape(-1, width)[where] += np.reshape(face.curvature, (-1, width))
-        return Face(base.free, base.lower, base.upper, gradient, curvature)
+            if varies(face.lower) and isinstance(lower, np.ndarray) and isinstance(upper, np.ndarray):
+                lower[where], upper[where] = np.maximum(lower[where], face.lower), np.minimum(upper[where], face.upper)
+        return Face(base.free, lower, upper, gradient, curvature)
+
+    def scalar_form(self) -> ScalarForm | None:
+        """An entrywise block takes in any box on its entries and allows nothing else, so the base is zero there."""
+        whole = self.base.scalar_form() if self.entrywise and len(self.blocks) <= MOST_COMPILED_BLOCKS else None
+        for where, block in self.blocks:
+            if whole is None or (form := block.scalar_form()) is None:
+                return None
+            whole = form.on_entries(where, self.base.size, whole)
+        return whole
 
     def restrict(self, index: Array) -> ProxEvaluator | None:
         place = np.full(self.base.size, -1)

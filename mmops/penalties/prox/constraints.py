@@ -9,11 +9,11 @@ from mmops.arrays import fit_shape
 from mmops.errors import ModelError
 from mmops.penalties.base import Layout, register
 from mmops.penalties.evaluators import ProxEvaluator
-from mmops.penalties.prox.builtin import BuiltIn, around_axis, entrywise
+from mmops.penalties.prox.builtin import BuiltIn
 from mmops.penalties.prox.profiles import Values
-from mmops.penalties.prox.rounding import inward
 from mmops.penalties.prox.sets import Ball, CrossPolytope, EuclideanBall, Simplices, Sparse
-from mmops.penalties.prox.table import Table, compact, some
+from mmops.penalties.prox.structure import around_axis, box_bounds, box_evaluator, entrywise
+from mmops.penalties.prox.table import Table, some
 
 
 class Bounds(BuiltIn):
@@ -22,31 +22,13 @@ class Bounds(BuiltIn):
     convex = separable = True
     _surrogate = "mm.distance_to_box(e, lower, upper)"
 
-    def _declared(self, layout: Layout) -> tuple[Values, Values]:
-        raise NotImplementedError
-
-    def _bounds(self, layout: Layout) -> tuple[Values, Values]:
-        """The bounds in double precision. An entry of weight zero has none."""
-        self._admit(layout)
-        lower, upper = self._declared(layout)
-        if layout.weights is not None:
-            lower, upper = np.where(layout.weights > 0, lower, -np.inf), np.where(layout.weights > 0, upper, np.inf)
-        empty = (lower > upper) | (lower == np.inf) | (upper == -np.inf)
-        if some(empty):
-            first = int(np.argmax(empty))
-            low, high = (np.broadcast_to(bound, np.shape(empty)).flat[first] for bound in (lower, upper))
-            place = f" at index {tuple(map(int, np.unravel_index(first, layout.shape)))}" if np.ndim(empty) else ""
-            raise ModelError(f"box is empty: no number lies between lower = {low} and upper = {high}{place}.")
-        return lower, upper
-
     def _admit(self, layout: Layout) -> None:
         self._refuse_complex(layout)
         if layout.axis is not None:
             raise ModelError(f"{self.registered_name} bounds single entries and takes no axis=.")
 
-    def _bind(self, layout: Layout) -> ProxEvaluator:
-        lower, upper = inward(*self._bounds(layout), 1.0, 0.0, layout.dtype)
-        return entrywise(Table(lower=compact(lower), upper=compact(upper)), layout)
+    def _native(self, layout: Layout) -> ProxEvaluator:
+        return box_evaluator(self, layout)
 
 
 @register("box")
@@ -62,7 +44,7 @@ class Box(Bounds):
             if some(np.isnan(bound)):
                 raise ModelError(f"{name} of box has a NaN or masked entry; use an infinite bound for none.")
         if lower.shape == upper.shape or not (lower.ndim and upper.ndim):
-            self._bounds(Layout(lower.shape or upper.shape, lower.dtype))
+            box_bounds(self, Layout(lower.shape or upper.shape, lower.dtype))
 
     def _admit(self, layout: Layout) -> None:
         super()._admit(layout)
@@ -70,8 +52,8 @@ class Box(Bounds):
             if shape := np.shape(getattr(self, name)):
                 fit_shape(shape, layout.shape, f"{name} of box")
 
-    def _declared(self, layout: Layout) -> tuple[Values, Values]:
-        return self._column("lower", layout.shape), self._column("upper", layout.shape)
+    def as_box(self) -> tuple[Values, Values]:
+        return self._field("lower"), self._field("upper")
 
     @classmethod
     def _example(cls) -> Self:
@@ -103,7 +85,7 @@ def box(e: Any, lower: Any = -np.inf, upper: Any = np.inf) -> Any:
 class Nonnegative(Bounds):
     """t ≥ 0."""
 
-    def _declared(self, layout: Layout) -> tuple[Values, Values]:
+    def as_box(self) -> tuple[Values, Values]:
         return 0.0, np.inf
 
     def _latex(self) -> str:
@@ -139,8 +121,7 @@ class Simplex(BuiltIn):
         if 0 in layout.shape:
             raise ModelError("simplex is empty: its argument has no entries to sum to 1.")
 
-    def _bind(self, layout: Layout) -> ProxEvaluator:
-        self._admit(layout)
+    def _native(self, layout: Layout) -> ProxEvaluator:
         return Simplices(around_axis(layout), layout.dtype, layout.compiled)
 
     def _latex(self) -> str:
@@ -174,8 +155,7 @@ class NormBall(BuiltIn):
     def validate(self) -> None:
         self._require_above("radius", 0, or_equal=True, single=True)
 
-    def _bind(self, layout: Layout) -> ProxEvaluator:
-        self._admit(layout)
+    def _native(self, layout: Layout) -> ProxEvaluator:
         return self._evaluator(self._field("radius").item(), math.prod(layout.shape), layout.dtype, layout.compiled)
 
 
@@ -255,8 +235,7 @@ class AtMostK(BuiltIn):
         if self._field("k").item() % 1:
             raise ModelError(f"k of at_most_k must be a whole number, but it is {self.k}.")
 
-    def _bind(self, layout: Layout) -> ProxEvaluator:
-        self._admit(layout)
+    def _native(self, layout: Layout) -> ProxEvaluator:
         count, size = int(self._field("k").item()), math.prod(layout.shape)
         if count >= size:
             return entrywise(Table(), layout)

@@ -1,5 +1,6 @@
 """What the evaluators that couple entries share, and what fusion needs to know of them."""
 
+import functools
 from enum import Flag, auto
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from mmops.arrays import Array, Weights
 from mmops.penalties.evaluators import ProxEvaluator
 from mmops.penalties.prox.profiles import Values
+from mmops.penalties.scalar_forms import ScalarForm
 
 
 class Company(Flag):
@@ -29,6 +31,15 @@ class Coupled(ProxEvaluator):
     indicator = False
     lower: Weights = -np.inf
     upper: Weights = np.inf
+
+    @functools.cached_property
+    def loop_form(self) -> ScalarForm | None:
+        """The scalar form, if the prox is to run as a loop compiled from it."""
+        return self.scalar_form() if self.compiled else None
+
+    def __getstate__(self) -> dict[str, object]:
+        # A scalar form holds modules, which cannot be pickled.
+        return {name: value for name, value in vars(self).items() if name != "loop_form"}
 
     def conform(self, metric: Weights) -> Weights:
         return metric

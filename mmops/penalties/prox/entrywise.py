@@ -9,8 +9,9 @@ from mmops.evidence import Fact
 from mmops.kernels import prox_loops, shrinkage
 from mmops.kernels.threads import spread
 from mmops.penalties.dual_domains import Balls, DualDomain, Intervals, pairing, squares
-from mmops.penalties.evaluators import Face, ProxEvaluator, ScalarForm
+from mmops.penalties.evaluators import Face, NormSum, ProxEvaluator
 from mmops.penalties.prox.table import Table, every, some, take, varies
+from mmops.penalties.scalar_forms import ScalarForm
 
 # How many times longer a pass takes in NumPy.
 NUMPY_SLOWDOWN = 10
@@ -29,7 +30,8 @@ class Entrywise(ProxEvaluator):
         self.lower, self.upper, self.constrains = table.lower, table.upper, table.bounded
         self.is_zero = not (table.codes or table.bounded)
         self.is_box = not (table.codes or self.offset)
-        self.sums_norms = table.sums_distances and not self.offset
+        if table.sums_distances and not (self.offset or varies(table.weight)):
+            self.norms = NormSum(table.weight, (1, 1, size))
         self.convex = Fact(table.convex)
         self.coercive = every(table.coercive_entries())
         self.degree = None if self.offset else table.degree()

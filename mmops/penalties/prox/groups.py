@@ -7,7 +7,7 @@ from mmops.evidence import Fact
 from mmops.kernels import prox_loops
 from mmops.kernels.threads import spread
 from mmops.penalties.dual_domains import Balls, DualDomain, squares
-from mmops.penalties.evaluators import Face
+from mmops.penalties.evaluators import Face, NormSum
 from mmops.penalties.prox.coupled import Company, Coupled
 from mmops.penalties.prox.entrywise import NUMPY_SLOWDOWN, radial_face
 from mmops.penalties.prox.table import Table, every, varies
@@ -38,7 +38,8 @@ class Groups(Coupled):
         self.table, self.shape, self.compiled = table, shape, compiled
         self.count = shape[0] * shape[2]
         self.convex, self.coercive, self.degree = Fact(table.convex), every(table.coercive_entries()), table.degree()
-        self.sums_norms = table.sums_distances
+        if table.sums_distances and not varies(table.weight):
+            self.norms = NormSum(table.weight, shape)
         self.cost = self.count * (table.cost + 1 + 0.6 * shape[1]) * (1 if compiled else NUMPY_SLOWDOWN)
 
     def value(self, x: Array) -> float:

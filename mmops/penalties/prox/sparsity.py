@@ -2,26 +2,27 @@
 
 from typing import Any, ClassVar, Self
 
-import numpy as np
-
 from mmops.errors import ModelError
 from mmops.penalties.base import Layout, register
 from mmops.penalties.evaluators import ProxEvaluator
 from mmops.penalties.prox import profiles
-from mmops.penalties.prox.builtin import BuiltIn, around_axis, entrywise
-from mmops.penalties.prox.groups import Groups
+from mmops.penalties.prox.builtin import BuiltIn
 from mmops.penalties.prox.profiles import Values
 from mmops.penalties.prox.spectral import SingularValueSum
+from mmops.penalties.prox.structure import entrywise, group_shape, of_moduli
 from mmops.penalties.prox.table import Table, every
 
 
 class ScalarPenalty(BuiltIn):
-    """A profile of each modulus or group norm. The fields, in order, are the profile's coefficients."""
+    """A profile of each modulus or group norm. ``_coefficients`` names the fields that it takes."""
 
     convex: ClassVar[bool | None] = False
     separable: ClassVar[bool] = True
     constrains = False
     _code: ClassVar[int]
+    _coefficients: ClassVar[tuple[str, ...]] = ()
+    # With no axis, the profile takes each modulus and not the norm of the whole.
+    _by_entry: ClassVar[bool] = True
 
     def _profile(self, *coefficients: Values) -> int:
         return self._code
@@ -29,16 +30,9 @@ class ScalarPenalty(BuiltIn):
     def _admit(self, layout: Layout) -> None:
         """Any argument will do."""
 
-    def _bind(self, layout: Layout) -> ProxEvaluator:
-        shape = tuple(size for axis, size in enumerate(layout.shape) if axis != layout.axis)
-        coefficients = [self._column(name, shape) for name in self._fields()]
-        weight: Values = float(layout.weight)
-        if layout.weights is not None:
-            weight = weight * np.asarray(layout.weights, float)
-        table = Table(self._profile(*coefficients), weight, 0.0, *coefficients).compacted()
-        if (layout.axis is None and self.separable) or not table.codes or around_axis(layout)[1] <= 1:
-            return entrywise(table, layout)
-        return Groups(table, around_axis(layout), layout.compiled)
+    def _native(self, layout: Layout) -> ProxEvaluator:
+        coefficients = [self._column(name, group_shape(layout)) for name in self._coefficients]
+        return of_moduli(Table(self._profile(*coefficients), 1.0, 0.0, *coefficients), layout, self._by_entry)
 
 
 @register("l1")
@@ -48,6 +42,9 @@ class L1(ScalarPenalty):
     convex = coercive = True
     _code = profiles.L1
     _surrogate = "mm.hyperbolic(e, delta)"
+
+    def as_norms(self) -> tuple[float, None]:
+        return 1.0, None
 
     def _latex(self) -> str:
         return r"\sum |t|"
@@ -78,7 +75,7 @@ class L21(ScalarPenalty):
     """The sum of the Euclidean norms along an axis. With no axis, the Euclidean norm of the whole argument."""
 
     convex = coercive = True
-    separable = False
+    separable = _by_entry = False
     _code = profiles.L1
     _surrogate = "mm.hyperbolic(e, delta, axis=axis)"
 
@@ -86,9 +83,8 @@ class L21(ScalarPenalty):
         if layout.axis is None and layout.weights is not None:
             raise ModelError("l21 takes one weight for each group, so weights= needs an axis.")
 
-    def _bind(self, layout: Layout) -> ProxEvaluator:
-        self._admit(layout)
-        return super()._bind(layout)
+    def as_norms(self) -> tuple[float, None]:
+        return 1.0, None
 
     def _latex(self) -> str:
         return r"\sum \|t\|_2"
@@ -153,6 +149,7 @@ class Power(ScalarPenalty):
 
     convex = None  # It depends on p.
     coercive = True
+    _coefficients = ("p",)
     _surrogate = "mm.smooth_lp(e, p, delta)"
 
     def validate(self) -> None:
@@ -200,6 +197,7 @@ class MinimaxConcave(ScalarPenalty):
     gamma: Any = 3.0
 
     _code = profiles.MCP
+    _coefficients = ("lam", "gamma")
     _surrogate = "mm.welsch(e, delta)"
 
     def validate(self) -> None:
@@ -248,6 +246,7 @@ class Scad(ScalarPenalty):
     a: Any = 3.7
 
     _code = profiles.SCAD
+    _coefficients = ("lam", "a")
     _surrogate = "mm.welsch(e, delta)"
 
     def validate(self) -> None:
@@ -297,6 +296,7 @@ class LogSum(ScalarPenalty):
 
     coercive = True
     _code = profiles.LOG_SUM
+    _coefficients = ("epsilon",)
     _surrogate = "mm.cauchy(e, delta)"
 
     def validate(self) -> None:
@@ -345,8 +345,7 @@ class Nuclear(BuiltIn):
         if len(layout.shape) != 2:
             raise ModelError(f"nuclear needs a matrix, but its argument has shape {layout.shape}; use e.reshape.")
 
-    def _bind(self, layout: Layout) -> ProxEvaluator:
-        self._admit(layout)
+    def _native(self, layout: Layout) -> ProxEvaluator:
         if layout.weight == 0 or 0 in layout.shape:
             return entrywise(Table(), layout)
         return SingularValueSum(layout.shape, float(layout.weight))

@@ -12,6 +12,7 @@ from mmops.penalties.prox.profiles import Values
 from mmops.penalties.prox.rounding import pull_back, within_rounding
 from mmops.penalties.prox.sets import Ball, Sparse
 from mmops.penalties.prox.table import Table, compact, every, some, take, varies
+from mmops.penalties.scalar_forms import ScalarForm
 
 
 class Wrapper(Coupled):
@@ -53,6 +54,8 @@ class Mapped(Wrapper):
         return self.inner.value(near) if within_rounding(near, image, size, self.dtype) else np.inf
 
     def prox(self, v: Array, step: Weights, out: Array) -> float:
+        if self.loop_form is not None and not self.constrains:
+            return self.loop_form.run_prox(v, step, out, self.cost)
         image = self._forward(v)
         value = self.inner.prox(image, step * self.gain, image)
         out[:] = self.centre + image / self.scale
@@ -85,10 +88,22 @@ class Mapped(Wrapper):
         face = self.inner.face(self._forward(x))
         if face is None:
             return None
-        # Only group norms have a face here: no bounds, and one curvature for both parts of a complex entry.
+        # A complex entry has no bounds, and one curvature for both of its parts.
         gradient = (np.asarray(face.gradient).view(self.dtype) * np.conj(self.scale)).astype(self.dtype)
         gain = np.repeat(self.gain, len(face.free) // len(x)) if varies(self.gain) else self.gain
-        return Face(face.free, -np.inf, np.inf, as_real(gradient), np.asarray(face.curvature * gain, x.real.dtype))
+        curvature = np.asarray(face.curvature * gain, x.real.dtype) if np.any(face.curvature) else 0.0
+        if not self.entrywise or self.dtype.kind == "c":
+            return Face(face.free, -np.inf, np.inf, as_real(gradient), curvature)
+        # The ends are mapped back as the prox's answer is, so an entry that it put at a kink is at an end.
+        ends = [np.asarray(self.centre + end / self.scale, self.dtype) for end in (face.lower, face.upper)]
+        lower, upper = np.minimum(np.minimum(*ends), x), np.maximum(np.maximum(*ends), x)
+        return Face(face.free & (lower < x) & (x < upper), lower, upper, gradient, curvature)
+
+    def scalar_form(self) -> ScalarForm | None:
+        if (form := self.inner.scalar_form()) is None:
+            return None
+        slots = {"v": "($scale * ({v} - $centre))", "x": "($scale * ({x} - $centre))", "step": "({step} * $scale**2)"}
+        return form.wrapped("($centre + $prox / $scale)", "$value", slots, scale=self.scale, centre=self.centre)
 
     def restrict(self, index: Array) -> "Mapped | None":
         inner = self.inner.restrict(index)
@@ -153,6 +168,8 @@ class Clipped(Wrapper):
         return np.inf if some(x < self.box[0]) or some(x > self.box[1]) else self.inner.value(x)
 
     def prox(self, v: Array, step: Weights, out: Array) -> float:
+        if self.loop_form is not None and not self.inner.constrains:
+            return self.loop_form.run_prox(v, step, out, self.cost)
         self.inner.prox(v, step, out)
         np.clip(out, *self.box, out=out)
         return 0.0 if self.indicator else self.inner.value(out)
@@ -166,6 +183,18 @@ class Clipped(Wrapper):
         else:
             self.inner.project(x)
             np.clip(x, *self.box, out=x)
+
+    def face(self, x: Array) -> Face | None:
+        if not self.entrywise or (face := self.inner.face(x)) is None:
+            return None
+        lower, upper = np.maximum(face.lower, self.box[0]), np.minimum(face.upper, self.box[1])
+        return Face(face.free & (lower < x) & (x < upper), lower, upper, face.gradient, face.curvature)
+
+    def scalar_form(self) -> ScalarForm | None:
+        if (form := self.inner.scalar_form()) is None:
+            return None
+        prox = "(min(max($prox, $lower), $upper) if {v} == {v} else {v})"
+        return form.wrapped(prox, "$value", None, lower=self.box[0], upper=self.box[1])
 
     def restrict(self, index: Array) -> "Clipped | None":
         inner = self.inner.restrict(index)

@@ -7,7 +7,7 @@ import numpy as np
 from mmops.arrays import Array, Weights, as_array
 from mmops.errors import ModelError
 from mmops.evidence import Evidence, Fact
-from mmops.penalties.base import Layout, Penalty
+from mmops.penalties.base import Layout, Penalty, is_current, owner_of
 from mmops.penalties.evaluators import SmoothEvaluator, SmoothTraits
 from mmops.penalties.smooth.compiled import CompiledEvaluator, can_compile
 from mmops.penalties.smooth.conjugates import ScalarConjugate
@@ -86,7 +86,7 @@ class SmoothPenalty(Penalty):
 
     def _bind_to(self, t: Any) -> tuple[SmoothEvaluator, Array]:
         array = as_array(t, f"The argument of {name_of(self)}")
-        return self._resolved()._derived(Layout(array.shape, array.dtype)), array
+        return self._resolved()._from_definition(Layout(array.shape, array.dtype)), array
 
     def _admit(self, layout: Layout) -> None:
         if _overridden(self):
@@ -104,7 +104,7 @@ class SmoothPenalty(Penalty):
             )
 
     def _bind(self, layout: Layout) -> SmoothEvaluator:
-        evaluator = self._handwritten(layout) if _overridden(self) else self._derived(layout)
+        evaluator = self._handwritten(layout) if _overridden(self) else self._from_definition(layout)
         evaluator._supply(supplied_conjugate(self, layout), evaluator.traits.convex)
         return evaluator
 
@@ -114,18 +114,32 @@ class SmoothPenalty(Penalty):
             raise self._incomplete()
         convex, bounded, coercive = (
             None if verdict is None else Fact(verdict, Evidence.ASSERTED, "declared by the class")
-            for verdict in self._declared()
+            for verdict in self._declared(inherited=("convex",))
         )
         majorant = Fact("given by the class", Evidence.ASSERTED, f"{type(self).__name__}.curvature")
-        return HandwrittenEvaluator(self, layout, SmoothTraits(majorant, False, convex, bounded, coercive, False))
+        traits = SmoothTraits(majorant, False, convex, bounded, coercive, False)
+        if owner_of(self, "value") is not owner_of(self, "gradient"):
+            HandwrittenEvaluator(self, Layout(layout.shape, np.result_type(layout.dtype, float)), traits).probe()
+        return HandwrittenEvaluator(self, layout, traits)
 
     def _incomplete(self) -> ModelError:
         missing = " and ".join(name for name in _METHODS if name not in _overridden(self))
         return ModelError(f"{name_of(self)} needs either formula(self, t), or else its own {missing}.")
 
-    def _declared(self) -> tuple[bool | None, ...]:
-        verdicts = (getattr(self, name, None) for name in ("convex", "bounded_below", "coercive"))
+    def _declared(self, inherited: tuple[str, ...] = ()) -> tuple[bool | None, ...]:
+        """The class's flags. One stated for a function that has since been overridden counts only if ``inherited``."""
+        names = ("convex", "bounded_below", "coercive")
+        verdicts = (
+            getattr(self, name, None) if name in inherited or is_current(self, name) else None for name in names
+        )
         return tuple(bool(verdict) if isinstance(verdict, bool | np.bool_) else None for verdict in verdicts)
+
+    def _from_definition(self, layout: Layout) -> SmoothEvaluator:
+        """A subclass's formula takes the place of an evaluator that its parent built without one."""
+        special = owner_of(self, "_derived")
+        if getattr(special, "formula", None) is SmoothPenalty.formula is not type(self).formula:
+            return SmoothPenalty._derived(self, layout)
+        return self._derived(layout)
 
     def _derived(self, layout: Layout) -> SmoothEvaluator:
         """The evaluator that the methods of this base class use: by default, that of the formula."""

@@ -8,7 +8,8 @@ import numpy as np
 from mmops.arrays import Array, Shape
 from mmops.errors import ModelError
 from mmops.kernels import jit
-from mmops.penalties.base import Layout
+from mmops.penalties.base import Layout, optional_method
+from mmops.penalties.conjugate_checks import conjugate_fault
 from mmops.penalties.evaluators import SmoothEvaluator
 from mmops.penalties.smooth.base import SmoothPenalty
 from mmops.penalties.smooth.fields import name_of
@@ -18,7 +19,7 @@ POINTS_PER_SCALE = 3
 
 
 def check_smooth(penalty: SmoothPenalty, shape: Shape | None = None, seed: int = 0, compiled: bool = True) -> None:
-    """Raise `AssertionError`, with a counterexample, if the gradient, majorant, convexity or loops are found wrong.
+    """Raise `AssertionError`, with a counterexample, if the gradient, majorant, conjugate or a claim is found wrong.
 
     Arguments are real. Their shape is ``shape``, or else the first that the penalty accepts.
     """
@@ -34,6 +35,8 @@ def check_smooth(penalty: SmoothPenalty, shape: Shape | None = None, seed: int =
         checker.check_gradient(t)
     for t in points:
         checker.check_bounds(t)
+    if optional_method(penalty, "conjugate"):
+        checker.check_conjugate(points)
     compiled = compiled and jit.available()
     if compiled and (fast := penalty._bind(Layout(shape, np.dtype(float), compiled=True))).traits.compiled:
         for t in points:
@@ -124,6 +127,13 @@ class _Checker:
             if convex and convex.value and moved < tangent - slack:
                 message = f"it is said to be convex, but its value {moved:.10g} at t + d is below the tangent at t."
                 self.fail(message, t=t, d=d)
+
+    def check_conjugate(self, points: list[Array]) -> None:
+        if self.evaluator.supplied is None:
+            self.fail("conjugate is ignored unless the class also has convex = True.")
+        samples = [(t, *self.linearised(t), self.noise) for t in points]
+        if fault := conjugate_fault(self.evaluator, samples, self.rng):
+            self.fail(fault[0], **fault[1])
 
     def check_loops(self, fast: SmoothEvaluator, t: Array) -> None:
         directions, steps = list(t * self.rng.uniform(-1, 1, (2, self.size))), np.array([0.02, -0.03])

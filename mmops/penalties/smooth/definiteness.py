@@ -46,6 +46,8 @@ def definiteness(operator: LinearMap) -> Definiteness:
     least, least_scaled, size = plain[0], scaled[0], np.abs(plain).max()
     if diagonal is not None and diagonal.min() < 0:
         least, least_scaled = min(least, diagonal.min()), -1.0
+    elif diagonal is not None and not diagonal.all() and _couples_zeros(operator, diagonal):
+        least_scaled = -1.0
     # A negative eigenvalue that rounding of the data may explain is accepted, but not called semidefinite.
     clear = least_scaled < -CLEARLY_NEGATIVE * np.abs(scaled).max() and least < -eigenvalue_rounding(operator, plain)
     if clear or least < -data_tolerance(operator) * size:
@@ -67,9 +69,8 @@ def eigenvalue_rounding(operator: LinearMap, eigenvalues: Array) -> float:
 
 
 def jacobi_scales(diagonal: Array) -> Array:
-    """|d|^(−1/2). A zero takes the least other modulus, so that any entry in its row stands out."""
-    moduli = np.abs(diagonal, dtype=float)
-    return np.asarray(np.where(moduli > 0, moduli, moduli[moduli > 0].min() if moduli.any() else 1.0) ** -0.5)
+    """|d|^(−1/2), and 1 where d is zero."""
+    return np.asarray(np.where(diagonal != 0, np.abs(diagonal, dtype=float), 1.0) ** -0.5)
 
 
 def dense_matrix(operator: LinearMap) -> Array:
@@ -91,6 +92,13 @@ def _unit_probe(operator: LinearMap) -> Array:
     probe = np.empty(operator.columns, operator.input_dtype)
     as_real(probe)[:] = np.random.default_rng(0).standard_normal(as_real(probe).size)
     return np.asarray(probe / inner(probe, probe) ** 0.5)
+
+
+def _couples_zeros(operator: LinearMap, diagonal: Array) -> bool:
+    """Whether a column with a zero on the diagonal has another entry, which no semidefinite matrix allows."""
+    probe = _unit_probe(operator)
+    (probe if diagonal.size == probe.size else as_real(probe))[diagonal != 0] = 0
+    return bool(operator.forward(probe).any())
 
 
 def _probe_symmetry(operator: LinearMap) -> None:

@@ -192,7 +192,7 @@ class DistanceToBox(SmoothPenalty):
 
     def _derived(self, layout: Layout) -> SmoothEvaluator:
         # Only once they are laid out do the two bounds have shapes that compare.
-        lower, upper = laid_out(self, layout).values()
+        lower, upper, *_ = laid_out(self, layout).values()
         if (lower > upper).any():
             raise ModelError("lower of distance_to_box exceeds upper, so the box is empty; swap the bounds.")
         return super()._derived(layout)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mmops.arrays import Array, Weights, as_array, flat_over, real_dtype
+from mmops.arrays import Array, Weights, as_array, flat_over, inner, real_dtype
 from mmops.errors import ModelError
-from mmops.penalties.base import Layout
+from mmops.penalties.base import Layout, optional_method
 from mmops.penalties.evaluators import SmoothTraits
 from mmops.penalties.smooth.fields import name_of
 from mmops.penalties.smooth.subspace import ArrayEvaluator, projected, stacked
@@ -18,7 +18,22 @@ class HandwrittenEvaluator(ArrayEvaluator):
     def __init__(self, penalty: Any, layout: Layout, traits: SmoothTraits) -> None:
         self.penalty, self.traits = penalty, traits
         self.shape, self.dtype, self.weight = layout.shape, np.dtype(layout.dtype), float(layout.weight)
+        self.has_local_curvature = optional_method(penalty, "local_curvature") is not None
         self.cost = 10_000 + 10.0 * math.prod(layout.shape)
+
+    def probe(self) -> None:
+        """Raise `ModelError` if central differences of the value contradict the gradient."""
+        sizes = np.random.default_rng(0).uniform(0.2, 3, math.prod(self.shape)).astype(self.dtype)
+        for t in (sizes, -sizes):
+            gradient = np.empty_like(t)
+            value, slope = self.gradient(t, gradient), inner(gradient, t)
+            allowed = 1e-3 * np.abs(gradient * t).sum() + 1e-8 * abs(value)
+            slopes = [(self.value((1 + h) * t) - self.value((1 - h) * t)) / (2 * h) for h in (1e-3, 1e-6)]
+            if np.isfinite(value) and all(abs(estimate - slope) > allowed for estimate in slopes):
+                raise ModelError(
+                    f"{name_of(self.penalty)} overrides only one of value and gradient, and the one that it inherits "
+                    "belongs to another function. Define value, gradient and curvature, or a new formula."
+                )
 
     def _call(self, method: str, t: Array) -> Array:
         # A copy, so that a method which works in place cannot damage the iterate.
@@ -43,7 +58,7 @@ class HandwrittenEvaluator(ArrayEvaluator):
 
     @np.errstate(all="ignore")
     def curvature(self, t: Array, blend: float = 1.0) -> Weights:
-        if not hasattr(self.penalty, "local_curvature"):
+        if not self.has_local_curvature:
             blend = 1.0
         shares = (("curvature", blend), ("local_curvature", 1 - blend))
         total = self.weight * sum(share * np.maximum(self._call(method, t), 0) for method, share in shares if share > 0)

@@ -154,11 +154,13 @@ class GeneralLoop(DualLoop):
 class VariationLoop(DualLoop):
     """A weighted sum of the norms of forward differences, with at most a box: one compiled pass a step."""
 
-    def __init__(self, local: LocalModel, shape: tuple[int, ...], sampling: tuple[float, ...], isotropic: bool) -> None:
+    def __init__(
+        self, local: LocalModel, shape: tuple[int, ...], sampling: tuple[float, ...], weight: float, isotropic: bool
+    ) -> None:
         super().__init__(local)
         self.shape, self.isotropic, self.real = shape, isotropic, real_dtype(local.dtype)
         # The duals are kept in units of the weight, so each lies in a unit ball.
-        self.weight, self.lead = local.composite[0].layout.weight, local.size // shape[0]
+        self.weight, self.lead = weight, local.size // shape[0]
         self.gains = np.array([1 / spacing for spacing in sampling], self.real)
         self.u, self.w = (_zeros(self.lead + len(shape) * local.size, local) for _ in range(2))
         self.boxed = local.prox is not None and local.prox.constrains

@@ -152,10 +152,25 @@ def is_regular(tree: Expr, x: Expr) -> bool:
 
 def value_at(expression: Expr, x: Expr, point: Expr) -> Expr | None:
     """Substitute ``point``, which may be infinite. None unless the result is finite or a signed infinity."""
-    result = expression.xreplace({x: point})
+    result = _limit_by_parts(expression, x, point) if point.is_infinite else expression.xreplace({x: point})
     if result in (sympy.oo, -sympy.oo):
         return result
     return None if result.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo, sympy.AccumBounds) else result
+
+
+def _limit_by_parts(node: Expr, x: Expr, point: Expr) -> Expr:
+    """Substitute an infinite ``point`` from the leaves up. NaN if the limit of a part depends on a field's sign.
+
+    SymPy would take such a part, say log cosh(a ∞), for a finite number and absorb it in an infinite neighbour.
+    """
+    if node == x or not node.has(x):
+        return node.xreplace({x: point})
+    parts = [_limit_by_parts(part, x, point) for part in node.args]
+    if sympy.nan in parts:
+        return sympy.nan
+    result = node.func(*parts)
+    undecided = result.has(sympy.oo, -sympy.oo, sympy.zoo) or (result.is_Pow and result.base.is_zero)
+    return sympy.nan if undecided and result not in (sympy.oo, -sympy.oo) else result
 
 
 def tail_limits(tree: Expr, x: Expr, side: int) -> list[Expr | None]:
