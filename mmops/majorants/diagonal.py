@@ -4,13 +4,12 @@ import weakref
 
 import numpy as np
 
-from mmops.arrays import Weights, inner, real_dtype
+from mmops.arrays import Weights, as_real, inner, real_dtype
 from mmops.evidence import Evidence, Fact
 from mmops.majorants.local import LocalModel
 from mmops.majorants.terms import TermState
 from mmops.operators.base import LinearMap
 from mmops.operators.facts.estimates import estimate_norm
-from mmops.operators.facts.probes import probe
 
 # These cost applications of an operator, so they last as long as its lowered form does.
 _unit_majorants: weakref.WeakKeyDictionary[LinearMap, Fact[Weights] | None] = weakref.WeakKeyDictionary()
@@ -69,7 +68,9 @@ def unit_diagonal(linear: LinearMap) -> Weights:
     """The diagonal of LᴴL, or its mean from one random probe."""
     if (diagonal := _unit_diagonals.get(linear)) is None:
         if (diagonal := linear.gram_diagonal(1.0)) is None:
-            image = linear.forward(vector := probe(linear.columns, linear.input_dtype))
+            vector = np.empty(linear.columns, linear.input_dtype)
+            as_real(vector)[:] = np.random.default_rng(0).standard_normal(as_real(vector).size)
+            image = linear.forward(vector)
             diagonal = inner(image, image) / inner(vector, vector)
         _unit_diagonals[linear] = diagonal
     return diagonal
