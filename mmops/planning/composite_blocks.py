@@ -73,7 +73,7 @@ def pdhg(request: Request) -> Choice:
     checked = ["a primal-dual point is taken only if it does not raise the objective", _NORMS, _STOP]
     if any(term.function.constrains for term in local.composite):
         share = feasibility_tolerance(local.dtype)
-        checked.append(f"each iterate meets the constraints behind operators to {share:.0e} of their arguments' size")
+        checked.append(f"each iterate meets the constraints behind operators to {share:.0e} of each row's own size")
     description = f"restarted PDHG: primal-dual iterations on {_terms(local)}"
     return Choice("restarted PDHG", step, description, FEWEST_PDHG_STEPS * step.cost, False, tuple(checked))
 

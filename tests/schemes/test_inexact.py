@@ -374,3 +374,22 @@ def test_what_cannot_be_done_is_refused_by_name():
     for message, objective in refusals.items():
         with pytest.raises(mm.ModelError, match=message):
             mm.Problem(objective).solve()
+
+
+@pytest.mark.parametrize("form", [np.asarray, opaque])
+@pytest.mark.parametrize(("last_row", "last_bound"), [(1.0, 1e20), (1e12, 1e13)])
+def test_one_huge_row_loosens_no_other(form, last_row, last_bound):
+    matrix = np.array([[1.0, 1, 0], [0, 1, 1], [1, 2, 3], [last_row, -last_row, last_row]])
+    bounds, x, c = np.array([1, 1, 2, last_bound]), mm.Variable(3), cp.Variable(3)
+    problem = mm.Problem(mm.least_squares(x - 3) + mm.box(form(matrix) @ x - bounds, None, 0))
+    result = problem.solve()
+    assert result.converged and (matrix @ result[x] - bounds).max() < 1e-9
+    assert result.value == pytest.approx(minimum(half_squares(c - 3), [matrix[:3] @ c <= bounds[:3]]), rel=1e-5)
+    assert problem.value({x: [1, 1e-6, 0]}) == np.inf
+
+
+def test_a_common_level_does_not_loosen_a_constraint():
+    x = mm.Variable(3)
+    problem = mm.Problem(mm.nonnegative(np.diff(np.eye(3), axis=0) @ x))
+    assert problem.value({x: 1e9 + np.array([0, 1, 1])}) == 0
+    assert problem.value({x: 1e9 + np.array([0, 1, 0.99])}) == np.inf

@@ -122,7 +122,7 @@ def adjoint(terms: Sequence[DualTerm], duals: Sequence[Array], out: Array) -> No
 
 def typical_value(local: LocalModel) -> float:
     """The value of the terms behind operators where nothing cancels. Their rounding follows this."""
-    values = (term.function.value(term.scrambled(local.point.values)) for term in local.composite)
+    values = (term.function.value(term.with_random_signs(local.point.values)) for term in local.composite)
     return local.team.total(sum(abs(value) for value in values if math.isfinite(value)))
 
 

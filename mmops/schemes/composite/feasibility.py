@@ -39,15 +39,15 @@ class Restoration:
         self.spent = 0
 
     def search(self, start: Array, budget: int) -> Array | None:
-        """A point near ``start`` that is within each constraint's slack, or None if none was found."""
-        # The search aims well inside the slack, so that no iterate gains by leaning on it.
-        local, aim = self.local, 1e-3 if self.local.eps < 1e-10 else 0.1
+        """A point near ``start`` that is within each constraint's tolerances, or None if none was found."""
+        # The search aims well inside the tolerances, so that no iterate gains by using them.
+        local, aim = self.local, 0.01 if self.local.eps < 1e-10 else 0.1
         here = behind = self._at(start)
         nesterov, scale, value_then = Nesterov(), Scale(METRIC_SCALE._replace(opening=0)), math.inf
         for self.spent in range(1, budget + 1):
             if doubled := self.spent & (self.spent - 1) == 0:
-                slacks = self._slacks(here)
-            if self._within(here, slacks, aim) or local.point.out_of_time():
+                tolerances = self._tolerances(here)
+            if self._within(here, tolerances, aim) or local.point.out_of_time():
                 break
             if budget == 1:
                 return None
@@ -58,16 +58,15 @@ class Restoration:
             new, ratio = self._step(self._ahead(here, behind, momentum := nesterov.momentum()), scale.value)
             if new.value < here.value:
                 here, behind = new, here
-            elif momentum == 0 and ratio <= 1 and (new.value == here.value or self._within(here, slacks, 0.5)):
+            elif momentum == 0 and ratio <= 1 and (new.value == here.value or self._within(here, tolerances, 0.5)):
                 break
             else:
                 nesterov.restart()
             scale.measured(ratio)
-        return here.x if self._within(here, slacks if self.spent == 1 else self._slacks(here), 0.5) else None
+        return here.x if self._within(here, tolerances if self.spent == 1 else self._tolerances(here), 0.5) else None
 
-    def _slacks(self, iterate: _Iterate) -> list[float]:
-        values = self.local.values_at(iterate.x)
-        return [term.term.slack(t, values) for term, t in zip(self.terms, iterate.arguments, strict=True)]
+    def _tolerances(self, iterate: _Iterate) -> list[Array]:
+        return [term.term.tolerances(self.local.values_at(iterate.x)) for term in self.terms]
 
     def _step(self, y: _Iterate, scale: float) -> tuple[_Iterate, float]:
         """The projected gradient step, and the curvature that it met over the one that it assumed."""
@@ -93,8 +92,6 @@ class Restoration:
             raise breakdown(self.terms)
         return _Iterate(x, arguments, violations, value)
 
-    def _within(self, iterate: _Iterate, slacks: Sequence[float], share: float) -> bool:
-        squares = (squared_distance(v, None, 1.0, self.local.compiled) for v in iterate.violations)
-        return all(
-            total**0.5 <= share * slack for total, slack in zip(self.local.team.sums(*squares), slacks, strict=True)
-        )
+    def _within(self, iterate: _Iterate, tolerances: Sequence[Array], share: float) -> bool:
+        rows = zip(self.terms, iterate.violations, tolerances, strict=True)
+        return self.local.team.all(all(term.term.excess(violation, own) <= share for term, violation, own in rows))
