@@ -16,7 +16,7 @@ from mmops.penalties.scalar_forms import ZERO_FORM, ScalarForm
 
 
 def settled_value(function: ProxEvaluator, t: Array, slack: float) -> float:
-    """The value at ``t``, an operator's output, forgiving a distance of up to ``slack``.
+    """R(t), or R at a point within ``slack`` of ``t`` that is feasible or sparser, if there is one.
 
     An operator's rounding must not turn an exact zero into a nonzero, or a point on a constraint's
     edge into one outside it.

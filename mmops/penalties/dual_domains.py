@@ -80,10 +80,10 @@ class Intervals(DualDomain):
         if self.is_everything:
             return 1.0
         margin, u = rounding(u) if margin is None else margin, self._extremes(u)
-        retreat = np.where(self.is_open, -margin, 0.0)
+        inset = np.where(self.is_open, -margin, 0.0)
         if self._holds(u, np.where(self.is_open, -margin / 2, margin)):
             return 1.0
-        scale, (lower, upper) = 1.0, self._widened(retreat)
+        scale, (lower, upper) = 1.0, self._widened(inset)
         for end, beyond in ((lower, u < lower), (upper, u > upper)):
             with np.errstate(divide="ignore"):
                 scale = float(np.min(np.broadcast_to(end, u.shape)[beyond] / u[beyond], initial=scale))

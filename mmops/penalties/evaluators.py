@@ -199,7 +199,7 @@ class ProxEvaluator(Conjugable, ABC):
 
     @abstractmethod
     def conform(self, metric: Weights) -> Weights:
-        """The least diagonal metric at or above this one in which `prox` is exact, say constant on groups."""
+        """The least diagonal metric ≥ ``metric`` in which `prox` is exact: for group norms, each group's maximum."""
 
     @abstractmethod
     def project(self, x: Array) -> None:

@@ -97,16 +97,16 @@ def _check_point(penalty: ProxPenalty, v: Array, step: Weights, rng: np.random.G
     own = cost(x)
     if own == np.inf:
         raise _fail(penalty, "value is infinite at what prox returns.", v=v, step=step, prox=x)
-    for rival in _rivals(penalty, v, step, x, rng):
-        if (other := cost(rival)) < own - TOLERANCE * abs(own) - 1e-14 * float(np.sum(v * v / step)):
+    for candidate in _candidates(penalty, v, step, x, rng):
+        if (other := cost(candidate)) < own - TOLERANCE * abs(own) - 1e-14 * float(np.sum(v * v / step)):
             fault = (
                 f"prox is not a minimiser: value(x) + |x − v|²/(2 step) is {own} there and {other} at a better point."
             )
-            raise _fail(penalty, fault, v=v, step=step, prox=x, better=rival)
+            raise _fail(penalty, fault, v=v, step=step, prox=x, better=candidate)
     return x
 
 
-def _rivals(penalty: ProxPenalty, v: Array, step: Weights, x: Array, rng: np.random.Generator) -> Iterator[Array]:
+def _candidates(penalty: ProxPenalty, v: Array, step: Weights, x: Array, rng: np.random.Generator) -> Iterator[Array]:
     yield from (v, np.zeros_like(v))
     # The prox's other answers lie in the domain, which for a thin set no random point does.
     for factor in (1e-3, 0.1, 0.5, 0.9, 1.1, 2.0, 10.0, 1e3):
@@ -122,9 +122,9 @@ def _rivals(penalty: ProxPenalty, v: Array, step: Weights, x: Array, rng: np.ran
         here, target = x.flat[j], v.flat[j]
         near = here + (abs(here - target) + 1e-3 * reach) * np.r_[nudges, -nudges]
         for entry in np.r_[np.linspace(0, target, 21), -here, near]:
-            rival = x.copy()
-            rival.flat[j] = entry
-            yield rival
+            candidate = x.copy()
+            candidate.flat[j] = entry
+            yield candidate
 
 
 def _check_convex(penalty: ProxPenalty, first: Array, second: Array, share: float) -> None:

@@ -31,7 +31,7 @@ def combine(base: Entrywise, blocks: list[tuple[Array | slice, Coupled]]) -> Pro
 
 
 class Composite(ProxEvaluator):
-    """On a block's entries ``base`` holds only what the block's `Company` allows, so their proxes compose."""
+    """base(x) + Σ block(x[where]). On a block's entries ``base`` is `Compatible` with it, so the proxes compose."""
 
     def __init__(self, base: Entrywise, blocks: list[tuple[Array | slice, Coupled]]) -> None:
         self.base, self.blocks = base, blocks
@@ -106,7 +106,7 @@ class Composite(ProxEvaluator):
         return Face(base.free, lower, upper, gradient, curvature)
 
     def scalar_form(self) -> ScalarForm | None:
-        """An entrywise block takes in any box on its entries and allows nothing else, so the base is zero there."""
+        """An entrywise block includes any box on its entries and allows no other term, so the base is zero there."""
         whole = self.base.scalar_form() if self.entrywise and len(self.blocks) <= MOST_COMPILED_BLOCKS else None
         for where, block in self.blocks:
             if whole is None or (form := block.scalar_form()) is None:
@@ -162,7 +162,7 @@ class Composite(ProxEvaluator):
         return compact(lower), compact(upper)
 
     def _split_dual(self, u: Array) -> list[tuple[ProxEvaluator, Array]]:
-        """The split of u that attains the infimal convolution: on a block's entries the base takes all that it can."""
+        """u = p + q for the infimal convolution base*(p) + block*(q), with p the projection of u on dom base*."""
         nearest, own = u.copy(), u.copy()
         self.base.project_dual(nearest)
         for where, _ in self.blocks:

@@ -11,21 +11,21 @@ from mmops.penalties.prox.profiles import Values
 from mmops.penalties.scalar_forms import ScalarForm
 
 
-class Company(Flag):
-    """What else may act on the same entries and leave the prox exact."""
+class Compatible(Flag):
+    """The functions G on the same entries for which R + G still has an exact prox."""
 
     NONE = 0
-    # The proxes of these two go first. That is exact before whatever only draws entries toward zero.
+    # Sign constraints and ℓ1: prox(R + G) = prox(R) ∘ prox(G) if prox(R) keeps each entry's sign and its zeros.
     SIGNS = auto()
     L1 = auto()
-    # Any box, which the evaluator takes in through `Coupled.within`.
+    # Any box, by `Coupled.within`.
     BOX = auto()
 
 
 class Coupled(ProxEvaluator):
-    """An evaluator that is not a table of scalar penalties."""
+    """An evaluator that is not a `Table` of scalar penalties: a set, a norm of groups, or a user's class."""
 
-    company = Company.NONE
+    compatible = Compatible.NONE
     entrywise = False
     # R takes no values but zero and infinity.
     indicator = False
@@ -49,7 +49,7 @@ class Coupled(ProxEvaluator):
             self.prox(x, 1.0, x)
 
     def within(self, lower: Values, upper: Values) -> "Coupled":
-        """An evaluator whose prox, once clipped to the box, is that of R plus the box. Needs `Company.BOX`."""
+        """An evaluator whose prox, once clipped to the box, is that of R plus the box. Needs `Compatible.BOX`."""
         return self
 
     def misses(self, lower: Values, upper: Values) -> bool:

@@ -134,10 +134,10 @@ class Entrywise(ProxEvaluator):
             return Face(free, self.lower, self.upper, 0.0, 0.0)
         offset, kinked = x - table.centre, table.weight > 0
         r = np.abs(offset)
-        slope, bend = table.slopes(r)
+        slope, elasticity = table.slopes(r)
         lower = np.where(kinked & (offset >= 0), np.maximum(table.centre, self.lower), self.lower)
         upper = np.where(kinked & (offset <= 0), np.minimum(table.centre, self.upper), self.upper)
-        curvature = (bend * slope / np.where(r > 0, r, 1)).astype(x.dtype) if table.curved else 0.0
+        curvature = (elasticity * slope / np.where(r > 0, r, 1)).astype(x.dtype) if table.curved else 0.0
         lower, upper, gradient = (part.astype(x.dtype) for part in (lower, upper, np.copysign(slope, offset)))
         return Face(free & ((r > 0) | (table.weight == 0)), lower, upper, gradient, curvature)
 

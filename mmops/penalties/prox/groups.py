@@ -8,7 +8,7 @@ from mmops.kernels import prox_loops
 from mmops.kernels.threads import spread
 from mmops.penalties.dual_domains import Balls, DualDomain, squares
 from mmops.penalties.evaluators import Face, NormSum
-from mmops.penalties.prox.coupled import Company, Coupled
+from mmops.penalties.prox.coupled import Compatible, Coupled
 from mmops.penalties.prox.entrywise import NUMPY_SLOWDOWN, radial_face
 from mmops.penalties.prox.table import Table, every, varies
 
@@ -30,7 +30,7 @@ def whole_groups(index: Array, shape: tuple[int, int, int]) -> Array | None:
 class Groups(Coupled):
     """The table's function of the norms along the middle axis of ``shape``."""
 
-    company = Company.SIGNS | Company.L1
+    compatible = Compatible.SIGNS | Compatible.L1
     constrains = False
     nonnegative = Fact(True)
 

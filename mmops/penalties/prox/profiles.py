@@ -44,8 +44,8 @@ def _power_stationary(r: Array, t: Values, p: Values, b: Values) -> Array:
     u = np.where(p > 1, np.minimum(r, (r / (t * p)) ** (1 / (p - 1))), r)
     active = exists & (p != 1)
     for _ in range(NEWTON_STEPS):
-        pull = t * p * u ** (p - 1)
-        change = (u + pull - r) / (u + (p - 1) * pull)
+        slope = t * p * u ** (p - 1)
+        change = (u + slope - r) / (u + (p - 1) * slope)
         u = np.where(active & (change > 0), u * np.exp(-change), u)
         active = active & (change >= NEWTON_TOLERANCE)
         if not active.any():

@@ -1,4 +1,4 @@
-"""Carry bounds and kinks from ``scale * x + shift`` back to x, so that rounding cannot cross them."""
+"""The preimages of bounds and kinks under ``scale * x + shift``, rounded so that the bounds still hold."""
 
 from typing import Any
 

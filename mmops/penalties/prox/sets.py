@@ -10,7 +10,7 @@ from mmops.kernels import projections
 from mmops.kernels.shrinkage import NEWTON_STEPS
 from mmops.kernels.threads import spread
 from mmops.penalties.dual_domains import squares
-from mmops.penalties.prox.coupled import Company, Coupled
+from mmops.penalties.prox.coupled import Compatible, Coupled
 from mmops.penalties.prox.groups import whole_groups
 from mmops.penalties.prox.profiles import Values
 from mmops.penalties.prox.table import every, some, take, varies
@@ -29,17 +29,17 @@ def fix_sums(rows: Array, steps: Values, lower: Values, upper: Values, total: fl
         return
     unfixed = np.ones(rows.shape, bool)
     while True:
-        reach = np.where(unfixed, steps, 0)
-        share = reach / np.maximum(reach.sum(1, keepdims=True), np.finfo(float).tiny)
+        free_steps = np.where(unfixed, steps, 0)
+        share = free_steps / np.maximum(free_steps.sum(1, keepdims=True), np.finfo(float).tiny)
         for _ in range(projections.CENTRING_PASSES):
             excess, size = rows.sum(1) - total, np.abs(rows).sum(1) + total
             off = (np.abs(excess) > projections.ROUNDING * size * rows.shape[1] ** 0.5) & unfixed.any(1)
             if not off.any():
                 break
             rows -= np.where(off, excess, 0)[:, None] * share
-        broken = np.clip(rows, lower, upper) - rows
-        side = broken.sum(1, keepdims=True)
-        fixed = ((broken > 0) & (side >= 0)) | ((broken < 0) & (side <= 0))
+        correction = np.clip(rows, lower, upper) - rows
+        side = correction.sum(1, keepdims=True)
+        fixed = ((correction > 0) & (side >= 0)) | ((correction < 0) & (side <= 0))
         if not fixed.any():
             return
         np.copyto(rows, np.clip(rows, lower, upper), where=fixed)
@@ -56,7 +56,7 @@ class Indicator(Coupled):
 class Simplices(Indicator):
     """Entries within bounds that sum to 1 along the middle axis of ``shape``."""
 
-    company = Company.BOX
+    compatible = Compatible.BOX
 
     def __init__(
         self,
@@ -119,17 +119,17 @@ class Simplices(Indicator):
         return values.reshape(self.shape).transpose(0, 2, 1).reshape(-1, self.shape[1]) if varies(values) else values
 
 
-class Shrinking(Indicator):
-    """A set that keeps a point when any entry moves toward zero."""
+class SolidSet(Indicator):
+    """A solid set: if it holds x, it holds every y with |yᵢ| ≤ |xᵢ|."""
 
-    company = Company.SIGNS | Company.L1
+    compatible = Compatible.SIGNS | Compatible.L1
     size: int
 
     def misses(self, lower: Values, upper: Values) -> bool:
         return self.value(np.clip(np.zeros(self.size), lower, upper)) == np.inf
 
 
-class Ball(Shrinking):
+class Ball(SolidSet):
     def __init__(self, radius: float, size: int, dtype: np.dtype[Any], compiled: bool) -> None:
         self.radius, self.size, self.compiled = radius, size, compiled
         self.limit = radius * (1 + slack(dtype, size))
@@ -201,10 +201,10 @@ class CrossPolytope(Ball):
         return "l1 ball"
 
 
-class Sparse(Shrinking):
+class Sparse(SolidSet):
     """At most ``count`` nonzero entries, with 0 < count < size. The prox also keeps to the ``box``."""
 
-    company = Company.BOX | Company.L1
+    compatible = Compatible.BOX | Compatible.L1
     convex = Fact(False)
     coercive = compiled = False
     degree = 0.0
@@ -216,7 +216,7 @@ class Sparse(Shrinking):
         return 0.0 if np.count_nonzero(x) <= self.count else np.inf
 
     def prox(self, v: Array, step: Weights, out: Array) -> float:
-        # Keep the entries that lose most by being set to zero.
+        # Keep the entries whose squared distance to v would rise most if they were zero.
         if self.box is None:
             best, gains = v, np.abs(v) / np.sqrt(step, dtype=float)
         else:

@@ -62,16 +62,16 @@ class Table:
 
     def compacted(self) -> "Table":
         """The same function with as few arrays as possible."""
-        columns, live = self.columns(), self.weight > 0
-        if not some(live):
+        columns, weighted = self.columns(), self.weight > 0
+        if not some(weighted):
             return Table(lower=compact(self.lower), upper=compact(self.upper))
-        if not every(live):
+        if not every(weighted):
             # Where the weight is zero these do not matter, so let them agree with the rest.
             for name in ("kind", "centre", "a", "b"):
                 if varies(column := columns[name]):
-                    columns[name] = np.where(live, column, column[live.argmax()])
+                    columns[name] = np.where(weighted, column, column[weighted.argmax()])
             if some(columns["centre"] != 0):
-                columns["centre"] = np.where(live, columns["centre"], 0)
+                columns["centre"] = np.where(weighted, columns["centre"], 0)
         return Table(**{name: compact(column) for name, column in columns.items()})
 
     @cached_property
@@ -132,7 +132,7 @@ class Table:
         return list(dict.fromkeys("power" if code == ROOT else PROFILES[code].name for code in self.codes))
 
     def values(self, r: Array) -> Values:
-        """The weighted profile at each distance. A weight of zero hides even NaN."""
+        """The weighted profile at each distance. It is zero where the weight is, even if r is NaN."""
         values = r if self.codes == (L1,) else self._by_kind(lambda profile: profile.value(r, self.a, self.b))
         return self.weight * (np.where(self.weight > 0, values, 0) if varies(self.weight) else values)
 
@@ -142,10 +142,12 @@ class Table:
         return float(self.values(r.astype(float, copy=False)).sum())
 
     def slopes(self, r: Array) -> tuple[Array, Values]:
-        """The weighted φ′(r), taken as zero at the kink, and the positive part of r φ″/φ′."""
+        """The weighted φ′(r), taken as zero at the kink, and the positive part of its elasticity r φ″/φ′."""
         slope = self._by_kind(lambda profile: self.weight * profile.slope(r, self.a, self.b))
-        bend = np.where((self.kind == POWER) | (self.kind == ROOT), np.maximum(self.a - 1, 0), 0) if self.curved else 0
-        return np.where((r > 0) & (self.weight > 0), slope, 0), bend
+        elasticity = (
+            np.where((self.kind == POWER) | (self.kind == ROOT), np.maximum(self.a - 1, 0), 0) if self.curved else 0
+        )
+        return np.where((r > 0) & (self.weight > 0), slope, 0), elasticity
 
     def clip(self, x: Values) -> Values:
         return np.minimum(np.maximum(x, self.lower), self.upper) if self.bounded else x
@@ -176,10 +178,10 @@ class Table:
         return np.divide(new, r, out=np.ones_like(new), where=new != r), self.total(new)
 
     def radial_face(self, r: Array) -> tuple[Array, Array, Array]:
-        """For offsets of length ``r``: which are free, the gradient per unit of offset, and a curvature."""
-        slope, bend = self.slopes(r)
-        pull = slope / np.where(r > 0, r, 1)
-        return (r > 0) | (self.weight == 0), pull, pull * np.maximum(bend, 1)
+        """For offsets of length ``r``: which are off the kink, weight · φ′(r)/r, and a bound on the curvature."""
+        slope, elasticity = self.slopes(r)
+        ratio = slope / np.where(r > 0, r, 1)
+        return (r > 0) | (self.weight == 0), ratio, ratio * np.maximum(elasticity, 1)
 
     @cached_property
     def dual_intervals(self) -> Intervals:

@@ -15,7 +15,7 @@ from mmops.kernels import elementary
 from mmops.penalties.base import Layout, interval_of, is_current, optional_method
 from mmops.penalties.evaluators import Face
 from mmops.penalties.prox.agreement import require_same_prox, spread_probe
-from mmops.penalties.prox.coupled import Company, Coupled
+from mmops.penalties.prox.coupled import Compatible, Coupled
 from mmops.penalties.prox.entry_formulas import entry_sources, fields_used
 from mmops.penalties.prox.rounding import within_rounding
 from mmops.penalties.prox.table import take, varies
@@ -48,7 +48,7 @@ class UserProx(Coupled):
         if isinstance(bounded, bool | np.bool_):
             self.nonnegative = Fact(bool(bounded), Evidence.ASSERTED, origin)
         self._supply(supplied_conjugate(penalty, layout), self.convex)
-        self.company = Company.BOX if claim and self.entrywise else Company.NONE
+        self.compatible = Compatible.BOX if claim and self.entrywise else Compatible.NONE
         real = layout.dtype.kind != "c"
         if real and (bounds := optional_method(penalty, "domain_bounds")):
             self.lower, self.upper = interval_of(bounds(), layout.shape, f"{self.name}.domain_bounds")

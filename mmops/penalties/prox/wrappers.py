@@ -19,7 +19,7 @@ class Wrapper(Coupled):
     def __init__(self, inner: Coupled) -> None:
         self.inner = inner
         self.convex, self.coercive, self.entrywise = inner.convex, inner.coercive, inner.entrywise
-        self.constrains, self.indicator, self.company = inner.constrains, inner.indicator, inner.company
+        self.constrains, self.indicator, self.compatible = inner.constrains, inner.indicator, inner.compatible
         self.compiled, self.cost, self.degree = inner.compiled, inner.cost, None
         self.nonnegative, self.conjugate_evidence = inner.nonnegative, inner.conjugate_evidence
 
@@ -28,7 +28,7 @@ class Wrapper(Coupled):
 
 
 class Mapped(Wrapper):
-    """R(scale · (x − centre)), with no scale zero. Written so, the centre maps to exactly zero and back."""
+    """R(scale · (x − centre)), with no scale zero. In this form the centre maps to exactly zero."""
 
     def __init__(self, inner: Coupled, scale: Values, centre: Values, dtype: np.dtype[Any]) -> None:
         super().__init__(inner)
@@ -47,7 +47,7 @@ class Mapped(Wrapper):
         value = self.inner.value(image)
         if value != np.inf or isinstance(self.inner, Sparse):
             return value
-        # The way back from the prox rounds, which may leave a thin set; only zeros come back exactly.
+        # Undoing the scale and shift rounds, which may put the prox's answer just outside a set with no interior.
         near = image.copy()
         self.inner.project(near)
         size = np.abs(image) + np.abs(self.scale * self.centre)
@@ -61,10 +61,10 @@ class Mapped(Wrapper):
         out[:] = self.centre + image / self.scale
         if isinstance(self.inner, Ball):
             # Beside a large centre rounding can leave the ball by more than its own tolerance.
-            retreat = float(np.finfo(self.dtype).eps)
-            while retreat < 1 and self.inner.value(self._forward(out)) == np.inf:
-                retreat = min(4 * retreat, 1.0)
-                out[:] = self.centre + (1 - retreat) * image / self.scale
+            inset = float(np.finfo(self.dtype).eps)
+            while inset < 1 and self.inner.value(self._forward(out)) == np.inf:
+                inset = min(4 * inset, 1.0)
+                out[:] = self.centre + (1 - inset) * image / self.scale
         return value
 
     def conform(self, metric: Weights) -> Weights:
@@ -216,13 +216,13 @@ class Clipped(Wrapper):
         if self.entrywise:
             nearest = u.copy()
             self.inner.project_dual(nearest)
-            # A bound takes up any excess of slope on its own side.
+            # A finite bound makes the conjugate finite on its side.
             np.copyto(u, nearest, where=np.isinf(np.where(u > nearest, self.box[1], self.box[0])))
 
     def conjugate(self, u: Array) -> float | None:
         """R*(g) + σ(u − g), for the box's support function σ. Every g gives an upper bound."""
         if not self.entrywise:
-            return self.inner.conjugate(u)  # It has taken the box in.
+            return self.inner.conjugate(u)  # The box is already part of it.
         # The best g is u, clipped to the subgradients of R at the box's ends.
         least, most = (self._slope_at(end, u) for end in self.box)
         slopes = np.clip(u, least, most)

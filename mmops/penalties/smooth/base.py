@@ -15,7 +15,7 @@ from mmops.penalties.smooth.derivation import derivation_of, faithful_trace
 from mmops.penalties.smooth.fields import laid_out, name_of, numeric_fields, over_groups, sign_of
 from mmops.penalties.smooth.handwritten import HandwrittenEvaluator
 from mmops.penalties.smooth.separable import SeparableEvaluator
-from mmops.penalties.smooth.traits import FACTS, findings
+from mmops.penalties.smooth.traits import FACTS, formula_facts
 from mmops.penalties.supplied_conjugate import supplied_conjugate
 
 _METHODS = ("value", "gradient", "curvature")
@@ -156,7 +156,7 @@ class SmoothPenalty(Penalty):
                 f"{name_of(self)} cannot take {asked}, because its formula is not even in t. Apply it to real "
                 "entries (e.real, with no axis), or write the formula in terms of t**2 or abs(t)."
             )
-        found = findings(derivation, fields, self._declared())
+        found = formula_facts(derivation, fields, self._declared())
         convex, bounded, coercive = (found.facts[fact] for fact in FACTS)
         if coercive and coercive.value and not (layout.weight and (layout.weights is None or layout.weights.all())):
             coercive = Fact(False, Evidence.PROVEN, "a weight is zero")

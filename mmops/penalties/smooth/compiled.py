@@ -83,7 +83,7 @@ class CompiledEvaluator(SeparableEvaluator):
         return float(sum(self._run(loops.gradient_loop, (), as_real(t), as_real(out))))
 
     def _is_local(self, blend: float) -> bool:
-        """Only the bounded-domain curvature is dear enough to earn a loop that leaves it out."""
+        """Whether to run the loop with no majorant. Only that of a bounded domain costs enough to compile one."""
         return self.bounded and blend == 0
 
     def curvature(self, t: Array, blend: float = 1.0) -> Weights:

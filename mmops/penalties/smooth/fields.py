@@ -48,7 +48,7 @@ def real_field(penalty: Any, name: str) -> Any:
 
 
 def require(penalty: Any, name: str, holds: Callable[[Any], Any], wording: str) -> None:
-    """Refuse a field that breaks a rule. NaN in an array waits for the weights, which may excuse it."""
+    """Refuse a field that breaks a rule. NaN in an array passes here: `laid_out` allows it where the weight is zero."""
     value = real_field(penalty, name)
     if isinstance(getattr(penalty, name), tuple | bool):
         # A formula takes these for constants, but a field with such a rule holds numbers.
@@ -80,7 +80,7 @@ def over_groups(array: Array, layout: Layout, what: str) -> Array:
 
 
 def laid_out(penalty: Any, layout: Layout) -> dict[str, Any]:
-    """The numeric fields, flat. Where the weight is zero, NaN gives way to a value from elsewhere."""
+    """The numeric fields, flat. NaN at an entry of weight zero is replaced by a value from another entry."""
     fields = numeric_fields(penalty)
     missing: Any = np.False_
     for name, value in fields.items():
@@ -95,9 +95,9 @@ def laid_out(penalty: Any, layout: Layout) -> dict[str, Any]:
                 missing = missing | bad
             fields[name] = flat.astype(real_dtype(layout.dtype), copy=False) if value.ndim else flat
     if missing.any():
-        donor = int(missing.argmin())
+        present = int(missing.argmin())
         for name, value in fields.items():
-            filler = np.nan_to_num(value[donor] if value.ndim else value, nan=1.0, posinf=np.inf, neginf=-np.inf)
+            filler = np.nan_to_num(value[present] if value.ndim else value, nan=1.0, posinf=np.inf, neginf=-np.inf)
             fields[name] = np.where(missing, filler, value) if value.ndim else np.float64(filler)
     return fields
 

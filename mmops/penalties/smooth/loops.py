@@ -140,8 +140,8 @@ def along_loop(form: Form, local: bool, count: int) -> Kernel:
     for k in images:
         writer.add(f"r{k} = " + (writer.dot("t", f"d{k}") if form.even else f"d{k}_0"), f"g{k} += first * r{k}")
         for m in range(k + 1):
-            bend = f" + extra * r{k} * r{m}" if radial else ""
-            writer.add(f"h{k}_{m} += across * ({writer.dot(f'd{k}', f'd{m}')}){bend}")
+            radial_part = f" + extra * r{k} * r{m}" if radial else ""
+            writer.add(f"h{k}_{m} += across * ({writer.dot(f'd{k}', f'd{m}')}){radial_part}")
     sums = [f"g{k}" for k in images] + [f"h{k}_{m}" for k in images for m in range(k + 1)]
     return writer.compile(["t", "blend", *(f"image{k}" for k in images), *(f"step{k}" for k in images)], sums)
 

@@ -123,11 +123,11 @@ class SootEvaluator(ArrayEvaluator):
 
     @np.errstate(all="ignore")
     def along(self, t: Array, images: Sequence[Array], steps: Array, blend: float) -> tuple[Array, Array]:
-        l1, l2, top, bottom, half_quadratic, bend, plain = self._moments(t, images, steps)
+        l1, l2, top, bottom, half_quadratic, second, plain = self._moments(t, images, steps)
         top, bottom = top / l1, bottom / l2
         gram = half_quadratic / l1 + self.shift * plain
         if blend < 1 and np.isfinite(gram).all():
-            hessian = bend / l1 - top[:, None] * top - plain / l2 + 2 * bottom[:, None] * bottom
+            hessian = second / l1 - top[:, None] * top - plain / l2 + 2 * bottom[:, None] * bottom
             # Scaling first makes the part that is dropped independent of the images' lengths.
             scale = np.sqrt(np.maximum(gram.diagonal(), np.finfo(float).tiny))[:, None]
             values, vectors = np.linalg.eigh(hessian / scale / scale.T)
@@ -221,12 +221,12 @@ def _norms_loop(sources: tuple[str, ...], store: bool) -> Kernel:
 def _moments_loop(count: int) -> Kernel:
     images = range(count)
     terms = {f"top{k}": f"x * inverse * d{k}" for k in images} | {f"bottom{k}": f"x * d{k}" for k in images}
-    for n, weight in enumerate(("inverse", "bend", "1.0")):
+    for n, weight in enumerate(("inverse", "second", "1.0")):
         terms |= {f"gram{n}_{k}_{m}": f"{weight} * (d{k} * d{m})" for k in images for m in range(k + 1)}
     body = [
         *(f"d{k} = np.float64(image{k}[i])" for k in images),
         "x = t[i]" + "".join(f" + step{k} * d{k}" for k in images),
     ]
-    body += [*_NORMS, "bend = alpha * alpha * inverse * inverse * inverse"]
+    body += [*_NORMS, "second = alpha * alpha * inverse * inverse * inverse"]
     body += [f"{name} += {term}" for name, term in terms.items()]
     return _loop(["t", *(f"image{k}" for k in images), *(f"step{k}" for k in images)], body, ["l1", "l2", *terms])

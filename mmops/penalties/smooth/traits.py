@@ -1,4 +1,4 @@
-"""Settle what holds of a formula at its present field values: by proof where there is one, else on a grid."""
+"""A formula's majorant, convexity, lower bound and coercivity at its field values: proven, or estimated on a grid."""
 
 import functools
 import re
@@ -8,7 +8,7 @@ import numpy as np
 
 from mmops.evidence import Evidence, Fact
 from mmops.penalties.smooth.derivation import Derivation
-from mmops.penalties.smooth.survey import Survey
+from mmops.penalties.smooth.grid_check import GridCheck
 
 FACTS = ("convex", "nonnegative", "coercive")
 
@@ -26,7 +26,7 @@ _UNBOUNDED = (
 )
 
 
-class Findings(NamedTuple):
+class FormulaFacts(NamedTuple):
     """``curvature`` names the program's output that majorises, or is an estimated constant."""
 
     majorant: Fact[str] | None
@@ -36,7 +36,7 @@ class Findings(NamedTuple):
     edge: float
 
 
-def findings(derivation: Derivation, fields: dict[str, Any], asserted: tuple[bool | None, ...]) -> Findings:
+def formula_facts(derivation: Derivation, fields: dict[str, Any], asserted: tuple[bool | None, ...]) -> FormulaFacts:
     if any(value.ndim for value in fields.values()):
         return _find(derivation, tuple(fields), tuple(fields.values()), asserted)
     return _find_for_scalars(derivation, tuple(fields), tuple(fields.values()), asserted)
@@ -44,24 +44,24 @@ def findings(derivation: Derivation, fields: dict[str, Any], asserted: tuple[boo
 
 def _find(
     derivation: Derivation, names: tuple[str, ...], values: tuple[Any, ...], asserted: tuple[bool | None, ...]
-) -> Findings:
+) -> FormulaFacts:
     def holds(conditions: list[str], everywhere: bool = True) -> bool:
         if not conditions:
             return True
         met = functools.reduce(np.logical_and, [c >= 0 for c in derivation.evaluate(tuple(conditions), None, values)])
         return bool(np.all(met) if everywhere else np.any(met))
 
-    survey = Survey(derivation, values)
+    grid = GridCheck(derivation, values)
     edge = -np.inf
     if "edge" in derivation.program.outputs:
         edge = float(np.max(derivation.evaluate(("edge",), None, values)[0]))
     joined = holds(derivation.joins)
     if not joined or not derivation.regular:
-        refusal = _UNDEFINED if not survey.finite else _KINKED if not joined or not survey.smooth else None
-        if not joined and survey.finite_value:
+        refusal = _UNDEFINED if not grid.finite else _KINKED if not joined or not grid.smooth else None
+        if not joined and grid.finite_value:
             refusal = _KINKED
         if refusal:
-            return Findings(None, np.nan, refusal, dict.fromkeys(FACTS), edge)
+            return FormulaFacts(None, np.nan, refusal, dict.fromkeys(FACTS), edge)
 
     facts: dict[str, Fact[bool] | None] = {}
     # The limits were taken with finite fields.
@@ -73,17 +73,17 @@ def _find(
         if fact not in facts and declared is not None:
             facts[fact] = Fact(declared, Evidence.ASSERTED, "declared by the class")
         elif fact not in facts:
-            seen = getattr(survey, fact)
+            seen = getattr(grid, fact)
             facts[fact] = None if seen is None else Fact(seen, Evidence.ESTIMATED, "on a grid of arguments")
 
     for rule, output, shown, conditions in derivation.majorants:
         if holds(conditions):
             origin = re.sub(r"\bp(\d+)\b", lambda match: names[int(match[1])], shown)
-            return Findings(Fact(rule, Evidence.PROVEN, origin), output, None, facts, edge)
-    if estimate := survey.majorant():
+            return FormulaFacts(Fact(rule, Evidence.PROVEN, origin), output, None, facts, edge)
+    if estimate := grid.majorant():
         rule, curvature, shown = estimate
-        return Findings(Fact(rule, Evidence.ESTIMATED, f"{shown}, checked on a grid"), curvature, None, facts, edge)
-    return Findings(None, np.nan, _UNBOUNDED, facts, edge)
+        return FormulaFacts(Fact(rule, Evidence.ESTIMATED, f"{shown}, checked on a grid"), curvature, None, facts, edge)
+    return FormulaFacts(None, np.nan, _UNBOUNDED, facts, edge)
 
 
 _find_for_scalars = functools.lru_cache(maxsize=1024)(_find)

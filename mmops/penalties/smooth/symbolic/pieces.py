@@ -79,26 +79,29 @@ def crossing(gap: Expr, x: Expr) -> tuple[Expr, Expr] | None:
     return None
 
 
-def seams(tree: Expr, x: Expr, path: Path = ()) -> list[Expr] | None:
+def continuity_conditions(tree: Expr, x: Expr, path: Path = ()) -> list[Expr] | None:
     """Expressions in the fields that are all nonnegative when value and slope are continuous; None if unknown."""
     if not isinstance(tree, Where):
         return []
     gap, above, below = tree.args
-    upper, lower = seams(above, x, (*path, (gap, True))), seams(below, x, (*path, (gap, False)))
+    upper, lower = (
+        continuity_conditions(above, x, (*path, (gap, True))),
+        continuity_conditions(below, x, (*path, (gap, False))),
+    )
     if upper is None or lower is None:
         return None
     if not gap.has(x):
         return upper + lower
     if (found := crossing(gap, x)) is None:
         return None
-    at_seam, conditions = {x: found[0]}, upper + lower
+    at_breakpoint, conditions = {x: found[0]}, upper + lower
     for left, right in ((above, below), (above.diff(x), below.diff(x))):
-        if (jump := (left - right).xreplace(at_seam)) != 0:
-            rounding = (each_piece(_term_sizes, left) + each_piece(_term_sizes, right)).xreplace(at_seam) / 10**12
+        if (jump := (left - right).xreplace(at_breakpoint)) != 0:
+            rounding = (each_piece(_term_sizes, left) + each_piece(_term_sizes, right)).xreplace(at_breakpoint) / 10**12
             condition = rounding - sympy.Abs(jump, evaluate=False)
-            # A seam does not count where an outer branch hides it, or at a negative modulus.
+            # A breakpoint does not count where an outer branch hides it, or at a negative modulus.
             for outer, positive in (*path, (x, True)) if x.is_nonnegative else path:
-                condition = Where((-outer if positive else outer).xreplace(at_seam), 0, condition)
+                condition = Where((-outer if positive else outer).xreplace(at_breakpoint), 0, condition)
             conditions.append(condition)
     return conditions
 

@@ -7,7 +7,7 @@ import sympy
 
 from mmops.errors import ModelError
 from mmops.penalties.smooth.symbolic.functions import Expr, Where, without_cancellation, without_overflow
-from mmops.penalties.smooth.symbolic.pieces import each_piece, pieces, seams, split
+from mmops.penalties.smooth.symbolic.pieces import continuity_conditions, each_piece, pieces, split
 from mmops.penalties.smooth.symbolic.signs import (
     factored,
     is_regular,
@@ -128,7 +128,7 @@ class _Curve:
         return nonnegative_if(expression.xreplace({self.x: self.edge + height}), height)
 
     def joins(self) -> Conditions:
-        found = seams(self.value, self.x)
+        found = continuity_conditions(self.value, self.x)
         if self.even and found is not None:
             start = value_at(self.slope, self.x, sympy.S.Zero)
             if start is not None and factored(start) != 0:
@@ -199,10 +199,10 @@ class _Curve:
         slopes = {side: tail_limits(self.slope, x, side) for side in sides}
         levels = [all(limit is not None and not limit.is_infinite for limit in values[side]) for side in sides]
         ratio = each_piece(lambda piece: sympy.expand_mul(piece / x, deep=False), self.slope)
-        if self.edge is None and (bend := value_at(self.second, x, sympy.S.Zero)) is not None:
-            yield "convex", False, [Where(-bend, 1, -1)]
+        if self.edge is None and (at_zero := value_at(self.second, x, sympy.S.Zero)) is not None:
+            yield "convex", False, [Where(-at_zero, 1, -1)]
             if self.even and (levels[0] or all(limit == 0 for limit in slopes[1])):
-                yield "convex", False, [Where(bend, 1, -1)]
+                yield "convex", False, [Where(at_zero, 1, -1)]
         rises = [
             all(limit == sympy.oo for limit in values[side])
             or all(limit is not None and (side * limit).is_extended_positive for limit in slopes[side])

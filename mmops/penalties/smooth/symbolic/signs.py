@@ -63,7 +63,7 @@ def _expanded_terms(node: Expr) -> int:
 
 
 def _regions(path: Path, x: Expr) -> list[Expr]:
-    """Substitutes for ``x``, each of which sweeps a set that holds the interior of the piece."""
+    """Expressions for ``x`` in a positive symbol u, each with a range that contains the interior of the piece."""
     u = sympy.Symbol("u", positive=True)
     regions = [u if x.is_nonnegative else x]
     for gap, positive in path:

@@ -36,28 +36,28 @@ class Placed:
 
 
 @dataclass(eq=False)
-class Claim:
-    """What a piece asks of the entries ``where``."""
+class Part:
+    """A placed penalty, restated as a function of the entries ``where`` of x."""
 
     piece: Placed
     where: Array | slice
 
 
 @dataclass(eq=False)
-class BoxClaim(Claim):
+class BoxPart(Part):
     # In double precision, to judge emptiness by; and rounded inward to the variable's dtype.
     exact: tuple[Values, Values]
     rounded: tuple[Values, Values]
 
 
 @dataclass(eq=False)
-class ScalarClaim(Claim):
+class ScalarPart(Part):
     table: Table
     constant: Values
 
 
 @dataclass(eq=False)
-class BlockClaim(Claim):
+class BlockPart(Part):
     inner: Coupled
     scale: Values
     centre: Values
@@ -68,24 +68,24 @@ class BlockClaim(Claim):
         return Mapped(self.inner, self.scale, self.centre, dtype)
 
 
-def claim_of(piece: Placed, size: int, dtype: np.dtype[Any]) -> Claim:
-    """A plain `Claim` stands for a piece that has no exact prox as a function of x."""
+def part_of(piece: Placed, size: int, dtype: np.dtype[Any]) -> Part:
+    """A plain `Part` stands for a piece that has no exact prox as a function of x."""
     where = slice(0, size) if piece.index is None else as_slice(np.asarray(piece.index).ravel())
     scale, shift = compact(piece.scale), compact(piece.shift)
     evaluator = piece.penalty._bind(piece.layout)
     if piece.penalty._structure() == "as_box":
-        return _box_claim(piece, where, *box_bounds(piece.penalty, piece.layout), scale, shift, dtype)
+        return _box_part(piece, where, *box_bounds(piece.penalty, piece.layout), scale, shift, dtype)
     if piece.layout.weights is not None or piece.layout.weight == 0:
         # Missing data is allowed under a weight of zero.
         shift = compact(np.where(np.isfinite(shift), shift, 0))
     if isinstance(evaluator, Entrywise):
-        return _scalar_claim(piece, where, evaluator.table, scale, shift, dtype)
+        return _scalar_part(piece, where, evaluator.table, scale, shift, dtype)
     if not isinstance(evaluator, Coupled) or some(scale == 0):
-        return Claim(piece, where)
-    return BlockClaim(piece, where, evaluator, scale, centre_of(scale, shift, dtype))
+        return Part(piece, where)
+    return BlockPart(piece, where, evaluator, scale, centre_of(scale, shift, dtype))
 
 
-def _box_claim(
+def _box_part(
     piece: Placed,
     where: Array | slice,
     lower: Values,
@@ -93,37 +93,37 @@ def _box_claim(
     scale: Values,
     shift: Values,
     dtype: np.dtype[Any],
-) -> BoxClaim:
-    idle = scale == 0 if piece.layout.weights is None else (scale == 0) | (piece.layout.weights == 0)
-    if some(idle):
-        if some(idle & ((shift < lower) | (shift > upper))):
+) -> BoxPart:
+    fixed = scale == 0 if piece.layout.weights is None else (scale == 0) | (piece.layout.weights == 0)
+    if some(fixed):
+        if some(fixed & ((shift < lower) | (shift > upper))):
             raise ModelError(f"{piece.label} can never hold: an entry that no unknown affects is out of bounds.")
-        lower, upper = np.where(idle, -np.inf, lower), np.where(idle, np.inf, upper)
-        scale, shift = np.where(idle, 1.0, scale), np.where(idle, 0.0, shift)
-    return BoxClaim(piece, where, pull_back(lower, upper, scale, shift), inward(lower, upper, scale, shift, dtype))
+        lower, upper = np.where(fixed, -np.inf, lower), np.where(fixed, np.inf, upper)
+        scale, shift = np.where(fixed, 1.0, scale), np.where(fixed, 0.0, shift)
+    return BoxPart(piece, where, pull_back(lower, upper, scale, shift), inward(lower, upper, scale, shift, dtype))
 
 
-def _scalar_claim(
+def _scalar_part(
     piece: Placed, where: Array | slice, table: Table, scale: Values, shift: Values, dtype: np.dtype[Any]
-) -> ScalarClaim:
+) -> ScalarPart:
     if not table.codes or is_identity(scale, shift):
-        return ScalarClaim(piece, where, table, 0.0)
-    weight, constant, idle = table.weight, 0.0, scale == 0
-    if some(idle):
-        constant = compact(np.where(idle, table.values(np.abs(np.asarray(shift)).astype(float)), 0.0))
-        weight, scale = np.where(idle, 0.0, weight), np.where(idle, 1.0, scale)
+        return ScalarPart(piece, where, table, 0.0)
+    weight, constant, fixed = table.weight, 0.0, scale == 0
+    if some(fixed):
+        constant = compact(np.where(fixed, table.values(np.abs(np.asarray(shift)).astype(float)), 0.0))
+        weight, scale = np.where(fixed, 0.0, weight), np.where(fixed, 1.0, scale)
     modulus = np.abs(scale).astype(float) if varies(scale) else float(abs(scale))
     factor, a = PROFILES[table.kind].rescaled(modulus, table.a)
     table = Table(table.kind, weight * factor, centre_of(scale, shift, dtype), a, table.b)
-    return ScalarClaim(piece, where, table.compacted(), constant)
+    return ScalarPart(piece, where, table.compacted(), constant)
 
 
 def entries(where: Array | slice) -> Array:
     return np.arange(where.start, where.stop) if isinstance(where, slice) else where
 
 
-def same_function(first: BlockClaim, second: BlockClaim) -> bool:
-    """Whether two claims differ at most in their weights."""
+def same_function(first: BlockPart, second: BlockPart) -> bool:
+    """Whether two parts differ at most in their weights."""
     one, other = first.piece, second.piece
     if type(one.penalty) is not type(other.penalty) or one.layout.shape != other.layout.shape:
         return False
@@ -142,9 +142,9 @@ def _same_field(one: Any, other: Any) -> bool:
     return one is other or (isinstance(one, numeric) and isinstance(other, numeric) and np.array_equal(one, other))
 
 
-def live_part(claim: ScalarClaim) -> tuple[Array | slice, Table]:
-    """The entries on which the claim has a positive weight, and its table there."""
-    live = claim.table.weight > 0
-    if every(live):
-        return claim.where, claim.table
-    return entries(claim.where)[live], Table(*(take(column, live) for column in claim.table.columns().values()))
+def weighted_entries(part: ScalarPart) -> tuple[Array | slice, Table]:
+    """The entries on which the part has a positive weight, and its table there."""
+    weighted = part.table.weight > 0
+    if every(weighted):
+        return part.where, part.table
+    return entries(part.where)[weighted], Table(*(take(column, weighted) for column in part.table.columns().values()))

@@ -14,8 +14,11 @@ MARGIN = 8
 ROUNDING = 1e-7
 
 
-class Survey:
-    """Lazy. Arrays have a row for each sampled entry of the fields, and a column for each argument."""
+class GridCheck:
+    """φ, φ′ and φ″ on a logarithmic grid, computed on demand.
+
+    Arrays have a row for each sampled entry of the fields, and a column for each argument.
+    """
 
     def __init__(self, derivation: Derivation, fields: tuple[Any, ...]) -> None:
         self.derivation, self.all_fields = derivation, fields
@@ -23,7 +26,7 @@ class Survey:
 
     @functools.cached_property
     def fields(self) -> list[Array]:
-        """Entries at which each field is extreme, and a few more."""
+        """The fields at the entries where one of them is extreme, and at four evenly spaced ones."""
         arrays = [field for field in self.all_fields if field.ndim]
         chosen = {int(pick(part)) for a in arrays for part in (a, np.abs(a)) for pick in (np.argmin, np.argmax)}
         rows = sorted(chosen.union(np.linspace(0, arrays[0].size - 1, 4).astype(int))) if arrays else [0]
