@@ -11,8 +11,11 @@ from mmops.penalties.dual_domains import Intervals
 
 # The distances at which the slope is read to find its range. Their squares do not overflow.
 DISTANCES = (1.0, 30.0, 1e3, 1e6, 1e12, 1e30, 1e50, 1e100)
-# Entries are searched in batches that stay in the cache.
-BATCH = 1 << 14
+# From this many entries on, φ′ is tabulated at these distances to start Newton's method.
+FEWEST_TABULATED = 2000
+_NODES = np.geomspace(1e-10, 1e10, 1500)
+# The relative width of a bracket around Newton's point. The bound's slack goes with its square.
+BRACKET = 3e-7
 # The bound is valid after any step. Past the first count, every other step bisects, in case Newton's method crawls.
 NEWTON_STEPS, MOST_STEPS = 12, 160
 TOLERANCE = 1e-12
@@ -56,15 +59,40 @@ class NumericConjugate:
             point, steepest = np.where(steeper, x, point), np.where(steeper, side * slope, steepest)
         return point, side * steepest, side * np.where(growing, np.inf, steepest)[()]
 
+    @cached_property
+    def _table(self) -> tuple[Array, Array] | None:
+        """φ′ and its arguments, in increasing order. None if the entries have different functions."""
+        if any(map(np.ndim, (*self.fields, self.lower, self.upper))):
+            return None
+        x = np.clip(0.0, self.lower, self.upper) + np.r_[-_NODES[::-1], 0.0, _NODES]
+        x = np.unique(np.r_[x, self.lower + _NODES])
+        x = x[np.isfinite(x) & (x >= self.lower) & (x <= self.upper)]
+        slopes = np.broadcast_to(self.curve(x, *self.fields)[1], x.shape)
+        known = np.isfinite(slopes)
+        return (np.maximum.accumulate(slopes[known]), x[known]) if known.any() else None
+
     @np.errstate(all="ignore")
-    def __call__(self, s: Array) -> Array:
-        (a, least, _), (b, most, _) = self._ends
-        bounds = np.empty(s.size)
-        for start in range(0, s.size, BATCH):
-            part = slice(start, start + BATCH)
-            low, high = _taken((a, b), part)
-            bounds[part] = self._search(s[part], low, high, _taken(self.fields, part), _taken(self.kinks, part))
+    def __call__(self, s: Array, part: slice) -> Array:
+        (a, least, _), (b, most, _) = (taken(end, part) for end in self._ends)
+        table = self._table if s.size >= FEWEST_TABULATED else None
+        bounds = np.full(s.size, np.nan) if table is None else self._from_table(s, *table)
+        if (rest := np.flatnonzero(~np.isfinite(bounds))).size:
+            fields, kinks = taken(self.fields, part), taken(self.kinks, part)
+            low, high = taken((a, b), rest)
+            bounds[rest] = self._search(s[rest], low, high, taken(fields, rest), taken(kinks, rest))
         return np.where((s >= least) & (s <= most), bounds, np.inf)
+
+    def _from_table(self, s: Array, slopes: Array, nodes: Array) -> Array:
+        """The bound from a narrow bracket around one Newton step from the table, or NaN where it is not tight."""
+        x = np.interp(s, slopes, nodes)
+        _, slope, second = self.curve(x, *self.fields)
+        x += (s - slope) / second
+        width = BRACKET * np.minimum(np.abs(x), x - self.lower)
+        a, b = np.clip(x - width, self.lower, self.upper), np.clip(x + width, self.lower, self.upper)
+        value, slope, _ = self.curve(a, *self.fields)
+        slack, size = (s - slope) * (b - a), np.abs(s * a) + np.abs(value)
+        tight = (slope <= s) & (s <= self.curve(b, *self.fields)[1]) & (slack <= TOLERANCE * size)
+        return np.where(tight, s * a - value + slack + _ROUNDING * size, np.nan)
 
     def _search(self, s: Array, a: Any, b: Any, fields: list[Any], kinks: list[Any]) -> Array:
         result, index = np.empty(s.size), np.arange(s.size)
@@ -96,7 +124,7 @@ class NumericConjugate:
                 break
             x = _next_point(x, miss / second, a, b, newton=count < NEWTON_STEPS or count % 2 == 0)
             if not going.all():
-                (s, x, index, *state), fields = _taken((s, x, index, *state), going), _taken(fields, going)
+                (s, x, index, *state), fields = taken((s, x, index, *state), going), taken(fields, going)
         return result
 
 
@@ -111,5 +139,6 @@ def _next_point(x: Array, step: Array, a: Array, b: Array, newton: bool) -> Arra
     return np.asarray(point)
 
 
-def _taken(values: Sequence[Any], part: Array | slice) -> list[Any]:
+def taken(values: Sequence[Any], part: Array | slice) -> list[Any]:
+    """That part of each array. A single number stands for all entries."""
     return [value[part] if np.ndim(value) else value for value in values]

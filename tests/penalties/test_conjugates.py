@@ -191,6 +191,24 @@ def test_smooth_conjugates_at_the_ends_of_their_domains_are_not_below_brute_forc
         )
 
 
+MANY = 20_000
+LARGE = [EVEN[5], EVEN[7], Formula("tilted"), Formula("barrier"), Formula("rising", np.linspace(-1, 1, MANY))]
+
+
+@pytest.mark.parametrize(
+    "penalty", [*LARGE, BUILT_IN["poisson"](np.arange(MANY) % 3.0)], ids=lambda p: p.registered_name
+)
+def test_conjugates_of_large_arrays_meet_fenchel_young(penalty):
+    rng = np.random.default_rng(0)
+    weights = rng.integers(3, size=MANY).astype(float)
+    function = penalty._resolved()._bind(Layout((MANY,), np.dtype(float), None, 0.7, weights))
+    t, u = rng.standard_normal(MANY) * 10 ** rng.uniform(-3, 1, MANY), np.empty(MANY)
+    t[::7] = 0
+    t = np.abs(t) + 1e-3 + edge if np.isfinite(edge := function.traits.domain_floor) else t
+    value = function.gradient(t, u)
+    assert -1e-14 <= (function.conjugate(u) + value - u @ t) / (np.abs(u * t).sum() + abs(value)) <= 1e-11
+
+
 def gram(rank, size, dtype=float):
     factor = noise(np.random.default_rng(3), dtype, rank * size).reshape(rank, size)
     return factor.conj().T @ factor

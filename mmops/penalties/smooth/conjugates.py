@@ -9,17 +9,17 @@ import numpy as np
 
 from mmops.arrays import Array
 from mmops.penalties.dual_domains import Intervals
-from mmops.penalties.numeric_conjugate import NumericConjugate
+from mmops.penalties.numeric_conjugate import NumericConjugate, taken
 from mmops.penalties.smooth.derivation import Derivation
 
 
 class ScalarConjugate(Protocol):
-    """φ*(s) for each entry of an array that lies within ``domain``."""
+    """φ*(s) for the entries ``part``, where ``s`` holds those entries and lies within ``domain``."""
 
     @property
     def domain(self) -> Intervals: ...
 
-    def __call__(self, s: Array) -> Array: ...
+    def __call__(self, s: Array, part: slice) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +28,8 @@ class ClosedForm:
     function: Callable[..., Any]
     coefficients: tuple[Any, ...] = ()
 
-    def __call__(self, s: Array) -> Array:
-        return np.asarray(self.function(s, *self.coefficients))
+    def __call__(self, s: Array, part: slice) -> Array:
+        return np.asarray(self.function(s, *taken(self.coefficients, part)))
 
 
 def derived_conjugate(derivation: Derivation, fields: list[Any], quadratic: bool) -> ScalarConjugate:

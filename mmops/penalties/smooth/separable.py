@@ -11,6 +11,7 @@ from mmops.arrays import Array, Weights, as_real, real_dtype
 from mmops.penalties.base import Layout
 from mmops.penalties.dual_domains import Balls, DualDomain, Intervals, squares
 from mmops.penalties.evaluators import SmoothTraits
+from mmops.penalties.numeric_conjugate import taken
 from mmops.penalties.smooth.conjugates import ScalarConjugate, derived_conjugate
 from mmops.penalties.smooth.derivation import Derivation
 from mmops.penalties.smooth.program import array_function
@@ -18,6 +19,8 @@ from mmops.penalties.smooth.subspace import ArrayEvaluator, projected, stacked
 
 # A group whose squared norm is below this has no direction.
 TINY_SQUARE = 1e-290
+# A conjugate takes several passes, so it runs on batches that stay in the cache.
+BATCH = 1 << 14
 
 
 class SeparableEvaluator(ArrayEvaluator):
@@ -151,7 +154,7 @@ class SeparableEvaluator(ArrayEvaluator):
         known = self.closed_form(fields) if self.closed_form else None
         return known or derived_conjugate(self.derivation, fields, self.traits.quadratic)
 
-    @property
+    @functools.cached_property
     def _dual_weights(self) -> Any:
         return self.weight if self.weights is None else np.multiply(self.weight, self.weights, dtype=float)
 
@@ -179,10 +182,15 @@ class SeparableEvaluator(ArrayEvaluator):
             return None
         if (slopes := self._slopes.inside(u)) is None:
             return np.inf
-        weights = self._dual_weights
-        s = slopes / np.where(weights > 0, weights, 1.0)
-        if self.derivation.even:
-            np.abs(s, out=s)
-        scalar.domain.project(s)
-        total = self._total(scalar(s))
+        total, whole = 0.0, (slopes, self._dual_weights, scalar.domain.lower, scalar.domain.upper)
+        for start in range(0, slopes.size, BATCH):
+            s, weights, lower, upper = taken(whole, part := slice(start, start + BATCH))
+            s = s / np.where(weights > 0, weights, 1.0)
+            if self.derivation.even:
+                np.abs(s, out=s)
+            values = scalar(np.clip(s, lower, upper, out=s), part)
+            if np.ndim(weights) or not weights:
+                total += float(np.where(weights > 0, weights * values, 0.0).sum())
+            else:
+                total += weights * float(values.sum())
         return np.inf if np.isnan(total) else total
