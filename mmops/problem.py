@@ -1,5 +1,6 @@
 """The facade: declare an objective, then value, plan or solve it."""
 
+import dataclasses
 import functools
 import inspect
 import os
@@ -23,6 +24,7 @@ from mmops.modelling.terms import Objective
 from mmops.operators.reading.opaque import OperatorFailure
 from mmops.planning.admission import admit
 from mmops.planning.explanation import explain
+from mmops.planning.initialisation import Initialisation, initialisation
 from mmops.planning.options import Options
 from mmops.planning.plan import Plan
 from mmops.planning.planner import Design, design
@@ -31,6 +33,7 @@ from mmops.plugins import load_plugins
 from mmops.solving.checkpoints import Checkpoints
 from mmops.solving.controls import Controls
 from mmops.solving.driver import Driver, Origin
+from mmops.solving.interventions import Interventions
 from mmops.solving.path import Path
 from mmops.solving.progress import Progress
 from mmops.solving.result import Result, State, Status
@@ -222,11 +225,12 @@ class Problem:
             plan, path = controls.plan, controls.checkpoint
             chosen, start = self._options_of(plan, controls.options), {} if init is None else self._values_in(init)
             checkpoints = None if path is None else Checkpoints(path, controls.checkpoint_interval, team.rank == 0)
-            ready, derived = self._prepare(team, chosen, start, team.from_first(controls.seed), operators, guess)
+            ready, derived, first = self._prepare(team, chosen, start, team.from_first(controls.seed), operators, guess)
             limits = controls.limits(ready.sweep.point.model.eps)
             used = plan if plan is not None and plan == derived else derived
             origin = Origin(self._names, settings, self._placement)
-            driver = Driver(ready.sweep, used, team.from_first(limits), began, origin, checkpoints)
+            interventions = Interventions(ready.sweep, derived.convex, first)
+            driver = Driver(ready.sweep, used, team.from_first(limits), began, origin, checkpoints, interventions)
             progress = Progress(controls.progress if team.rank == 0 else False, derived.scheme, limits.tol)
             result = driver.run(controls.callback, progress)
         unasked = result.status is Status.MAX_ITER and controls.max_iter is None
@@ -255,15 +259,18 @@ class Problem:
         seed: int,
         operators: OperatorCache,
         guess: Mapping[Variable, Any] | None = None,
-    ) -> tuple[Design, Plan]:
+    ) -> tuple[Design, Plan, Initialisation]:
         try:
             with np.errstate(all="ignore"):
                 model = self._model(team, operators, options.compiled)
                 admit(model)
-                point = starting_point(model, self._placement.shares(team, self._names, init), seed)
+                given = self._placement.shares(team, self._names, init)
+                point = starting_point(model, given, seed)
                 point = point if guess is None else lower_start(point, guess)
                 ready = design(point, options, seed)
-                return ready, explain(self._objective, self._names, point, ready, options, self._identity)
+                plan = explain(self._objective, self._names, point, ready, options, self._identity)
+                first = initialisation(point, given, options, seed)
+                return ready, dataclasses.replace(plan, start=first.describe()), first
         except (Breakdown, OperatorFailure) as failure:
             raise ModelError(f"The objective fails at its starting point. {failure}") from failure
 

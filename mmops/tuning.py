@@ -138,6 +138,23 @@ LARGEST_GRAM_STACK = 1 << 24
 # The most steps of one visit to a block. More would solve for partners that are about to move.
 MOST_REPEATS = 10
 
+# Starts and saddles.
+
+# The first iterations, on an easier model, end once a sweep gains less than this share of the objective; or at
+# this many. They have only to reach the right basin.
+START_TOLERANCE, MOST_START_SWEEPS = 1e-4, 50
+# The c in the spectral weights (y − 1) / (y + c). Zero is best for exact data, but slows the eigenvector's search.
+SPECTRAL_FLOOR = 0.25
+# That search ends once a step raises its quotient, which is below one, by less than this; or at this many steps.
+SPECTRAL_TOLERANCE, SPECTRAL_STEPS = 1e-6, 60
+# The gradients of a test for a saddle: a quarter of the run's iterations, between these. A model whose gradient
+# takes under this many nanoseconds gets the most.
+FEWEST_ARNOLDI_STEPS, MOST_ARNOLDI_STEPS, CHEAP_GRADIENT_NS = 10, 30, 3e5
+# The test's vectors may hold this many entries (256 MiB), if there are more than the fewest.
+LARGEST_ARNOLDI_BASIS = 1 << 25
+# A step off a saddle must gain this share of the objective, or a flat valley would restart a run without end.
+LEAST_SADDLE_GAIN = 1e-7
+
 # The driver.
 
 # Iterations between recomputing the terms' arguments, which the steps only update. It costs about one.

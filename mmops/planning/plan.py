@@ -52,6 +52,8 @@ class Plan:
         A `BlockPlan` for each block.
     schedule
         The order of the blocks and the joint steps, in words.
+    start
+        How the start is made, in words. It is empty if the objective is convex or the start was given.
     compiled
         Whether the solve runs compiled loops or plain NumPy.
     convex
@@ -82,6 +84,7 @@ class Plan:
     _latex: Formula
     _options: Options = field(compare=False)
     _problem: int = field(compare=False)
+    start: str = ""
 
     def __str__(self) -> str:
         lines = []
@@ -114,6 +117,8 @@ class Plan:
             rows += [("  rejected", reason) for reason in block.rejected]
         if len(self.blocks) > 6:
             rows.append(("", f"… and {len(self.blocks) - 6:,} more blocks"))
+        if self.start:
+            rows.append(("Start", self.start))
         if self.schedule:
             rows.append(("Schedule", self.schedule))
         rows.append(("Guarantee", self.guarantee))

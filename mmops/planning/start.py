@@ -8,6 +8,7 @@ import numpy as np
 
 from mmops.arrays import Array, as_real
 from mmops.errors import ModelError
+from mmops.majorants.local import LocalModel
 from mmops.majorants.point import Point
 from mmops.modelling.model import Model
 from mmops.modelling.symbols import Variable
@@ -30,6 +31,18 @@ def starting_point(model: Model, init: Mapping[Variable, Any], seed: int) -> Poi
     point = Point(model, values)
     _enter_domains(point)
     return point
+
+
+def random_entries(local: LocalModel, seed: int, stream: int = 0) -> Array:
+    """Standard normal entries for a block. Processes agree on those that they all hold, and on no others."""
+    model, x = local.point.model, np.empty_like(local.x)
+    for number, (variable, (_, entries)) in enumerate(local.block.places.items()):
+        rank = model.team.rank if variable in model.scattered else 0
+        own = as_real(x[entries])
+        own[:] = np.random.default_rng([seed, stream, number, rank]).standard_normal(own.size)
+        if variable.dtype.kind == "f":
+            x[entries] = x[entries].real
+    return x
 
 
 def _project(model: Model, values: dict[Variable, Array]) -> None:

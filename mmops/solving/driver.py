@@ -21,6 +21,7 @@ from mmops.schemes.sweep import Sweep
 from mmops.solving.accounts import Accounts, term_values
 from mmops.solving.audit import audit
 from mmops.solving.checkpoints import Checkpoints
+from mmops.solving.interventions import Interventions
 from mmops.solving.progress import Progress
 from mmops.solving.result import History, Result, State, Status
 from mmops.solving.settings import Settings
@@ -57,10 +58,11 @@ class Driver:
         began: float,
         origin: Origin,
         checkpoints: Checkpoints | None,
+        interventions: Interventions,
     ) -> None:
         self.sweep, self.point, self.plan, self.limits, self.began = sweep, sweep.point, plan, limits, began
         self.origin, self.checkpoints, self.accounts = origin, checkpoints, Accounts(self.point, began)
-        self.team = self.point.model.team
+        self.team, self.interventions = self.point.model.team, interventions
         self.point.deadline = began + limits.max_time
         self.criterion = Criterion(sweep)
         # (value, stationarity, seconds) for the start and each iteration.
@@ -77,9 +79,9 @@ class Driver:
     def run(self, callback: Callable[[State], Any] | None, progress: Progress) -> Result:
         cache: OperatorCache = {}
         try:
-            status = self._guarded(self._begin)
+            status = self._guarded(lambda: self._reviewed(self._begin()))
             while status is None:
-                status = self._guarded(self._iterate)
+                status = self._guarded(self._advance)
                 progress.update(self.iteration, *self.records[-1][:2])
                 if status is None and self.checkpoints is not None:
                     self._guarded(self._save_if_due)
@@ -185,6 +187,17 @@ class Driver:
         if self.limits.max_iter == 0:
             return Status.MAX_ITER
         return Status.MAX_TIME if self.point.out_of_time() else None
+
+    def _advance(self) -> Status | None:
+        if self.interventions.pending is None:
+            return self._reviewed(self._iterate())
+        self.interventions.take()
+        self._record(self.point.value, 1.0)
+        return self._reviewed(None)
+
+    def _reviewed(self, status: Status | None) -> Status | None:
+        status = self.interventions.review(status, self.iteration)
+        return Status.MAX_ITER if status is None and self.iteration >= self.limits.max_iter else status
 
     def _iterate(self) -> Status | None:
         point, criterion, iteration = self.point, self.criterion, self.iteration + 1

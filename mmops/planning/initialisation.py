@@ -1,0 +1,143 @@
+"""The first iterations of a nonconvex run, which find a start for the variables that were given none.
+
+They work on an easier model: the variables that have a start are held, and each redescending penalty is replaced by
+its convex stand-in. The run's own point follows only where the true objective does not rise.
+"""
+
+import math
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
+
+from mmops.arrays import Array
+from mmops.errors import Breakdown, ModelError
+from mmops.majorants.point import Point
+from mmops.modelling.model import SmoothTerm
+from mmops.modelling.symbols import Variable
+from mmops.planning.guarantees import convexity
+from mmops.planning.held import restricted
+from mmops.planning.options import Options
+from mmops.planning.planner import design
+from mmops.planning.spectral_start import fits_moduli, spectral_starts
+from mmops.planning.stand_ins import is_redescending, stand_in
+from mmops.planning.start import starting_point
+from mmops.tuning import MOST_START_SWEEPS, START_TOLERANCE
+
+_SHOWN = 4
+
+
+@dataclass(frozen=True)
+class Initialisation:
+    """What is to be done for the ``free`` variables. ``unset`` are all those with no init."""
+
+    point: Point
+    seed: int
+    unset: tuple[Variable, ...] = ()
+    free: tuple[Variable, ...] = ()
+    # They are fitted to factors that have a start.
+    fitted: bool = False
+    spectral: bool = False
+    redescending: tuple[SmoothTerm, ...] = ()
+
+    def describe(self) -> str:
+        """For the plan. It is empty where the start does not matter, or was given in full."""
+        model = self.point.model
+        free, parts = _some([model.names[variable] for variable in self.free]), []
+        if self.spectral:
+            parts.append(f"a spectral start for {free}, from the measured moduli")
+        if self.fitted:
+            held = _some([name for variable, name in model.names.items() if variable not in self.free])
+            parts.append(f"the first iterations fit {free} to the init of {held}")
+        if self.redescending:
+            labels = _some([term.label for term in self.redescending])
+            parts.append(f"the first iterations take the convex Huber loss in place of {labels}")
+        drawn = [v for v in self.unset if v in model.rivals and not (self.fitted and v in self.free)]
+        if drawn:
+            parts.append(f"random values for {_some([model.names[v] for v in drawn])}, drawn from the seed")
+        if not parts and self.unset and convexity(model) is None:
+            parts.append(f"zero for {_some([model.names[v] for v in self.unset])}, moved into the constraints")
+        return "; ".join(parts)
+
+    def iterations(self) -> Iterator[bool]:
+        """Each item is one iteration, and says whether more follow."""
+        try:
+            yield from self._iterations()
+        except (Breakdown, ModelError):
+            # Only the easier model has failed, if the run does not meet the same fault. Ranks cannot agree on that.
+            if self.point.model.team.size > 1:
+                raise
+            yield False
+
+    def _iterations(self) -> Iterator[bool]:
+        point, model = self.point, self.point.model
+        stand_ins = {term: stand_in(term) for term in self.redescending}
+        values = point.snapshot()
+        easier = restricted(model, set(self.free), values, stand_ins)
+        inner = starting_point(easier, {v: values[v] for v in self.free if v not in self.unset}, self.seed)
+        inner.deadline = point.deadline
+        if self.spectral:
+            _take_best(inner, spectral_starts(inner, self.seed))
+            self._follow(inner)
+            yield self.fitted or bool(self.redescending)
+        sweep = design(inner, Options(), self.seed).sweep
+        sweep.start()
+        for count in range(1, MOST_START_SWEEPS + 1):
+            before = inner.value
+            gain = max(sweep.take(), before - inner.value)
+            self._follow(inner)
+            # Outliers swell a stand-in's value, but not the true one.
+            size = min(inner.totals()[1], point.totals()[1])
+            yield gain > START_TOLERANCE * size and count < MOST_START_SWEEPS and not sweep.exact
+
+    def _follow(self, inner: Point) -> None:
+        model = self.point.model
+        # A factor that is fitted as zero would erase its partner's start, so it keeps its random values.
+        factors = [value for variable, value in inner.values.items() if variable in model.rivals]
+        if not factors or model.team.any(any(value.any() for value in factors)):
+            _take_best(self.point, [inner.values])
+
+
+def initialisation(point: Point, init: Collection[Variable], options: Options, seed: int) -> Initialisation:
+    """Decide how to start. This applies no operator. ``init`` holds the variables that `solve` was given."""
+    model, team = point.model, point.model.team
+    unset = [v for v in model.variables if v not in init and v.init is None and model.terms_of[v]]
+    free, ordered = set(unset), options.order is not None or options.blocks is not None
+    given = {v for v in model.variables if v in model.rivals and v not in free and team.any(point.values[v].any())}
+    if options.accelerate or unset:
+        # A factor that is given as zero says nothing, and its partner would have nothing to fit.
+        free |= {v for v, rivals in model.rivals.items() if v not in given and not ordered and rivals & given}
+    fitted = bool(given and free) and not ordered
+    open_terms = [term for term in model.smooth if not term.form.variables.isdisjoint(unset)]
+    if ordered:
+        open_terms = [term for term in open_terms if term.form.variables.isdisjoint(given)]
+    spectral = any(fits_moduli(term) and _is_homogeneous(term, free, point) for term in open_terms)
+    redescending = [term for term in open_terms if options.accelerate and team.all(is_redescending(term))]
+    if not (fitted or spectral or redescending):
+        free = set()
+    in_order = tuple(variable for variable in model.variables if variable in free)
+    return Initialisation(point, seed, tuple(unset), in_order, fitted, spectral, tuple(redescending))
+
+
+def _is_homogeneous(term: SmoothTerm, free: set[Variable], point: Point) -> bool:
+    """Whether the argument is linear in the free variables, as far as its offset and its products show."""
+    form = term.form
+    linear = all(free.isdisjoint(p.left.variables) or free.isdisjoint(p.right.variables) for p in form.products())
+    return linear and not point.model.team.any(form.offset is not None and form.offset.any())
+
+
+def _take_best(point: Point, candidates: Iterable[dict[Variable, Array]]) -> None:
+    """Move to the lowest of the candidates, unless the point is lower than them all."""
+    for values in candidates:
+        kept, before = {variable: point.values[variable].copy() for variable in values}, point.value
+        known, better = {state: state.value for state in point.states.values()}, False
+        try:
+            point.assign(values)
+            better = -math.inf < point.value <= before
+        finally:
+            if not better:
+                point.assign(kept)
+                for state, value in known.items():
+                    state.forget(value)
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:_SHOWN] + ["…"] * (len(names) > _SHOWN))
