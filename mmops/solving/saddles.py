@@ -143,13 +143,23 @@ class _Neighbourhood:
         while not self.point.out_of_time():
             gained = None
             for move in moves:
-                self._assign(self.x + (self._prox(self.forward + length * move) - self.backward), inside=True)
-                if -math.inf < self.point.value < lowest:
-                    lowest, best, gained = self.point.value, self.point.snapshot(), move
+                if -math.inf < (value := self._value_after(length * move)) < lowest:
+                    lowest, best, gained = value, length * move, move
             if length >= last if best is None else gained is None or lowest < self.value - 1e3 * self.size:
                 break
             moves, length = moves if gained is None else [gained], _STRIDE * length
-        return best
+        if best is None:
+            return None
+        # One eigenvector leaves the other symmetries broken only by rounding, and so the factors all but singular.
+        noise = self.random * (self._length(self.root * best) / self.root)
+        for share in (0.3, 0.03, 0.003, 0.0):
+            if self._value_after(best + share * noise) <= (lowest + self.value) / 2:
+                break
+        return self.point.values
+
+    def _value_after(self, move: Array) -> float:
+        self._assign(self.x + (self._prox(self.forward + move) - self.backward), inside=True)
+        return self.point.value
 
     def _hessian(self, direction: Array) -> Array:
         step = self.eps / self.error * math.sqrt(self.size)
