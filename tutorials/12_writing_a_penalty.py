@@ -53,7 +53,7 @@ plt.show()
 
 @mm.register("near_integers")
 class NearIntegers(mm.ProxPenalty):
-    separable = True
+    separable = bounded_below = True
     constrains = False
 
     def value(self, x):
