@@ -6,7 +6,10 @@ import re
 from docutils import nodes
 from sphinx.application import Sphinx
 
-PLAN_ROW = re.compile(r"(Minimise|Over|Scheme|Block \d+|Schedule|Guarantee|Warning|  curvature|  rejected|  given) +")
+PLAN_ROW = re.compile(
+    r"(Runs|Promises|Watch for|Minimise|Over|Scheme|Block \d+|Schedule|Guarantee|Warning"
+    r"|  curvature|  rejected|  given|  note) +"
+)
 HEADING_WIDTH = 12
 # A wrapped row of a plan goes on two columns to the right of where its text began.
 CONTINUATION = re.compile(r"(\w-)?\n {14}(?=\S)")

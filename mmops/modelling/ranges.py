@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mmops.arrays import Array, is_complex
+from mmops.evidence import Evidence
 from mmops.modelling.forms import Form, Source
 from mmops.modelling.symbols import Variable
 from mmops.operators.base import LinearMap
@@ -24,6 +25,21 @@ def lower_bound(form: Form, constraints: Constraints) -> Array | float | None:
             return None
         total += low
     return float(total[0]) if total.min() == total.max() else total
+
+
+def bound_evidence(form: Form) -> Evidence:
+    """The evidence for `lower_bound`: the weakest among the facts about operators that it uses."""
+    found = [Evidence.PROVEN]
+    for linear, source in form.parts:
+        maps = [linear]
+        if isinstance(source, Form):
+            found.append(bound_evidence(source))
+        elif not isinstance(source, Variable):
+            found += [bound_evidence(source.left), bound_evidence(source.right)]
+            maps += source.rule.operators
+        facts = (part.nonnegative() or part.magnitude() for part in maps if part.selection() is None)
+        found += [fact.evidence for fact in facts if fact]
+    return min(found)
 
 
 def _interval(source: Source, constraints: Constraints) -> tuple[Array | float, Array | float]:

@@ -209,6 +209,10 @@ class ProxEvaluator(Conjugable, ABC):
         """The smooth piece around a point of the domain, or None if R offers none."""
         return None
 
+    def coercive_entries(self) -> Array | bool:
+        """The entries that are bounded on each sublevel set of R, as a mask or one answer for all."""
+        return self.coercive
+
     def restrict(self, index: Array) -> "ProxEvaluator | None":
         """The part of R on the sorted entries ``index``, or None if R couples them to the others."""
         return None

@@ -1,113 +1,254 @@
-"""Whether the objective grows in every direction, so that a minimiser exists."""
+"""Whether the objective grows in every direction, so that a minimiser exists.
+
+If each term is bounded below, then each is bounded above on a sublevel set of their sum. There the argument of a
+coercive penalty is bounded. The objective is coercive if that, with the variables' own bounds, leaves no entry free.
+"""
+
+import copy
+import dataclasses
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mmops.arrays import Array
+from mmops.arrays import Array, is_complex
 from mmops.evidence import Evidence, Fact
-from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
+from mmops.modelling.forms import Form
+from mmops.modelling.model import Model, SmoothTerm
 from mmops.modelling.symbols import Variable
-from mmops.operators.base import LinearMap, epsilon
+from mmops.operators import build
+from mmops.penalties.derived import Rotated
 from mmops.penalties.evaluators import ProxEvaluator
-from mmops.planning.guarantees import lower_bound_evidence
-
-# A dense test of the null space may take about this many nanoseconds.
-DENSE_BUDGET = 2e6
+from mmops.planning.rank import Rows, full_column_rank
 
 
-def coercivity(model: Model) -> tuple[Evidence | None, list[Variable]]:
-    """The evidence that the objective is coercive, and the variables for which there is none."""
+class Coercivity(NamedTuple):
+    """With no ``evidence``: the variables that may be ``free``, and the terms that may fall without bound."""
+
+    evidence: Evidence | None
+    free: list[Variable]
+    falling: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class _Term:
+    """``grows`` masks the entries of the argument in which the penalty is coercive; ``confines``, a bounded domain."""
+
+    label: str
+    form: Form
+    grows: Fact[Any]
+    confines: Any
+    quadratic: bool
+    convex: Fact[bool] | None
+    bounded_below: Fact[bool] | None
+
+
+def coercivity(model: Model) -> Coercivity:
     model = model.unpooled or model
-    found = {}
-    for variable in model.variables:
-        own = _grows_with(model, variable)
-        found[variable] = -int(model.team.max(1.0 if own is None else -float(own)))
-    loose = [variable for variable, level in found.items() if level < 0]
-    # A convex term falls at most linearly, which quadratic growth outruns.
-    outrun = not model.rivals and all(_grows_quadratically(model, variable) for variable in model.variables)
-    if loose or (bounded := lower_bound_evidence(model, or_convex=outrun)) is None:
-        return None, loose or model.variables
-    return Evidence(min(bounded, *found.values())), []
+    terms, search = list(_terms(model)), _Search(model)
+    falling = [term for term in terms if not _holds(term.bounded_below)]
+    facts = [term.bounded_below for term in terms if _holds(term.bounded_below)]
+    if falling:
+        # Any term is bounded below on a bounded domain. A convex one falls at most linearly, slower than a square.
+        search.run(dataclasses.replace(term, grows=Fact(term.confines, term.grows.evidence)) for term in terms)
+        falling = [term for term in falling if not search.bounds(term.form)]
+        if falling and all(_holds(term.convex) and not any(term.form.products()) for term in falling):
+            search.run(term for term in terms if term.quadratic and not any(term.form.products()))
+            facts += [term.convex for term in falling]
+            falling = [term for term in falling if not search.bounds(term.form)]
+    search.run(terms)
+    free = set(search.free) if not (search.free and model.rivals) else search.free_at_trial_factors()
+    team, weakest = model.team, min([search.evidence, *(fact.evidence for fact in facts if fact)])
+    left = [variable for variable in model.variables if team.any(variable in free)]
+    weakest = Evidence(-int(team.max(-float(weakest))))
+    return Coercivity(None if team.any(left or falling) else weakest, left, [term.label for term in falling])
 
 
-def _grows_quadratically(model: Model, variable: Variable) -> bool:
-    return any(
-        term.function.traits.quadratic and (fact := _grows(term)) and fact.value and term.form.parts[0][0].least_gain()
-        for term in model.terms_of[variable]
-        if isinstance(term, SmoothTerm) and [source for _, source in term.form.parts] == [variable]
-    )
+def _holds(fact: Fact[bool] | None) -> bool:
+    return fact is not None and fact.value
 
 
-def _grows_with(model: Model, variable: Variable) -> Evidence | None:
-    function = model.separable.get(variable)
-    if function is not None and function.coercive:
-        return _standing(function)
-    alone = [term for term in model.terms_of[variable] if [source for _, source in term.form.parts] == [variable]]
-    growing = [(term.form.parts[0][0], fact.evidence) for term in alone if (fact := _grows(term)) and fact.value]
-    loose = np.ones(variable.size, bool)
-    for linear, evidence in growing:
-        if (gain := linear.least_gain()) is not None:
-            return min(gain.evidence, evidence)
-        if evidence == Evidence.PROVEN and (chosen := linear.selection()) is not None:
-            loose[slice(None) if chosen.index is None else chosen.index] &= np.asarray(chosen.scale) == 0
-    if not loose.any():
-        return Evidence.PROVEN
-    rest = function.restrict(np.flatnonzero(loose)) if function and not loose.all() else None
-    if rest is not None and rest.coercive:
-        return _standing(rest)
-    maps = [linear for linear, _ in growing if not linear.opaque]
-    if model.team.size > 1 or not maps:
-        return None
-    return Evidence.ESTIMATED if _passes_all_frequencies(model, variable, maps, alone) or _has_full_rank(maps) else None
+def _terms(model: Model) -> Iterator[_Term]:
+    for variable, function in model.separable.items():
+        linear = build.identity(variable.size, model.dtype(variable))
+        if isinstance(function, Rotated):
+            linear, function = function.linear, function.inner
+        form = Form(linear.rows, linear.output_dtype, ((linear, variable),))
+        yield _nonsmooth(" + ".join(model.separable_labels[variable]), form, function)
+    for composite in model.composite:
+        yield _nonsmooth(composite.label, composite.form, composite.function)
+    for term in model.smooth:
+        traits, grows = term.function.traits, _smooth_growth(term)
+        below = traits.coercive if _holds(traits.coercive) and not _holds(traits.nonnegative) else traits.nonnegative
+        yield _Term(term.label, term.form, grows, False, traits.quadratic, traits.convex, below)
 
 
-def _standing(function: ProxEvaluator) -> Evidence:
-    """A user's class asserts what it says of itself, as a user's operator does."""
-    return min(function.evidence, function.convex.evidence if function.convex else Evidence.ASSERTED)
+def _nonsmooth(label: str, form: Form, function: ProxEvaluator) -> _Term:
+    # A user's class asserts what it says of itself, as a user's operator does.
+    stated = (Evidence.ASSERTED if fact is None else fact.evidence for fact in (function.convex, function.nonnegative))
+    confines = np.isfinite(function.lower) & np.isfinite(function.upper)
+    confines = confines | (function.coercive and getattr(function, "indicator", False))
+    grows = Fact(confines | function.coercive_entries(), min(function.evidence, *stated))
+    return _Term(label, form, grows, confines, False, function.convex, function.nonnegative)
 
 
-def _grows(term: SmoothTerm | CompositeTerm) -> Fact[bool] | None:
-    if isinstance(term, SmoothTerm):
-        return term.function.traits.coercive
-    return Fact(term.function.coercive, _standing(term.function))
+def _smooth_growth(term: SmoothTerm) -> Fact[Any]:
+    layout, fact = term.layout, term.function.traits.coercive
+    if _holds(fact) or layout.weights is None or layout.weights.all():
+        return fact or Fact(False)
+    penalty: Any = term.penalty
+    unweighted = penalty._bind(dataclasses.replace(layout, weights=None, compiled=False))
+    if not _holds(fact := unweighted.traits.coercive):
+        return Fact(False)
+    live = (layout.weights > 0).reshape([1 if k == layout.axis else n for k, n in enumerate(layout.shape)])
+    return Fact(np.broadcast_to(live, layout.shape).ravel(), fact.evidence)
 
 
-def _passes_all_frequencies(
-    model: Model, variable: Variable, maps: list[LinearMap], terms: list[SmoothTerm | CompositeTerm]
-) -> bool:
-    """Filters that between them pass every frequency leave no direction free, if their edges do no harm."""
-    total: Array = np.zeros(())
-    grid = None
-    for linear in maps:
-        found = linear.gram_spectrum()
-        if found is not None and found.values.size > 1 and grid in (None, found.shape) and found.values.max() > 0:
-            grid, total = found.shape, total + found.values / found.values.max()
-    if total.size < variable.size:
-        return bool(total.min() > 1e-12)
-    return bool(
-        total.ravel()[1:].min() > 1e-12 and (total.flat[0] > 1e-12 or _feels_a_constant(model, variable, terms))
-    )
+class _Search:
+    """Holds, for each variable, the entries that are not yet shown to be bounded, and strikes them off."""
 
+    def __init__(self, model: Model) -> None:
+        self.model, self.evidence = model, Evidence.PROVEN
+        self.free = {variable: np.ones(variable.size, bool) for variable in model.variables}
+        self.terms: list[_Term] = []
+        # The values at which factors of products are held. A product with no such factor tells nothing.
+        self.values: dict[Variable, Array] = {}
 
-def _feels_a_constant(model: Model, variable: Variable, terms: list[SmoothTerm | CompositeTerm]) -> bool:
-    """Differences leave only the mean free, and a bound or a fit on even a few entries holds that."""
-    function = model.separable.get(variable)
-    if function is not None and np.any(np.isfinite(function.lower) & np.isfinite(function.upper)):
+    def bounds(self, form: Form) -> bool:
+        return self.free.keys().isdisjoint(form.variables)
+
+    def run(self, terms: Iterable[_Term]) -> None:
+        """Take in more terms. The tests that apply no operator go first, and the strongest evidence."""
+        self.terms += [term for term in terms if np.any(term.grows.value)]
+        self.terms.sort(key=lambda term: -term.grows.evidence)
+        self._propagate(by_rank=False)
+        # Across processes an application is a collective call, and a rank is no local matter.
+        if self.free and self.model.team.size == 1:
+            for term in self.terms:
+                self._by_sign(term)
+            self._propagate(by_rank=True)
+            for variables, linked in self._components():
+                if len(variables) > 1 and self._by_rank(variables, linked):
+                    self._propagate(by_rank=False)
+
+    def free_at_trial_factors(self) -> set[Variable]:
+        """A product is linear in one factor. Search again with the others at a few extreme points of their sets."""
+        model, free = self.model, set[Variable]()
+        sets = {v: f for v in model.rivals if (f := model.separable.get(v)) and f.constrains and f.coercive}
+        sets = {variable: function for variable, function in sets.items() if variable not in self.free}
+        if not sets or model.team.size > 1:
+            return set(self.free)
+        for slope in (0.0, 1e3, -1e3):
+            trial = copy.copy(self)
+            trial.free = {variable: mask.copy() for variable, mask in self.free.items()}
+            trial.values = {v: (slope * np.arange(1, v.size + 1)).astype(model.dtype(v)) for v in sets}
+            for variable, function in sets.items():
+                function.project(trial.values[variable])
+            trial.run([])
+            if (free := free | set(trial.free)) == set(self.free):
+                break
+        self.evidence = Evidence.ESTIMATED
+        return free
+
+    def _strike(self, variable: Variable, entries: Any, *evidence: Evidence) -> None:
+        mask = self.free[variable]
+        if mask[entries].any():
+            mask[entries], self.evidence = False, min(self.evidence, *evidence)
+            if not mask.any():
+                del self.free[variable]
+
+    def _rows(self, term: _Term) -> Rows | None:
+        """The term's argument as a linear map of the free variables, if it is one."""
+        variables = frozenset(variable for variable in term.form.variables if variable in self.free)
+        if not variables or not term.form.partners(variables) <= self.values.keys():
+            return None
+        form, maps = term.form, {}
+        if all(isinstance(source, Variable) for _, source in form.parts):
+            maps = {source: linear for linear, source in form.parts if isinstance(source, Variable)}
+        for variable in variables - maps.keys():
+            linear = form.jacobian(frozenset([variable]), lambda linear, _: linear, self.values)
+            assert linear is not None
+            maps[variable] = linear
+        live = None if np.all(term.grows.value) else term.grows.value
+        return Rows({variable: linear for variable, linear in maps.items() if variable in variables}, live)
+
+    def _propagate(self, by_rank: bool) -> None:
+        """Test each variable against the terms in which it alone is free, until none more is bounded."""
+        terms_of, unknown = defaultdict(list), dict.fromkeys(self.terms, 0)
+        for term in self.terms:
+            for variable in term.form.variables & self.free.keys():
+                terms_of[variable].append(term)
+                unknown[term] += 1
+        queue = deque(self.free)
+        while queue:
+            if (variable := queue.popleft()) not in self.free:
+                continue
+            alone = [term for term in terms_of[variable] if unknown[term] == 1]
+            for term in alone:
+                self._by_structure(term)
+            if variable not in self.free or (by_rank and self._by_rank([variable], alone)):
+                for term in terms_of[variable]:
+                    unknown[term] -= 1
+                    queue.extend(term.form.variables if unknown[term] == 1 else ())
+
+    def _by_structure(self, term: _Term) -> None:
+        if (rows := self._rows(term)) is None:
+            return
+        ((variable, linear),) = rows.maps.items()
+        if (chosen := linear.selection()) is not None:
+            seen = np.broadcast_to((np.asarray(chosen.scale) != 0) & term.grows.value, linear.rows)
+            self._strike(variable, seen if chosen.index is None else chosen.index[seen], term.grows.evidence)
+        elif rows.live is None and (gain := linear.least_gain()) is not None:
+            self._strike(variable, slice(None), term.grows.evidence, gain.evidence)
+
+    def _by_sign(self, term: _Term) -> None:
+        """The sum ⟨c, x⟩ of the rows is bounded. If each cⱼxⱼ is bounded on the same side, each is on both."""
+        if is_complex(term.form.dtype) or (rows := self._rows(term)) is None:
+            return
+        functions = {variable: self.model.separable.get(variable) for variable in rows.maps}
+        sides = {v: 1.0 * np.isfinite(f.lower) - np.isfinite(f.upper) for v, f in functions.items() if f}
+        if not all(np.any(sides.get(variable, 0)) for variable in rows.maps):
+            return
+        ones = np.ones(term.form.size, term.form.dtype) * term.grows.value
+        sums = {variable: linear.adjoint(ones) for variable, linear in rows.maps.items()}
+        sign = np.sign(sum(np.sum((sides[v] * c)[self.free[v]]) for v, c in sums.items()))
+        seen, evidence = {}, term.grows.evidence
+        for variable, linear in rows.maps.items():
+            c, norm, signed = sums[variable], linear.norm(), linear.nonnegative()
+            noise = 1000 * self.model.eps * max(np.abs(c).max(), norm.value if norm else 0.0)
+            seen[variable] = sign * sides[variable] * c > noise
+            if (self.free[variable] & ~seen[variable] & (c != 0)).any():
+                if not (signed and np.all(sign * sides[variable] > 0)):
+                    return
+                evidence = min(evidence, signed.evidence)
+            evidence = Evidence.ESTIMATED if linear.opaque else evidence
+        for variable, entries in seen.items():
+            self._strike(variable, entries, evidence)
+
+    def _by_rank(self, variables: list[Variable], terms: list[_Term]) -> bool:
+        stack = {term: rows for term in terms if (rows := self._rows(term))}
+        free = {variable: self.free[variable] for variable in variables if variable in self.free}
+        if not stack or (evidence := full_column_rank(list(stack.values()), free, self.model.eps)) is None:
+            return False
+        for variable in free:
+            self._strike(variable, slice(None), evidence, *(term.grows.evidence for term in stack))
         return True
-    for term in terms:
-        linear = term.form.parts[0][0]
-        if not linear.opaque and (gain := linear.norm()) is not None:
-            image = linear.forward(np.ones(linear.columns, linear.input_dtype))
-            if np.abs(image).max() > 1e-4 * gain.value and all(
-                term.function.value(1e12 * sign * image) > 100 * term.function.value(1e6 * sign * image) > 0
-                for sign in (1, -1)
-            ):
-                return True
-    return False
 
-
-def _has_full_rank(maps: list[LinearMap]) -> bool:
-    if maps[0].columns > 256 or sum(linear.dense_gram_cost for linear in maps) > DENSE_BUDGET:
-        return False
-    grams = [linear.dense_gram(1.0) for linear in maps]
-    eigenvalues = np.linalg.eigvalsh(sum(gram / (gram.trace() or 1.0) for gram in grams))
-    return bool(eigenvalues[0] > 100 * epsilon(maps[0].input_dtype) * eigenvalues[-1])
+    def _components(self) -> list[tuple[list[Variable], list[_Term]]]:
+        """The free variables in the groups that linear terms link, each with those terms."""
+        group_of = {variable: [variable] for variable in self.free}
+        linear = {term: list(rows.maps) for term in self.terms if (rows := self._rows(term))}
+        for variables in linear.values():
+            for variable in variables[1:]:
+                small, large = sorted((group_of[variable], group_of[variables[0]]), key=len)
+                if small is not large:
+                    large += small
+                    group_of.update(dict.fromkeys(small, large))
+        found: dict[int, tuple[list[Variable], list[_Term]]] = {}
+        for variable, group in group_of.items():
+            found.setdefault(id(group), ([], []))[0].append(variable)
+        for term, variables in linear.items():
+            found[id(group_of[variables[0]])][1].append(term)
+        return list(found.values())

@@ -1,9 +1,8 @@
 """Put a design into words."""
 
 import dataclasses
-import math
-
-import numpy as np
+import re
+import textwrap
 
 from mmops.evidence import Evidence
 from mmops.majorants.diagonal import term_majorant
@@ -13,12 +12,14 @@ from mmops.modelling.nodes import Names
 from mmops.modelling.terms import Objective
 from mmops.planning import guarantees
 from mmops.planning.ambiguity import product_warnings
+from mmops.planning.assumptions import assumptions, majorant_evidence
 from mmops.planning.choice import Choice
-from mmops.planning.coercivity import coercivity
+from mmops.planning.coercivity import Coercivity, coercivity
 from mmops.planning.formulas import formula_of
 from mmops.planning.options import Options
-from mmops.planning.plan import BlockPlan, Plan
+from mmops.planning.plan import LINE, BlockPlan, Plan
 from mmops.planning.planner import Design
+from mmops.planning.theorems import departures
 
 # Past this many terms or variables a list is cut short.
 SHOWN = 12
@@ -30,22 +31,29 @@ _USERS = {
     **dict.fromkeys(("inner_method", "inner_iterations", "doubling"), ("nested",)),
 }
 
+# Plain words for each kind of update.
+_KINDS = {
+    "exact": "",
+    "subspace": "steps along the gradient and earlier directions",
+    "nested": "several inner steps on each visit",
+    "prox": "gradient steps, each followed by a prox",
+    "inexact prox": "steps that treat the nonsmooth terms through their duals",
+    "coordinate": "one unknown at a time",
+}
+
 
 def explain(objective: Objective, names: Names, point: Point, design: Design, options: Options, problem: int) -> Plan:
     model = point.model
     convex = guarantees.convexity(model)
-    coercive, loose = coercivity(model)
+    growth = coercivity(model)
+    coercive = growth.evidence is not None
     warnings = product_warnings(point, design.ambiguities)
-    if loose:
-        warnings.append(
-            f"The objective may not be coercive: no term is shown to grow along every direction of "
-            f"{_listed([model.names[variable] for variable in loose], ', ')}, so a minimiser may not exist or not be "
-            "unique. A small least_squares term on the variable, or a box, would settle it."
-        )
+    warnings += _coercivity_warnings(model, growth)
     warnings += _idle_options(design, options)
     terms = [objective._terms[k] for k in range(min(len(objective._terms), SHOWN + 1))]
     variables = [f"{name} {v.shape} {v.dtype}" for v, name in list(names.items())[: SHOWN + 1]]
-    joint = design.sweep.extrapolation is not None
+    guarantee = guarantees.guarantee(design, convex, coercive, departures(objective, design, options, coercive))
+    given = assumptions(objective, design, convex, growth.evidence)
     plan = Plan(
         scheme=design.scheme,
         formula=_listed([term.text(model.names) for term in terms], " + "),
@@ -53,9 +61,11 @@ def explain(objective: Objective, names: Names, point: Point, design: Design, op
         schedule=_schedule(design),
         compiled=model.compiled,
         convex=convex is not None and convex > Evidence.ESTIMATED,
-        guarantee=guarantees.guarantee(design.scheme, convex, design.choices, joint),
-        assumptions=_assumptions(model, design, convex, coercive),
+        guarantee=guarantee.full,
+        assumptions=given,
         warnings=tuple(warnings),
+        summary=(_runs(design), guarantee.short, _watch(warnings, convex, given)),
+        _notes=_notes(design, options),
         _variables=_listed(variables, ", ") + f"; on {model.team.size} ranks" * (model.team.size > 1),
         _latex=formula_of(objective._terms, names),
         _options=Options(),
@@ -63,6 +73,59 @@ def explain(objective: Objective, names: Names, point: Point, design: Design, op
     )
     # The words describe one process's share, and all are to print the same.
     return dataclasses.replace(model.team.from_first(plan), _options=options, _problem=problem)
+
+
+def _runs(design: Design) -> str:
+    """Each method with its variables, such as "HALS on U and V in turn"."""
+    names, held = design.sweep.point.model.names, dict[str, dict[str, None]]()
+    for choice in design.choices:
+        own = (names[piece.variable] for piece in choice.step.local.block.pieces)
+        held.setdefault(choice.method, {}).update(dict.fromkeys(own))
+    parts = []
+    for method, (*most, last) in held.items():
+        on = f"{len(most) + 1:,} variables" if len(most) > 2 else " and ".join(filter(None, (", ".join(most), last)))
+        parts.append(f"{method} on {on}")
+    text = ", then ".join(parts) or "nothing"
+    if len(design.choices) > 1:
+        text += f", alternating over {len(design.choices):,} blocks"
+    elif design.choices and (words := _KINDS.get(design.choices[0].kind)):
+        text += f": {words}"
+    return textwrap.shorten(f"{text[0].upper()}{text[1:]}.", LINE, placeholder=" …")
+
+
+def _watch(warnings: list[str], convex: Evidence | None, given: tuple[tuple[str, str], ...]) -> str:
+    """The first clause of the first warning, or else the greatest doubt that is left."""
+    if warnings:
+        first = re.split(r"[:;.] ", warnings[0])[0].rstrip(".")
+        pointer = f". See the {'warning' if len(warnings) == 1 else f'{len(warnings):,} warnings'} below."
+        return textwrap.shorten(first, LINE - len(pointer), placeholder=" …") + pointer
+    if convex is None or convex == Evidence.ESTIMATED:
+        return "The model is not known to be convex, so another start may give a better answer."
+    if any(standing.startswith("asserted") for _, standing in given):
+        return 'The promise rests on facts that were stated, not proven. See "asserted" below.'
+    return "Nothing in particular."
+
+
+def _notes(design: Design, options: Options) -> tuple[str, ...]:
+    if [choice.method for choice in design.choices] != ["3MG"] or options.subspace not in (None, "memory", "iterate"):
+        return ()
+    published = 'subspace="iterate" with accelerate=False'
+    return (f"the 3MG whose rates mm.rates computes also searches along the iterate: it is {published}",)
+
+
+def _coercivity_warnings(model: Model, growth: Coercivity) -> list[str]:
+    if growth.evidence is not None:
+        return []
+    if growth.falling:
+        return [
+            f"The objective may not be coercive: {_listed(growth.falling, ', ')} may fall without bound, so a "
+            "minimiser may not exist. A box on its variables would settle it, or bounded_below = True on your class."
+        ]
+    return [
+        f"The objective may not be coercive: no term is shown to grow along every direction of "
+        f"{_listed([model.names[variable] for variable in growth.free], ', ')}, so a minimiser may not exist or not "
+        "be unique. A small least_squares term on the variable, or a box, would settle it."
+    ]
 
 
 def _idle_options(design: Design, options: Options) -> list[str]:
@@ -82,7 +145,7 @@ def _block(model: Model, choice: Choice, in_detail: bool) -> BlockPlan:
         rule = state.function.traits.majorant
         assert rule is not None
         formula = f", {rule.origin}" if rule.origin and rule.value != "exact" else ""
-        origin = f"{rule.value}{formula} ({rule.evidence}); through {linear.describe()}"
+        origin = f"{rule.value}{formula} ({majorant_evidence(state.term)}); through {linear.describe()}"
         if in_detail and choice.kind in ("prox", "inexact prox"):
             bound = term_majorant(linear, 1.0, 3)
             origin += f"; diagonal bound: {bound.origin or 'from its structure'} ({bound.evidence})"
@@ -107,34 +170,3 @@ def _schedule(design: Design) -> str:
     names = sweep.point.model.names
     parts += [f"scale is traded between {names[r.pair[0]]} and {names[r.pair[1]]}" for r in sweep.rebalancings]
     return _listed(parts, "; ")
-
-
-def _assumptions(
-    model: Model, design: Design, convex: Evidence | None, coercive: Evidence | None
-) -> tuple[tuple[str, str], ...]:
-    found = []
-    if convex is not None:
-        found.append(("the objective is convex", str(convex) if convex > Evidence.ESTIMATED else "estimated only"))
-    standings = {Evidence.PROVEN: "proven", Evidence.ASSERTED: "asserted", Evidence.ESTIMATED: "estimated, so assumed"}
-    found.append(("the objective is coercive", "assumed" if coercive is None else standings[coercive]))
-    if model.smooth:
-        proven = all((rule := t.function.traits.majorant) and rule.evidence == Evidence.PROVEN for t in model.smooth)
-        for term in model.smooth:
-            if math.isfinite(edge := term.function.traits.domain_floor):
-                inside = term.function.floor is not None and bool(np.min(term.function.floor) > edge)
-                proven = proven and inside
-                standing = "proven" if inside else "checked at run time"
-                found.append((f"the argument of {term.label} stays above {edge:g}", standing))
-        found.append(("each penalty lies below its majorant", "proven" if proven else "checked at run time"))
-    for variable, function in model.separable.items():
-        if function.evidence != Evidence.PROVEN:
-            found.append((f"the operator in {model.separable_labels[variable][0]} is unitary", str(function.evidence)))
-    opaque = any(choice.step.local.opaque for choice in design.choices)
-    if opaque:
-        found.append(("each opaque operator is linear, with the right adjoint", "checked on random vectors"))
-    if design.scheme != "direct":
-        found.append(("bounded curvatures and the Kurdyka–Łojasiewicz property", "assumed"))
-    checks = dict.fromkeys(check for choice in design.choices for check in choice.checked)
-    if design.sweep.extrapolation is not None:
-        checks["a joint step gives sufficient decrease, or is undone"] = None
-    return (*found[:SHOWN], *((check, "checked at run time") for check in checks))

@@ -2,12 +2,16 @@
 
 import html
 import textwrap
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from mmops.planning.formulas import Formula
 from mmops.planning.options import Options
 
 WIDTH = 110
+# The room beside a heading.
+LINE = WIDTH - 12
+_SUMMARY = ("Runs", "Promises", "Watch for")
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,8 @@ class Plan:
         What the run converges to, and each assumption behind that with its standing.
     warnings
         What may make the answer less useful than it looks.
+    summary
+        The three plain lines that a printed plan opens with: what runs, what it promises, and what to watch for.
 
     Examples
     --------
@@ -80,6 +86,8 @@ class Plan:
     guarantee: str
     assumptions: tuple[tuple[str, str], ...]
     warnings: tuple[str, ...]
+    summary: tuple[str, str, str]
+    _notes: tuple[str, ...]
     _variables: str
     _latex: Formula
     _options: Options = field(compare=False)
@@ -87,11 +95,7 @@ class Plan:
     start: str = ""
 
     def __str__(self) -> str:
-        lines = []
-        for heading, text in self._rows():
-            first = f"{heading:<12}"
-            lines += textwrap.wrap(text, WIDTH, initial_indent=first, subsequent_indent=" " * 14) or [first]
-        return "\n".join(lines)
+        return f"{_wrapped(zip(_SUMMARY, self.summary, strict=True))}\n\n{_wrapped(self._rows())}"
 
     __repr__ = __str__
 
@@ -99,14 +103,8 @@ class Plan:
         return f"$${self._latex}$$"
 
     def _repr_html_(self) -> str:
-        cell = '<td style="text-align:left">'
-        rows = "".join(
-            f"<tr>{cell}<b>{html.escape(heading.strip())}</b></td>{cell}{html.escape(text)}</td></tr>"
-            for heading, text in self._rows()
-        )
-        # The classes keep MathJax from reading a name as a formula.
-        table = f'<table class="tex2jax_ignore mathjax_ignore">{rows}</table>'
-        return f"<div><p>{html.escape(self._repr_latex_())}</p>{table}</div>"
+        summary, detail = _table(zip(_SUMMARY, self.summary, strict=True)), _table(self._rows())
+        return f"<div>{summary}<p>{html.escape(self._repr_latex_())}</p>{detail}</div>"
 
     def _rows(self) -> list[tuple[str, str]]:
         path = "compiled loops" if self.compiled else "NumPy"
@@ -123,7 +121,26 @@ class Plan:
             rows.append(("Schedule", self.schedule))
         rows.append(("Guarantee", self.guarantee))
         rows += [("  given", f"{claim}: {standing}") for claim, standing in self.assumptions]
+        rows += [("  note", note) for note in self._notes]
         return rows + [("Warning", warning) for warning in self.warnings]
+
+
+def _wrapped(rows: Iterable[tuple[str, str]]) -> str:
+    lines = []
+    for heading, text in rows:
+        first = f"{heading:<12}"
+        lines += textwrap.wrap(text, WIDTH, initial_indent=first, subsequent_indent=" " * 14) or [first]
+    return "\n".join(lines)
+
+
+def _table(rows: Iterable[tuple[str, str]]) -> str:
+    cell = '<td style="text-align:left">'
+    body = "".join(
+        f"<tr>{cell}<b>{html.escape(heading.strip())}</b></td>{cell}{html.escape(text)}</td></tr>"
+        for heading, text in rows
+    )
+    # The classes keep MathJax from reading a name as a formula.
+    return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
 
 
 def _some(names: tuple[str, ...]) -> str:

@@ -32,6 +32,7 @@ class Design:
     choices: list[Choice]
     sweep: Sweep
     ambiguities: list[Ambiguity]
+    overlapping: bool
 
 
 def design(point: Point, options: Options, seed: int) -> Design:
@@ -57,7 +58,7 @@ def design(point: Point, options: Options, seed: int) -> Design:
                 rebalancings.append(Rebalancing(point, ambiguity.first, ambiguity.second, smooth))
     steps = [choice.step for choice in choices]
     sweep = Sweep(point, steps, _schedule(choices, options), seed, extrapolation, rebalancings)
-    return Design(options.scheme or _scheme_name(choices), choices, sweep, found)
+    return Design(options.scheme or _scheme_name(choices), choices, sweep, found, overlapping)
 
 
 def _pieces(point: Point, options: Options) -> Partition:

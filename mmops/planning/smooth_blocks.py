@@ -82,7 +82,7 @@ def nested(request: Request) -> Choice:
     growth = f" + 2^⌊k/{settings.doubling}⌋ − 1" if settings.doubling else ""
     description = (
         f"nested {method.upper()}: up to {settings.count}{growth} inner iterations on sweep k; "
-        f"strongly convex with modulus {modulus:.3g} (proven)"
+        f"strongly convex with modulus {modulus:.3g} ({strong_convexity_evidence(local)})"
     )
     checked = ("an inner run ends lower than it began, with its gradient under a summable bound or its count used up",)
     cost = settings.count * local.step_cost
@@ -106,6 +106,12 @@ def strong_convexity(local: LocalModel) -> float:
             gain = linear.least_gain()
             modulus += float(np.min(hessian[0])) * gain.value**2 if gain and gain.evidence == Evidence.PROVEN else 0.0
     return -local.team.max(-modulus) if local.block.scattered else local.team.total(modulus)
+
+
+def strong_convexity_evidence(local: LocalModel) -> Evidence:
+    """The modulus comes from the quadratic terms, and holds only if all the others are convex."""
+    facts = (state.traits.convex for state in local.terms)
+    return min((fact.evidence for fact in facts if fact), default=Evidence.PROVEN)
 
 
 def _has_diagonal_hessian(local: LocalModel) -> bool:

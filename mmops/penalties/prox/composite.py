@@ -47,6 +47,7 @@ class Composite(ProxEvaluator):
             lower[where], upper[where] = np.maximum(lower[where], block.lower), np.minimum(upper[where], block.upper)
             coercive[where] |= block.coercive
         self.lower, self.upper, self.coercive = compact(lower), compact(upper), bool(coercive.all())
+        self._coercive_entries = coercive
 
         # The indicator of a cone suits any degree.
         degrees = {block.degree for _, block in blocks if not (block.indicator and block.degree == 0)}
@@ -113,6 +114,9 @@ class Composite(ProxEvaluator):
                 return None
             whole = form.on_entries(where, self.base.size, whole)
         return whole
+
+    def coercive_entries(self) -> Array | bool:
+        return self._coercive_entries
 
     def restrict(self, index: Array) -> ProxEvaluator | None:
         place = np.full(self.base.size, -1)

@@ -81,6 +81,9 @@ class Entrywise(ProxEvaluator):
             return radial_face(self.table, x, 1, 1, self.compiled)
         return self._compiled_face(x) if self.compiled else self._numpy_face(x)
 
+    def coercive_entries(self) -> Array | bool:
+        return np.asarray(self.table.coercive_entries())
+
     def restrict(self, index: Array) -> "Entrywise":
         return Entrywise(self.table.take(index), len(index), self.dtype, self.compiled, take(self.constant, index))
 
