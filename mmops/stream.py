@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from mmops.arrays import Array, as_finite, as_real, inner, is_complex
+from mmops.convergence.contraction import StepRate, step_rate
 from mmops.errors import Breakdown, ModelError
 from mmops.evidence import Fact
 from mmops.majorants.block import Piece
@@ -24,7 +25,9 @@ from mmops.modelling.terms import Objective
 from mmops.operators.reading.interop import is_operator
 from mmops.penalties.evaluators import SmoothEvaluator, SmoothTraits
 from mmops.penalties.smooth.convex import least_squares
+from mmops.penalties.smooth.quadratic_form import quadratic
 from mmops.planning.admission import admit
+from mmops.problem import Problem
 from mmops.schemes.smooth.mm_subspace import MMSubspace, SubspaceSettings
 from mmops.solving.settings import is_positive, parameters_in, snapshot
 
@@ -106,6 +109,32 @@ class Stream:
             _rows=self._rows + data.size, _estimate=estimate, _step=step,
         )  # fmt: skip
         return self.estimate
+
+    def rate(self) -> StepRate:
+        """How far the last step contracted the gap of the objective Fₙ over the rows so far, and the theory's figures.
+
+        Once the running means have settled, Fₙ(xₙ₊₁) − inf Fₙ ≤ θₙ (Fₙ(xₙ) − inf Fₙ), where θₙ is the ``factor``.
+        The call minimises Fₙ, so it costs far more than an update. It leaves the stream as it was.
+
+        Raises
+        ------
+        ModelError
+            The prior is not convex, the rows so far leave a direction flat, or the variable is in single precision.
+
+        Examples
+        --------
+        >>> import numpy as np, mmops as mm
+        >>> stream = mm.Stream(mm.Variable(2), None)
+        >>> estimate = stream.update(np.diag([1.0, 3.0]), [3.0, 1.0])
+        >>> rate = stream.rate()
+        >>> print(round(rate.factor, 6), round(rate.observed, 6))
+        0.64 0.64
+        """
+        if not self._rows or self._objective.reassigned():
+            raise ModelError("There is no step on the present objective to measure. Call update first.")
+        x, prior = self._variable, self._objective.prior
+        fit = quadratic(x.reshape(x.size), self._gram, self._correlation)
+        return step_rate(Problem(fit if prior is None else fit + prior), x, self._estimate - self._step, self._step)
 
     def __repr__(self) -> str:
         return f"<Stream of {self._variable!r} after {self._rows:,} rows>"
@@ -189,8 +218,7 @@ class _RunningObjective:
 
     def step(self, gram: Array, correlation: Array, x: Array, last: Array) -> Array:
         """The 3MG step from ``x``, with D = [∇F, x, ``last``] and A = R + B(x)."""
-        present = snapshot(self.parameters)
-        if not all(np.array_equal(value, self.settings[key], equal_nan=True) for key, value in present.items()):
+        if self.reassigned():
             self._bind()
         local, self.fit.gram, self.fit.correlation = self.local, gram, correlation
         local.assign(x)
@@ -202,6 +230,11 @@ class _RunningObjective:
         step.restart(last)
         step.take()
         return np.asarray(local.x - x)
+
+    def reassigned(self) -> bool:
+        """Whether a parameter of the prior has changed since it was bound."""
+        present = snapshot(self.parameters)
+        return not all(np.array_equal(value, self.settings[key], equal_nan=True) for key, value in present.items())
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _RunningObjective, (self.prior, self.x)

@@ -1,9 +1,11 @@
-"""The contraction factor of each MM subspace step, and its bounds.
+"""The contraction factor of each MM subspace step, its bounds, and the worst-case rate of a run.
 
-Proposition 2 of Chouzenoux and Pesquet, "Convergence Rate Analysis of the Majorize-Minimize Subspace Algorithm",
-in the limit ε = 0.
+Proposition 2 and equations (13) and (17) of Chouzenoux and Pesquet, "Convergence Rate Analysis of the
+Majorize-Minimize Subspace Algorithm", in the limit ε = 0.
 """
 
+import contextlib
+import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from mmops.arrays import Array
+from mmops.arrays import Array, as_real
 from mmops.convergence.landscape import Landscape
-from mmops.convergence.matrices import Extremes, Singular
+from mmops.convergence.matrices import Extremes, Singular, Symmetric
 from mmops.errors import Breakdown, ConvergenceWarning, ModelError
 from mmops.linalg.semidefinite import minimise_quadratic
 from mmops.majorants.point import Point
@@ -49,6 +51,12 @@ class Contraction:
         The gap to the minimum after the step, divided by that before it.
     gap
         The gap at each iterate, the last included.
+    distance
+        The bound √(2 gap / η) on each iterate's distance to the minimiser, with η the least eigenvalue of the
+        quadratic terms' Hessian.
+    worst_case
+        The paper's ϑ, one number that bounds every ``upper``. Near the minimiser the gap falls at least as ϑⁿ,
+        and the distance as its root. NaN if the run took no step.
     """
 
     factor: Array
@@ -56,6 +64,29 @@ class Contraction:
     upper: Array
     observed: Array
     gap: Array
+    distance: Array
+    worst_case: float
+
+
+@dataclass(frozen=True)
+class StepRate:
+    """What `Stream.rate` returns: one step's contraction of the objective that it was taken on.
+
+    Attributes
+    ----------
+    factor, lower, upper
+        The paper's θₙ and its bounds, as in `Contraction`.
+    observed
+        The gap after the step, divided by that before it. NaN if the latter is lost in rounding.
+    gap
+        The objective's excess over its own minimum, after the step.
+    """
+
+    factor: float
+    lower: float
+    upper: float
+    observed: float
+    gap: float
 
 
 class Rates(Mapping[str, Contraction]):
@@ -82,10 +113,12 @@ class Rates(Mapping[str, Contraction]):
         return len(self._runs)
 
     def __repr__(self) -> str:
-        lines = [f"{'last step':<10}{'number':>8}{'lower':>10}{'factor':>10}{'upper':>10}{'observed':>10}"]
+        lines = [
+            f"{'last step':<10}{'number':>8}{'lower':>10}{'factor':>10}{'upper':>10}{'observed':>10}{'worst case':>12}"
+        ]
         for name, run in self.items():
             figures = [f"{a[-1]:10.4f}" for a in (run.lower, run.factor, run.upper, run.observed) if a.size]
-            lines.append(f"{name:<10}{run.factor.size:8}{''.join(figures)}")
+            lines.append(f"{name:<10}{run.factor.size:8}{''.join(figures)}" + f"{run.worst_case:12.6f}" * bool(figures))
         return "\n".join(lines)
 
     def plot(self, axes: Any = None) -> Any:
@@ -101,6 +134,7 @@ class Rates(Mapping[str, Contraction]):
             panel.fill_between(range(run.factor.size), run.lower, run.upper, color="0.88", label="bounds")
             panel.plot(run.factor, color=line.get_color(), label="contraction factor")
             panel.plot(run.observed, "k.", markersize=4, label="observed")
+            panel.axhline(run.worst_case, color="0.4", linestyle=":", label="worst case")
             panel.set(title=f"{name} subspace", xlabel="iteration", ylim=(-0.03, 1.03))
         panels[0].set_ylabel("share of the gap left by a step")
         panels[0].legend()
@@ -128,7 +162,9 @@ def rates(
     problem
         Smooth, convex and in double precision, with quadratic terms that alone make it strongly convex.
     subspaces
-        Among ``"gradient"``, ``"memory"`` (3MG), ``"iterate"`` (3MG and x itself) and ``"full"`` (half-quadratic).
+        Among ``"gradient"``, ``"memory"``, ``"iterate"`` and ``"full"`` (half-quadratic). The paper's 3MG is
+        ``"iterate"``: the gradient, x itself and the last step. ``"memory"``, the solver's default, leaves out x,
+        and ``"gradient"`` the last step too, so neither meets the paper's Assumption 2(i).
     iterations
         The steps to take. A run ends sooner if its gap comes down to rounding.
     init
@@ -149,26 +185,66 @@ def rates(
         raise ModelError(f"subspaces must be among {SUBSPACES}, not {subspaces!r}.")
     if not is_count(iterations, 1):
         raise ModelError(f"iterations must be a positive integer, not {iterations!r}.")
+    with _analysed(problem, {} if init is None else problem._values_in(init)) as (landscape, minimum):
+        start = landscape.position()
+        return Rates({name: _follow(landscape, start, name, iterations, minimum) for name in names})
+
+
+def step_rate(problem: Problem, variable: Variable, before: Array, step: Array) -> StepRate:
+    """Equations (7) to (10) for an MM subspace step that was taken on ``problem`` from ``before``."""
+    with _analysed(problem, {variable: before}) as (landscape, minimum):
+        gap, move = landscape.value() - minimum, as_real(step)
+        resolved = gap > SMALLEST_GAP * landscape.magnitude()
+        factor, lower, upper, _ = _Bounds()(landscape.gradient(), move, landscape.majorant(), landscape.hessian())
+        landscape.move(as_real(before) + move)
+        left = max(landscape.value() - minimum, 0.0)
+    return StepRate(factor, lower, upper, left / gap if resolved else math.nan, left)
+
+
+@contextlib.contextmanager
+def _analysed(problem: Problem, start: dict[Variable, Array]) -> Iterator[tuple[Landscape, float]]:
+    """The problem at ``start`` and its least value, if it meets the paper's assumptions."""
     model = normalise(problem.objective, problem._names, problem._operators)
     _admit(model)
     try:
         with np.errstate(all="ignore"):
-            landscape = Landscape(starting_point(model, {} if init is None else problem._values_in(init), 0))
-            start = landscape.position()
+            landscape = Landscape(starting_point(model, start, 0))
             _admit_quadratic_part(landscape)
-            minimum = _minimum(problem, model)
-            return Rates({name: _follow(landscape, start, name, iterations, minimum) for name in names})
+            yield landscape, _minimum(problem, model)
     except Singular:
         raise ModelError(f"The Hessian is too ill-conditioned for its rates to be computed. {_RIDGE}") from None
     except Breakdown as failure:
         raise ModelError(f"The objective fails along the run. {failure}") from failure
 
 
+class _Bounds:
+    """Equations (8) to (10): θₙ, its lower and upper bounds, and the greatest eigenvalue κ of AH⁻¹."""
+
+    def __init__(self) -> None:
+        self.of_hessian, self.of_pair = Extremes(), Extremes()
+
+    def __call__(self, gradient: Array, step: Array, majorant: Symmetric, hessian: Symmetric) -> tuple[float, ...]:
+        sigma_min, sigma_max = self.of_hessian(hessian)
+        kappa_min, kappa_max = self.of_pair(majorant, hessian)
+        factor = math.nan
+        if step.any():
+            factor = 1 + (gradient @ step) / (gradient @ hessian.solve(gradient))  # The step is −D(DᵀAD)⁺Dᵀg.
+            # The step's own Rayleigh quotient improves an estimate that a cluster of eigenvalues has slowed.
+            kappa_min = min(kappa_min, (step @ majorant.product(step)) / (step @ hessian.product(step)))
+        figures = factor, 1 - 1 / kappa_min, _slowest(kappa_max, sigma_min, sigma_max), kappa_max
+        return tuple(np.maximum(figures, 0.0).tolist())  # Rounding can take any of these just below zero.
+
+
+def _slowest(kappa: float, least: float, greatest: float) -> float:
+    """The form that equations (10) and (13) share, from Kantorovich's inequality."""
+    return 1 - 4 * least * greatest / (least + greatest) ** 2 / kappa
+
+
 def _follow(landscape: Landscape, x: Array, subspace: str, iterations: int, minimum: float) -> Contraction:
     landscape.move(x)
     gaps, step = [landscape.value() - minimum], np.zeros_like(x)
-    rows: list[tuple[float, float, float]] = []
-    of_hessian, of_pair = Extremes(), Extremes()
+    rows: list[tuple[float, ...]] = []
+    bounds, peaks = _Bounds(), landscape.curvatures()
     while len(rows) < iterations and gaps[-1] > max(SMALLEST_GAP * landscape.magnitude(), DEEPEST_FALL * gaps[0]):
         gradient, majorant, hessian = landscape.gradient(), landscape.majorant(), landscape.hessian()
         if not gradient.any():
@@ -179,18 +255,15 @@ def _follow(landscape: Landscape, x: Array, subspace: str, iterations: int, mini
             directions = np.array([-gradient, step, x][: 1 + SUBSPACES.index(subspace)])
             curvature = directions @ np.array([majorant.product(direction) for direction in directions]).T
             step = minimise_quadratic(directions @ gradient, curvature, landscape.point.model.eps) @ directions
-        factor = 1 + (gradient @ step) / (gradient @ hessian.solve(gradient))
-        sigma_min, sigma_max = of_hessian(hessian)
-        kappa_min, kappa_max = of_pair(majorant, hessian)
-        # The step's own Rayleigh quotient improves an estimate that a cluster of eigenvalues has slowed.
-        kappa_min = min(kappa_min, (step @ majorant.product(step)) / (step @ hessian.product(step)))
-        spread = (sigma_max - sigma_min) / (sigma_max + sigma_min)
-        rows.append((factor, 1 - 1 / kappa_min, 1 - (1 - spread**2) / kappa_max))
+        rows.append(bounds(gradient, step, majorant, hessian))
+        peaks = list(map(np.maximum, peaks, landscape.curvatures()))
         landscape.move(x := x + step)
         gaps.append(landscape.value() - minimum)
-    # Rounding can take any of these just below zero.
-    gap, (factor, lower, upper) = np.maximum(gaps, 0.0), np.maximum(np.reshape(rows, (-1, 3)), 0.0).T
-    return Contraction(factor, lower, upper, gap[1:] / gap[:-1], gap)
+    gap, (factor, lower, upper, kappa) = np.maximum(gaps, 0.0), np.reshape(rows, (-1, 4)).T
+    # Equation (13). With each weight at its peak over the run, the majorant is R + V for a V above every B(xₙ).
+    least, greatest = Extremes()(landscape.quadratic_part())[0], Extremes()(landscape.majorant(peaks))[1]
+    worst_case = _slowest(float(kappa.max()), least, greatest) if rows else math.nan
+    return Contraction(factor, lower, upper, gap[1:] / gap[:-1], gap, np.sqrt(2 * gap / least), worst_case)
 
 
 def _minimum(problem: Problem, model: Model) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mmops.arrays import Array, as_real, is_complex
+from mmops.arrays import Array, Weights, as_real, is_complex
 from mmops.convergence.matrices import Product, Symmetric
 from mmops.majorants.block import Piece
 from mmops.majorants.local import LocalModel
@@ -45,8 +45,13 @@ class Landscape:
     def gradient(self) -> Array:
         return np.asarray(as_real(self.local.gradient())[self.live])
 
-    def majorant(self) -> Symmetric:
-        return self._assembled([_majorant(state) for state in self.local.terms])
+    def curvatures(self) -> list[Weights]:
+        """Each term's weights W in the majorant Σ LᴴWL."""
+        return [np.copy(state.function.curvature(state.argument, 1.0)) for state in self.local.terms]
+
+    def majorant(self, curvatures: Sequence[Weights] | None = None) -> Symmetric:
+        """The majorant's curvature here, or that with other `curvatures`."""
+        return self._assembled(list(map(_majorant, self.local.terms, curvatures or self.curvatures())))
 
     def hessian(self) -> Symmetric:
         return self._assembled([_hessian(state) for state in self.local.terms])
@@ -68,12 +73,12 @@ class Landscape:
         return Symmetric(product, self.size)
 
 
-def _majorant(state: TermState) -> Product:
+def _majorant(state: TermState, curvature: Weights | None = None) -> Product:
     weight, middle = state.function.hessian() or (None, None)
     if isinstance(middle, LinearMap):
         return lambda image: weight * middle.forward(image)
-    curvature = state.function.curvature(state.argument, 1.0)
-    return lambda image: curvature * image
+    weights = state.function.curvature(state.argument, 1.0) if curvature is None else curvature
+    return lambda image: weights * image
 
 
 def _hessian(state: TermState) -> Product:
