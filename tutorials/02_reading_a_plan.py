@@ -24,8 +24,10 @@ print(plan)
 # %%
 # Row by row
 # ----------
+# ``Runs``, ``Promises``, ``Watch for``
+#    The whole plan in brief. The rest is detail.
 # ``Minimise``, ``Over``
-#    The problem as mmops read it. Check these first.
+#    The problem as mmops read it. Check that it is the one you meant.
 # ``Scheme``
 #    The :doc:`method's name </schemes>`. Small problems run on NumPy, and large ones on compiled loops.
 # ``Block``
@@ -35,11 +37,12 @@ print(plan)
 # ``rejected``
 #    What else was considered, and the reason against it.
 # ``Guarantee``, ``given``
-#    What the run converges to, and the standing of each assumption behind that.
+#    What the run converges to, and the standing of each assumption behind that. A theorem is cited
+#    only where its hypotheses hold.
 # ``Warning``
 #    What may make the answer less useful than it looks. An objective is *coercive* if it grows in every
-#    direction, so that a minimiser exists. The planner may fail to show that, and warn, even where it is
-#    true, as here: the prior holds down all but the constant signals, and the fit holds those.
+#    direction, so that a minimiser exists, and the plan warns if it cannot show that. Here it can: the
+#    prior holds down all but the constant signals, and the fit holds those.
 #
 # The same facts are there for a program to read.
 

@@ -53,8 +53,8 @@ print(problem.plan())
 # With either variable held, the objective is quadratic in the other, and both blocks are solved exactly:
 # the image by FFT, since every convolution is periodic, and the corrections as a small dense system.
 #
-# Where the planner cannot show that a minimiser exists, it warns. Here one does: the prior holds down
-# everything but the mean brightness, and the fit holds that.
+# The plan also finds that a minimiser exists: the prior holds down everything but the mean brightness,
+# and the fit holds that.
 
 result = problem.solve()
 print(result)

@@ -29,7 +29,7 @@ def assumptions(
     found.append(("the objective is coercive", "assumed" if coercive is None else _STANDINGS[coercive]))
     found += _of_terms(objective, model)
     if metrics := [metric_evidence(c.step.local) for c in design.choices if uses_metric(c) and c.step.local.maps]:
-        found.append(("the bounds on the operators' norms hold", _TESTED[min(metrics)]))
+        found.append(("the norms of the smooth terms' operators are within their bounds", _TESTED[min(metrics)]))
     if nested := [strong_convexity_evidence(choice.step.local) for choice in design.choices if choice.kind == "nested"]:
         found.append(("each nested block is strongly convex", _STANDINGS[min(nested)]))
     if any(choice.step.local.opaque for choice in design.choices):

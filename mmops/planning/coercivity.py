@@ -19,6 +19,8 @@ from mmops.modelling.forms import Form
 from mmops.modelling.model import Model, SmoothTerm
 from mmops.modelling.symbols import Variable
 from mmops.operators import build
+from mmops.operators.facts.probes import length, probe
+from mmops.operators.primitives.matrix import matrix
 from mmops.penalties.derived import Rotated
 from mmops.penalties.evaluators import ProxEvaluator
 from mmops.planning.rank import Rows, full_column_rank
@@ -59,6 +61,8 @@ def coercivity(model: Model) -> Coercivity:
             facts += [term.convex for term in falling]
             falling = [term for term in falling if not search.bounds(term.form)]
     search.run(terms)
+    if search.free and model.rivals and model.team.size == 1:
+        search.run([summed for term in search.terms if (summed := search.row_sum(term))])
     free = set(search.free) if not (search.free and model.rivals) else search.free_at_trial_factors()
     team, weakest = model.team, min([search.evidence, *(fact.evidence for fact in facts if fact)])
     left = [variable for variable in model.variables if team.any(variable in free)]
@@ -132,6 +136,30 @@ class _Search:
             for variables, linked in self._components():
                 if len(variables) > 1 and self._by_rank(variables, linked):
                     self._propagate(by_rank=False)
+
+    def row_sum(self, term: _Term) -> _Term | None:
+        """The sum of a product's rows, if it is linear in the free factor whatever the other is.
+
+        So it is for a blur whose kernel has a fixed sum. That is tested at two values of the other factor.
+        """
+        form, model = term.form, self.model
+        others = form.partners(form.variables.intersection(self.free))
+        if not others or not self.free.keys().isdisjoint(others) or is_complex(form.dtype):
+            return None
+        ones, sums, trial = np.ones(form.size, form.dtype) * term.grows.value, [], copy.copy(self)
+        for share in (0, 1):
+            trial.values = {
+                v: share * probe(v.size, model.dtype(v), k) for k, v in enumerate(model.names) if v in others
+            }
+            rows = trial._rows(term)
+            sums.append({v: linear.adjoint(ones) for v, linear in rows.maps.items()} if rows else {})
+        first, second = sums
+        if not all(
+            c.dtype == form.dtype and length(second[v] - c) < 1e3 * model.eps * length(c) for v, c in first.items()
+        ):
+            return None
+        parts = tuple((matrix(c[None], form.dtype, False), variable) for variable, c in first.items())
+        return dataclasses.replace(term, form=Form(1, form.dtype, parts), grows=Fact(True, Evidence.ESTIMATED))
 
     def free_at_trial_factors(self) -> set[Variable]:
         """A product is linear in one factor. Search again with the others at a few extreme points of their sets."""

@@ -34,10 +34,10 @@ _USERS = {
 # Plain words for each kind of update.
 _KINDS = {
     "exact": "",
-    "subspace": "steps along the gradient and earlier directions",
+    "subspace": "descent on smooth terms, with no step size to tune",
     "nested": "several inner steps on each visit",
-    "prox": "gradient steps, each followed by a prox",
-    "inexact prox": "steps that treat the nonsmooth terms through their duals",
+    "prox": "descent on the smooth terms, with the others treated exactly",
+    "inexact prox": "descent with an inner solver for the nonsmooth terms",
     "coordinate": "one unknown at a time",
 }
 
@@ -118,13 +118,13 @@ def _coercivity_warnings(model: Model, growth: Coercivity) -> list[str]:
         return []
     if growth.falling:
         return [
-            f"The objective may not be coercive: {_listed(growth.falling, ', ')} may fall without bound, so a "
-            "minimiser may not exist. A box on its variables would settle it, or bounded_below = True on your class."
+            f"The objective may not be coercive, so there may be no minimum: {_listed(growth.falling, ', ')} may fall "
+            "without bound. A box on its variables would settle it, or bounded_below = True on a class of your own."
         ]
     return [
-        f"The objective may not be coercive: no term is shown to grow along every direction of "
-        f"{_listed([model.names[variable] for variable in growth.free], ', ')}, so a minimiser may not exist or not "
-        "be unique. A small least_squares term on the variable, or a box, would settle it."
+        "The objective may not be coercive, so the answer may drift or not be unique: no term is shown to grow along "
+        f"every direction of {_listed([model.names[variable] for variable in growth.free], ', ')}. A small "
+        "least_squares term on the variable, or a box, would settle it."
     ]
 
 

@@ -41,7 +41,13 @@ def spectrum(variable, weights):
     return ls(FFT2D(SHAPE) @ variable - 1, weights=weights)
 
 
+def uncertain_blur(modes):
+    taps = (modes @ x[:2]).reshape(3, 3) + 1 / 9
+    return ls(mm.convolve(taps, image, boundary="periodic") - 1) + ls(x) + tv(image)
+
+
 COERCIVE = {
+    "uncertain blur of fixed sum": (lambda: uncertain_blur(A[:9, :2] - A[:9, :2].mean(0)), "estimated"),
     "tall matrix": (lambda: ls(TALL @ wide - 1), "proven"),
     "ill-conditioned matrix": (lambda: ls(DATES @ mm.Variable(2) - 1), "proven"),
     "matrix on many columns": (lambda: ls(TALL @ mm.Variable((300, 4)) - 1), "proven"),
@@ -76,6 +82,7 @@ COERCIVE = {
 }
 
 FLAT = {
+    "uncertain blur of any sum": lambda: uncertain_blur(A[:9, :2]),
     "wide matrix": lambda: ls(TALL[:299] @ wide - 1),
     "repeated column": lambda: ls(TALL[:, [*range(299), 0]] @ wide - 1),
     "repeated sparse column": lambda: ls(SPARSE[:, [*range(2999), 0]] @ long - 1),
