@@ -32,6 +32,15 @@ class Form:
     def variables(self) -> frozenset[Variable]:
         return frozenset().union(*({s} if isinstance(s, Variable) else s.variables for _, s in self.parts))
 
+    @property
+    def opaque(self) -> bool:
+        """Whether any map in the form runs a user's operator of which nothing is known."""
+        for linear, source in self.parts:
+            inner = [source.left, source.right] if isinstance(source, Bilinear) else [source]
+            if linear.opaque or any(isinstance(part, Form) and part.opaque for part in inner):
+                return True
+        return False
+
     def products(self) -> Iterator["Bilinear"]:
         for _, source in self.parts:
             if isinstance(source, Bilinear):

@@ -49,7 +49,7 @@ def _pooled(terms: list[T], factors: set[Variable]) -> list[T]:
 
 def _can_pool(term: SmoothTerm | CompositeTerm) -> bool:
     """Whether the term is entrywise and can raise no later error, which would have to name it."""
-    if term.layout.axis is not None or _is_opaque(term.form):
+    if term.layout.axis is not None or term.form.opaque:
         return False
     if isinstance(term, CompositeTerm):
         convex = term.function.convex
@@ -64,10 +64,6 @@ def _kind(term: SmoothTerm | CompositeTerm) -> tuple[Any, ...]:
     numeric = numeric_fields(term.penalty)
     fixed = [(name, value) for name, value in term.penalty._fields().items() if name not in numeric]
     return type(term.penalty), term.form.dtype, *((name, v if np.isscalar(v) else id(v)) for name, v in fixed)
-
-
-def _is_opaque(form: Form) -> bool:
-    return any(linear.opaque or (isinstance(source, Form) and _is_opaque(source)) for linear, source in form.parts)
 
 
 def _joined(terms: list[T]) -> T | None:

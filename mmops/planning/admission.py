@@ -3,7 +3,6 @@
 import numpy as np
 
 from mmops.errors import ModelError
-from mmops.modelling.forms import Bilinear, Form
 from mmops.modelling.model import Model, SmoothTerm
 
 
@@ -39,17 +38,9 @@ def _admit_domain(model: Model, term: SmoothTerm) -> None:
     if floor is not None and np.min(floor) >= edge:
         return
     bounded = all(v in model.separable and np.min(model.separable[v].lower) > -np.inf for v in term.form.variables)
-    if bounded and _has_opaque_part(term.form):
+    if bounded and term.form.opaque:
         return  # Nothing can be proven of an opaque operator, so each step is checked instead.
     raise ModelError(
         f"{term.label} needs its argument to stay at or above {edge:g}, and that cannot be shown. Add "
         "mm.nonnegative on its variables, and use an operator and a background with no negative entry."
     )
-
-
-def _has_opaque_part(form: Form) -> bool:
-    for linear, source in form.parts:
-        inner = [source.left, source.right] if isinstance(source, Bilinear) else [source]
-        if linear.opaque or any(isinstance(part, Form) and _has_opaque_part(part) for part in inner):
-            return True
-    return False

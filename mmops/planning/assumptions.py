@@ -6,6 +6,7 @@ from collections import defaultdict
 from mmops.evidence import Evidence
 from mmops.modelling.model import Model, SmoothTerm
 from mmops.modelling.terms import Objective
+from mmops.penalties.derived import Rotated
 from mmops.penalties.prox import ProxPenalty
 from mmops.penalties.prox.builtin import BuiltIn
 from mmops.planning.planner import Design
@@ -32,7 +33,8 @@ def assumptions(
         found.append(("the norms of the smooth terms' operators are within their bounds", _TESTED[min(metrics)]))
     if nested := [strong_convexity_evidence(choice.step.local) for choice in design.choices if choice.kind == "nested"]:
         found.append(("each nested block is strongly convex", _STANDINGS[min(nested)]))
-    if any(choice.step.local.opaque for choice in design.choices):
+    opaque = [term.form.opaque for term in model.terms] + [choice.step.local.opaque for choice in design.choices]
+    if any(opaque) or any(isinstance(f, Rotated) and f.linear.opaque for f in model.separable.values()):
         found.append(("each opaque operator is linear, with the right adjoint", "checked on random vectors"))
     if design.scheme != "direct":
         found.append(("bounded curvatures and the Kurdyka–Łojasiewicz property", "assumed"))

@@ -110,6 +110,16 @@ def _smooth_growth(term: SmoothTerm) -> Fact[Any]:
     return Fact(np.broadcast_to(live, layout.shape).ravel(), fact.evidence)
 
 
+def _innermost(term: _Term) -> _Term:
+    """The term on the argument of any injective maps around an inner sum, which is bounded if their image is."""
+    while len(term.form.parts) == 1 and np.all(term.grows.value):
+        linear, source = term.form.parts[0]
+        if not isinstance(source, Form) or (gain := linear.least_gain()) is None:
+            break
+        term = dataclasses.replace(term, form=source, grows=Fact(True, min(term.grows.evidence, gain.evidence)))
+    return term
+
+
 class _Search:
     """Holds, for each variable, the entries that are not yet shown to be bounded, and strikes them off."""
 
@@ -125,7 +135,7 @@ class _Search:
 
     def run(self, terms: Iterable[_Term]) -> None:
         """Take in more terms. The tests that apply no operator go first, and the strongest evidence."""
-        self.terms += [term for term in terms if np.any(term.grows.value)]
+        self.terms += [_innermost(term) for term in terms if np.any(term.grows.value)]
         self.terms.sort(key=lambda term: -term.grows.evidence)
         self._propagate(by_rank=False)
         # Across processes an application is a collective call, and a rank is no local matter.
@@ -233,11 +243,11 @@ class _Search:
 
     def _by_sign(self, term: _Term) -> None:
         """The sum ⟨c, x⟩ of the rows is bounded. If each cⱼxⱼ is bounded on the same side, each is on both."""
-        if is_complex(term.form.dtype) or (rows := self._rows(term)) is None:
-            return
-        functions = {variable: self.model.separable.get(variable) for variable in rows.maps}
+        functions = {v: self.model.separable.get(v) for v in term.form.variables if v in self.free}
         sides = {v: 1.0 * np.isfinite(f.lower) - np.isfinite(f.upper) for v, f in functions.items() if f}
-        if not all(np.any(sides.get(variable, 0)) for variable in rows.maps):
+        if not all(np.any(sides.get(variable, 0)) for variable in functions):
+            return
+        if is_complex(term.form.dtype) or (rows := self._rows(term)) is None:
             return
         ones = np.ones(term.form.size, term.form.dtype) * term.grows.value
         sums = {variable: linear.adjoint(ones) for variable, linear in rows.maps.items()}

@@ -97,6 +97,13 @@ def test_stated_norms_and_gains_are_shown_as_asserted():
     assert "stated, not proven" in plan.summary[2]
 
 
+def test_an_opaque_operator_is_listed_wherever_it_sits():
+    square = Counted(pylops.MatrixMult(np.linalg.qr(A[:20])[0]))
+    for operator in (square, mm.assume(square, unitary=True)):
+        assert standings(mm.Problem(ls(x - 1) + mm.l1(operator @ x)).plan(), "opaque")
+    assert not standings(mm.Problem(SPARSE).plan(), "opaque")
+
+
 @mm.register("declared_convex")
 class Handwritten(mm.SmoothPenalty):
     convex = bounded_below = True
