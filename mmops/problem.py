@@ -24,7 +24,7 @@ from mmops.modelling.terms import Objective
 from mmops.operators.reading.opaque import OperatorFailure
 from mmops.planning.admission import admit
 from mmops.planning.explanation import explain
-from mmops.planning.initialisation import Initialisation, initialisation
+from mmops.planning.initialisation import initialisation
 from mmops.planning.options import Options
 from mmops.planning.plan import Plan
 from mmops.planning.planner import Design, design
@@ -32,6 +32,7 @@ from mmops.planning.start import starting_point
 from mmops.plugins import load_plugins
 from mmops.solving.checkpoints import Checkpoints
 from mmops.solving.controls import Controls
+from mmops.solving.discrepancy import Discrepancy
 from mmops.solving.driver import Driver, Origin
 from mmops.solving.interventions import Interventions
 from mmops.solving.path import Path
@@ -127,6 +128,8 @@ class Problem:
             Sweep k runs up to ``inner_iterations + 2 ** (k // doubling) - 1`` of them; ``doubling=0`` stops the growth.
         compiled : bool
             Force compiled loops, or NumPy.
+        noise : float or dict
+            As for `solve`.
         """
         team = self._placement.team()
         with team.together():
@@ -140,6 +143,7 @@ class Problem:
         tol: float | None = None,
         max_iter: int | None = None,
         max_time: float | None = None,
+        noise: float | Mapping[Objective, float] | None = None,
         init: Mapping[Variable, Any] | Result | None = None,
         callback: Callable[[State], Any] | None = None,
         progress: bool | None = None,
@@ -159,6 +163,10 @@ class Problem:
             The bound on a dimensionless stationarity measure: 1e-6 by default, or 1e-5 in single precision.
         max_iter, max_time
             Budgets in iterations and seconds. With neither, the run warns if it has not converged in 10,000.
+        noise
+            The noise's standard deviation in one entry of the data, or a dict of those by least-squares term. The
+            run takes plain iterations, and ends as ``stopped`` once the residual, times the root of the term's
+            ``weights``, is as small as that (the discrepancy principle).
         init
             Starting values by variable, or an earlier result. One from `load` is matched by the variables' names.
         callback
@@ -178,6 +186,7 @@ class Problem:
         SolveError
             The run went wrong. Its ``result`` holds the last good point.
         """
+        options |= {} if noise is None else {"noise": noise}
         controls = Controls(
             plan, tol, max_iter, max_time, callback, progress, seed, checkpoint, checkpoint_interval, options
         )
@@ -195,7 +204,8 @@ class Problem:
         values
             The values for it to take. For a weight, going from large to small is usually quickest.
         **keywords
-            As for `solve`. Budgets apply to each solve, and ``init`` to the first.
+            As for `solve`. Budgets apply to each solve, and ``init`` to the first. With ``noise`` every solve
+            starts from ``init``, since one that is stopped early depends on its start.
 
         Returns
         -------
@@ -205,9 +215,13 @@ class Problem:
         given = inspect.signature(Problem.solve).bind(self, **keywords)
         given.apply_defaults()
         _, init = given.arguments.pop("self"), given.arguments.pop("init")
+        if (noise := given.arguments.pop("noise")) is not None:
+            given.arguments["options"]["noise"] = noise
         solve = functools.partial(self._solve, Controls(**given.arguments))
         tracer = Tracer(self._objective, self._names, self._parameters, parameter, self._operators, solve)
-        return Path(tracer, *tracer.follow(values, init))
+        plan = given.arguments["plan"]
+        warm = noise is None and not (isinstance(plan, Plan) and plan.stop)
+        return Path(tracer, *tracer.follow(values, init, warm))
 
     def _solve(
         self,
@@ -225,11 +239,11 @@ class Problem:
             plan, path = controls.plan, controls.checkpoint
             chosen, start = self._options_of(plan, controls.options), {} if init is None else self._values_in(init)
             checkpoints = None if path is None else Checkpoints(path, controls.checkpoint_interval, team.rank == 0)
-            ready, derived, first = self._prepare(team, chosen, start, team.from_first(controls.seed), operators, guess)
+            seed = team.from_first(controls.seed)
+            ready, derived, interventions = self._prepare(team, chosen, start, seed, operators, guess)
             limits = controls.limits(ready.sweep.point.model.eps)
             used = plan if plan is not None and plan == derived else derived
             origin = Origin(self._names, settings, self._placement)
-            interventions = Interventions(ready.sweep, derived.convex, first)
             driver = Driver(ready.sweep, used, team.from_first(limits), began, origin, checkpoints, interventions)
             progress = Progress(controls.progress if team.rank == 0 else False, derived.scheme, limits.tol)
             result = driver.run(controls.callback, progress)
@@ -237,6 +251,8 @@ class Problem:
         if unasked or (result.status is Status.STALLED and limits.tol > 0):
             reached = f"stationarity {result.history.stationarity[-1]:.1e} after {result.iterations} iterations"
             warnings.warn(f"mmops did not converge ({reached}). {result.message}", ConvergenceWarning, stacklevel)
+        elif interventions.advice:
+            warnings.warn(interventions.advice, UserWarning, stacklevel)
         return result
 
     def __repr__(self) -> str:
@@ -259,7 +275,7 @@ class Problem:
         seed: int,
         operators: OperatorCache,
         guess: Mapping[Variable, Any] | None = None,
-    ) -> tuple[Design, Plan, Initialisation]:
+    ) -> tuple[Design, Plan, Interventions]:
         try:
             with np.errstate(all="ignore"):
                 model = self._model(team, operators, options.compiled)
@@ -270,7 +286,9 @@ class Problem:
                 ready = design(point, options, seed)
                 plan = explain(self._objective, self._names, point, ready, options, self._identity)
                 first = initialisation(point, given, options, seed)
-                return ready, dataclasses.replace(plan, start=first.describe()), first
+                rule = None if options.noise is None else Discrepancy(point, self._objective, options.noise)
+                plan = dataclasses.replace(plan, start=first.describe(), stop=rule.describe() if rule else "")
+                return ready, plan, Interventions(ready.sweep, plan.convex, first, rule)
         except (Breakdown, OperatorFailure) as failure:
             raise ModelError(f"The objective fails at its starting point. {failure}") from failure
 
@@ -279,9 +297,9 @@ class Problem:
             return Options.given(keywords)
         if not isinstance(plan, Plan) or plan._problem != self._identity:
             raise ModelError("The plan must come from this problem's plan(); to name a scheme, pass scheme=.")
-        if keywords:
-            raise ModelError(f"Give either a plan or {', '.join(keywords)}, not both.")
-        return plan._options
+        if others := [name for name in keywords if name != "noise"]:
+            raise ModelError(f"Give either a plan or {', '.join(others)}, not both.")
+        return dataclasses.replace(plan._options, **keywords)
 
     def _values_in(self, point: Mapping[Variable, Any] | Result) -> Mapping[Variable, Any]:
         if isinstance(point, Result):

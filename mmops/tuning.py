@@ -155,6 +155,18 @@ LARGEST_ARNOLDI_BASIS = 1 << 25
 # A step off a saddle must gain this share of the objective, or a flat valley would restart a run without end.
 LEAST_SADDLE_GAIN = 1e-7
 
+# Early stopping.
+
+# The noise level is raised by this many standard deviations of χ², so that about one draw in forty exceeds it.
+NOISE_DEVIATIONS = 2.0
+# A fit with no prior is reported if an answer this many times smaller explains all but this share of the data.
+OVERFIT_GROWTH, OVERFIT_GAIN = 3.0, 1e-2
+# That answer is sought for a quarter of the run's iterations, between these. Earlier iterates are small on any
+# problem whose columns are correlated. A direct solve is given the third number.
+FEWEST_OVERFIT_STEPS, MOST_OVERFIT_STEPS, OVERFIT_STEPS_AFTER_SOLVE = 8, 100, 30
+# With fewer unknowns it is a regression, whose large coefficients are meant.
+FEWEST_OVERFIT_UNKNOWNS = 32
+
 # The driver.
 
 # Iterations between recomputing the terms' arguments, which the steps only update. It costs about one.

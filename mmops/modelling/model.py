@@ -37,6 +37,8 @@ class Model:
     separable: dict[Variable, ProxEvaluator] = field(default_factory=dict)
     separable_labels: dict[Variable, list[str]] = field(default_factory=dict)
     composite: list[CompositeTerm] = field(default_factory=list)
+    # By a term's place in the objective as written, the smooth term that it became, before any pooling.
+    smooth_at: dict[int, SmoothTerm] = field(default_factory=dict)
     # The relative rounding error of the coarsest operator.
     rounding: float = 0.0
     # The model before `pooling.pool` stacked its small terms.

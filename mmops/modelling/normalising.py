@@ -70,9 +70,11 @@ def normalise(
     model = Model(dict(names), precision, compiled, objective._constant, team=team, scattered={*scattered})
     lowering = Lowering(precision, compiled, cache)
     placed: dict[Variable, list[Placed]] = defaultdict(list)
-    for term, weight, label in _merged(objective, names, lowering):
+    for term, weight, label, places in _merged(objective, names, lowering):
+        known = len(model.smooth)
         with _naming(label):
             _add(model, placed, term, weight, label, lowering)
+        model.smooth_at.update({place: added for added in model.smooth[known:] for place in places})
     model.rounding = team.max(lowering.rounding)
     for variable, pieces in placed.items():
         _fuse(model, variable, pieces)
@@ -93,10 +95,10 @@ def _naming(label: str) -> Iterator[None]:
         raise ModelError(f"{label}: {error}") from error.__cause__
 
 
-def _merged(objective: Objective, names: Names, lowering: Lowering) -> list[tuple[Term, float, str]]:
-    """Each distinct term once, with its whole weight as one number."""
-    merged: dict[tuple[Any, ...], tuple[Term, float, str]] = {}
-    for term in objective._terms:
+def _merged(objective: Objective, names: Names, lowering: Lowering) -> list[tuple[Term, float, str, list[int]]]:
+    """Each distinct term once, with its whole weight as one number, and its places in the objective."""
+    merged: dict[tuple[Any, ...], tuple[Term, float, str, list[int]]] = {}
+    for place, term in enumerate(objective._terms):
         label, weight = term.text(names), term.scale
         for factor in term.factors:
             with _naming(label):
@@ -106,7 +108,9 @@ def _merged(objective: Objective, names: Names, lowering: Lowering) -> list[tupl
         key = (type(term.penalty), *fields, id(term.argument), term.axis, id(term.weights))
         if key in merged:
             weight, label = weight + merged[key][1], _sum_label(merged[key][2], label)
-        merged[key] = term, check_weight(weight, label), label
+        places = merged[key][3] if key in merged else []
+        places.append(place)
+        merged[key] = term, check_weight(weight, label), label, places
     return list(merged.values())
 
 

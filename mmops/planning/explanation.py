@@ -13,6 +13,7 @@ from mmops.modelling.terms import Objective
 from mmops.planning import guarantees
 from mmops.planning.ambiguity import product_warnings
 from mmops.planning.assumptions import assumptions, majorant_evidence
+from mmops.planning.checkerboards import checkerboard_warnings
 from mmops.planning.choice import Choice
 from mmops.planning.coercivity import Coercivity, coercivity
 from mmops.planning.formulas import formula_of
@@ -47,7 +48,7 @@ def explain(objective: Objective, names: Names, point: Point, design: Design, op
     convex = guarantees.convexity(model)
     growth = coercivity(model)
     coercive = growth.evidence is not None
-    warnings = product_warnings(point, design.ambiguities)
+    warnings = product_warnings(point, design.ambiguities) + checkerboard_warnings(model)
     warnings += _coercivity_warnings(model, growth)
     warnings += _idle_options(design, options)
     terms = [objective._terms[k] for k in range(min(len(objective._terms), SHOWN + 1))]

@@ -31,6 +31,8 @@ class Initialisation:
 
     point: Point
     seed: int
+    # Those of the easier model.
+    options: Options
     unset: tuple[Variable, ...] = ()
     free: tuple[Variable, ...] = ()
     # They are fitted to factors that have a start.
@@ -78,7 +80,7 @@ class Initialisation:
             _take_best(inner, spectral_starts(inner, self.seed))
             self._follow(inner)
             yield self.fitted or bool(self.redescending)
-        sweep = design(inner, Options(), self.seed).sweep
+        sweep = design(inner, self.options, self.seed).sweep
         sweep.start()
         for count in range(1, MOST_START_SWEEPS + 1):
             before = inner.value
@@ -114,7 +116,9 @@ def initialisation(point: Point, init: Collection[Variable], options: Options, s
     if not (fitted or spectral or redescending):
         free = set()
     in_order = tuple(variable for variable in model.variables if variable in free)
-    return Initialisation(point, seed, tuple(unset), in_order, fitted, spectral, tuple(redescending))
+    return Initialisation(
+        point, seed, Options(noise=options.noise), tuple(unset), in_order, fitted, spectral, tuple(redescending)
+    )
 
 
 def _is_homogeneous(term: SmoothTerm, free: set[Variable], point: Point) -> bool:

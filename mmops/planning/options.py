@@ -43,6 +43,7 @@ class Options:
     inner_iterations: int | None = None
     doubling: int | None = None
     compiled: bool | None = None
+    noise: Any = None
 
     @classmethod
     def given(cls, keywords: dict[str, Any]) -> "Options":
@@ -65,6 +66,11 @@ class Options:
             raise ModelError("accelerate and compiled must be True or False.")
         if self.subspace == "full" and (self.inner_steps or 1) > 1:
             raise ModelError("In the full space an inner step is a whole iteration; leave inner_steps out.")
+        solves = self.scheme == "direct" or self.subspace == "full" or self.preconditioner == "dense"
+        if self.noise is not None and solves:
+            raise ModelError(
+                "noise= stops between iterations, and an exact solve has none; leave the steps to the planner."
+            )
         if self.relaxation is not None and not (isinstance(self.relaxation, numbers.Real) and 0 < self.relaxation < 2):
             raise ModelError(f"relaxation must lie between 0 and 2, not {self.relaxation!r}.")
         for name in ("blocks", "updates", "repeats", "order"):
@@ -92,6 +98,14 @@ class Options:
     @property
     def metric_name(self) -> str:
         return self.metric or ("palm" if self.published_nam else "variable")
+
+    def for_block(self, smooth: bool) -> "Options":
+        """Early stopping relies on plain iterations, which fit the noise last. Any preconditioner hastens that."""
+        if self.noise is None:
+            return self
+        if smooth and not (self.scheme in ("vmfb", "bc-vmfb") or self.metric):
+            return dataclasses.replace(self, preconditioner=self.preconditioner or "none")
+        return dataclasses.replace(self, metric=self.metric or "palm")
 
     def per_block(self, name: str, count: int) -> Sequence[Any]:
         values = getattr(self, name)

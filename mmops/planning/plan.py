@@ -58,6 +58,8 @@ class Plan:
         The order of the blocks and the joint steps, in words.
     start
         How the start is made, in words. It is empty if the objective is convex or the start was given.
+    stop
+        How the run stops short of the minimum, if ``noise`` was given.
     compiled
         Whether the solve runs compiled loops or plain NumPy.
     convex
@@ -93,6 +95,7 @@ class Plan:
     _options: Options = field(compare=False)
     _problem: int = field(compare=False)
     start: str = ""
+    stop: str = ""
 
     def __str__(self) -> str:
         return f"{_wrapped(zip(_SUMMARY, self.summary, strict=True))}\n\n{_wrapped(self._rows())}"
@@ -117,6 +120,8 @@ class Plan:
             rows.append(("", f"… and {len(self.blocks) - 6:,} more blocks"))
         if self.start:
             rows.append(("Start", self.start))
+        if self.stop:
+            rows.append(("Stop", self.stop))
         if self.schedule:
             rows.append(("Schedule", self.schedule))
         rows.append(("Guarantee", self.guarantee))

@@ -44,7 +44,8 @@ def design(point: Point, options: Options, seed: int) -> Design:
     for local, kind in zip(blocks, wanted, strict=True):
         asked = f"updates=[…{kind!r}…]" if kind else f"scheme={options.scheme!r}"
         kind, shared = kind or _UPDATE_OF_SCHEME.get(options.scheme or ""), any(holders[v] > 1 for v in local.variables)
-        choices.append(choose(Request(local, options, kind, len(blocks) == 1, overlapping, shared), asked))
+        own = options.for_block(smooth=local.prox is None and not local.composite)
+        choices.append(choose(Request(local, own, kind, len(blocks) == 1, overlapping, shared), asked))
     if options.scheme in (None, "nam") and any(choice.kind == "exact" for choice in choices):
         choices = [c if kind else _nest(c, options) for c, kind in zip(choices, wanted, strict=True)]
 

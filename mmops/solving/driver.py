@@ -91,6 +91,7 @@ class Driver:
                 status is Status.MAX_ITER and self.iteration > PATIENCE
             ):
                 self._guarded(functools.partial(audit, self.sweep, gradients=status is not Status.CONVERGED))
+            self._guarded(functools.partial(self.interventions.conclude, status, self.iteration))
             self._guarded(self._final_value)
         except KeyboardInterrupt as interrupt:
             if not isinstance(error := self.team.settle(interrupt), KeyboardInterrupt):
@@ -106,7 +107,7 @@ class Driver:
 
     def result(self, status: Status, message: str | None = None) -> Result:
         point = self.point
-        message = message or status.message
+        message = message or self.interventions.message(status, status.message)
         if point.doubted:
             message += f" {', '.join(sorted(point.doubted))} rose above its majorant, so its steps were shortened."
         if status is Status.CONVERGED and not self.plan.convex:

@@ -51,16 +51,16 @@ class Tracer:
         self.operators, self._solve = operators, solve
         self.others = snapshot(other for other in parameters if other is not parameter)
 
-    def follow(self, given: Iterable[Any], init: Any) -> tuple[Array, list[Result]]:
-        """The values that were reached, and the result at each."""
+    def follow(self, given: Iterable[Any], init: Any, warm: bool) -> tuple[Array, list[Result]]:
+        """The values that were reached, and the result at each. Unless ``warm``, each solve starts from ``init``."""
         values = self._admitted(given)
-        places = _places(values)
+        places = _places(values) if warm else None
         results: list[Result] = []
         operators = self.operators
         try:
             for count, value in enumerate(values):
                 guess = None if places is None else extrapolate(places[: count + 1], results)
-                results.append(self.solve(value, results[-1] if results else init, guess, operators))
+                results.append(self.solve(value, results[-1] if results and warm else init, guess, operators))
                 if results[-1].status is Status.INTERRUPTED:
                     break
                 if count == 0:

@@ -1,0 +1,87 @@
+"""Notice when a least-squares fit with no prior has grown its answer for little gain.
+
+Conjugate-gradient iterates grow steadily as they fit more of the data. So a few of them show whether a far smaller
+answer fits nearly as well, by whichever method the run found its own.
+"""
+
+import math
+
+import numpy as np
+
+from mmops.arrays import Array, inner
+from mmops.majorants.block import Piece
+from mmops.majorants.diagonal import hessian_diagonal
+from mmops.majorants.local import LocalModel
+from mmops.majorants.point import Point
+from mmops.modelling.model import Model
+from mmops.modelling.symbols import Variable
+from mmops.penalties.smooth.convex import LeastSquares
+from mmops.tuning import FEWEST_OVERFIT_STEPS, FEWEST_OVERFIT_UNKNOWNS, OVERFIT_GAIN, OVERFIT_GROWTH
+
+
+def has_no_prior(model: Model) -> bool:
+    """Whether the objective is only least-squares fits to data, in enough unknowns to be an inverse problem."""
+    if model.separable or model.composite or model.rivals or not model.smooth:
+        return False
+    fits = (model.unpooled or model).smooth
+    if not all(type(term.penalty) is LeastSquares and model.team.any(term.form.offset is not None) for term in fits):
+        return False
+    return _unknowns(model) >= FEWEST_OVERFIT_UNKNOWNS
+
+
+def growth(point: Point, start: dict[Variable, Array], steps: int) -> float | None:
+    """How many times larger the point is than one that fits nearly as well, if ``steps`` find one far smaller.
+
+    Sizes are taken in the Hessian's diagonal, so the units of the unknowns do not matter.
+    """
+    model, team = point.model, point.model.team
+    other = Point(model, start)
+    local = LocalModel(other, [Piece(variable) for variable in model.variables if model.terms_of[variable]])
+    local.block.gather(point.values, answer := np.empty_like(local.x))
+    metric = hessian_diagonal(local, 1.0)
+    size, misfit, value = local.dot(answer, metric * answer), point.totals()[0], local.smooth_value()
+    # Fitting pure noise with n unknowns leaves m − n parts of it, and gains n. With few rows to spare that says little.
+    n, m = _unknowns(model), _rows(model)
+    allowed = misfit + (2 * misfit * n / (m - n) if m >= 1.5 * n else OVERFIT_GAIN * _data(model))
+    x, gradient, direction, last = local.x.copy(), local.gradient().copy(), local.new_direction(), math.inf
+    curvatures, change = [state.curvature() for state in local.terms], np.empty_like(x)
+    for count in range(1, steps + 1):
+        slope = local.dot(gradient, descent := gradient / metric)
+        direction.vector[...] = slope / last * direction.vector - descent
+        images = local.forward(direction).images
+        duals = [(w * image).astype(image.dtype, copy=False) for w, image in zip(curvatures, images, strict=True)]
+        if not (curvature := team.total(sum(map(inner, duals, images)))) > 0:
+            return None
+        x += slope / curvature * direction.vector
+        value, last = value - slope**2 / (2 * curvature), slope
+        if not 0 < OVERFIT_GROWTH**2 * (reached := local.dot(x, metric * x)) <= size:
+            return None
+        if count >= FEWEST_OVERFIT_STEPS and value <= allowed:
+            return math.sqrt(size / reached)
+        local.adjoint(duals, change)
+        gradient += slope / curvature * change
+    return None
+
+
+def _unknowns(model: Model) -> float:
+    return model.team.total(sum(_real_entries(model, v, v.size, v.dtype.kind) for v in model.variables))
+
+
+def _rows(model: Model) -> float:
+    counts = []
+    for term in model.smooth:
+        weights = term.layout.weights
+        used = 1.0 if weights is None else np.count_nonzero(weights) / max(weights.size, 1)
+        counts.append(used * _real_entries(model, term, term.form.size, term.form.dtype.kind))
+    return model.team.total(sum(counts))
+
+
+def _real_entries(model: Model, holder: object, size: int, kind: str) -> int:
+    return size * (2 if kind == "c" else 1) * (model.team.size if holder in model.scattered else 1)
+
+
+def _data(model: Model) -> float:
+    """The objective at zero."""
+    offsets = [(term, term.form.offset) for term in model.smooth if term.form.offset is not None]
+    values = (term.function.value(np.broadcast_to(b, term.form.size).copy()) for term, b in offsets)
+    return model.team.total(sum(values))
