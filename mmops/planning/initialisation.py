@@ -8,6 +8,8 @@ import math
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from mmops.arrays import Array
 from mmops.errors import Breakdown, ModelError
 from mmops.majorants.point import Point
@@ -19,7 +21,7 @@ from mmops.planning.options import Options
 from mmops.planning.planner import design
 from mmops.planning.spectral_start import fits_moduli, spectral_starts
 from mmops.planning.stand_ins import is_redescending, stand_in
-from mmops.planning.start import starting_point
+from mmops.planning.start import in_zero_factors, starting_point
 from mmops.tuning import MOST_START_SWEEPS, START_TOLERANCE
 
 _SHOWN = 4
@@ -27,7 +29,7 @@ _SHOWN = 4
 
 @dataclass(frozen=True)
 class Initialisation:
-    """What is to be done for the ``free`` variables. ``unset`` are all those with no init."""
+    """What is to be done for the ``free`` variables. The ``unset`` ones have no init, and some were ``drawn``."""
 
     point: Point
     seed: int
@@ -35,6 +37,7 @@ class Initialisation:
     options: Options
     unset: tuple[Variable, ...] = ()
     free: tuple[Variable, ...] = ()
+    drawn: tuple[Variable, ...] = ()
     # They are fitted to factors that have a start.
     fitted: bool = False
     spectral: bool = False
@@ -42,17 +45,17 @@ class Initialisation:
 
     def describe(self) -> str:
         """For the plan. It is empty where the start does not matter, or was given in full."""
-        model = self.point.model
+        model, moved = self.point.model, set(self.free)
         free, parts = _some([model.names[variable] for variable in self.free]), []
         if self.spectral:
             parts.append(f"a spectral start for {free}, from the measured moduli")
         if self.fitted:
-            held = _some([name for variable, name in model.names.items() if variable not in self.free])
+            held = _some([name for variable, name in model.names.items() if variable not in moved])
             parts.append(f"the first iterations fit {free} to the init of {held}")
         if self.redescending:
             labels = _some([term.label for term in self.redescending])
             parts.append(f"the first iterations take the convex Huber loss in place of {labels}")
-        drawn = [v for v in self.unset if v in model.rivals and not (self.fitted and v in self.free)]
+        drawn = [variable for variable in self.drawn if not (self.fitted and variable in moved)]
         if drawn:
             parts.append(f"random values for {_some([model.names[v] for v in drawn])}, drawn from the seed")
         if not parts and self.unset and convexity(model) is None:
@@ -74,7 +77,7 @@ class Initialisation:
         stand_ins = {term: stand_in(term) for term in self.redescending}
         values = point.snapshot()
         easier = restricted(model, set(self.free), values, stand_ins)
-        inner = starting_point(easier, {v: values[v] for v in self.free if v not in self.unset}, self.seed)
+        inner = starting_point(easier, {v: values[v] for v in set(self.free) - set(self.unset)}, self.seed)
         inner.deadline = point.deadline
         if self.spectral:
             _take_best(inner, spectral_starts(inner, self.seed))
@@ -99,16 +102,19 @@ class Initialisation:
 
 
 def initialisation(point: Point, init: Collection[Variable], options: Options, seed: int) -> Initialisation:
-    """Decide how to start. This applies no operator. ``init`` holds the variables that `solve` was given."""
+    """Decide how to start. ``init`` holds the variables that `solve` was given."""
     model, team = point.model, point.model.team
-    unset = [v for v in model.variables if v not in init and v.init is None and model.terms_of[v]]
-    free, ordered = set(unset), options.order is not None or options.blocks is not None
-    given = {v for v in model.variables if v in model.rivals and v not in free and team.any(point.values[v].any())}
-    if options.accelerate or unset:
-        # A factor that is given as zero says nothing, and its partner would have nothing to fit.
-        free |= {v for v, rivals in model.rivals.items() if v not in given and not ordered and rivals & given}
+    unset = dict.fromkeys(v for v in model.variables if v not in init and v.init is None and model.terms_of[v])
+    ordered = options.order is not None or options.blocks is not None
+    values = point.values | {v: np.zeros_like(point.values[v]) for v in unset if v in model.rivals}
+    # Zero is a real start for a correction to a known factor, but says nothing where it makes the factor vanish.
+    blank = {v for v in in_zero_factors(model, values) if not team.any(values[v].any())}
+    given = model.rivals.keys() - blank
+    free = set(unset) - given
+    if (options.accelerate or unset) and not ordered:
+        free |= {variable for variable in blank if model.rivals[variable] & given}
     fitted = bool(given and free) and not ordered
-    open_terms = [term for term in model.smooth if not term.form.variables.isdisjoint(unset)]
+    open_terms = [term for term in model.smooth if any(v in free and v in unset for v in term.form.variables)]
     if ordered:
         open_terms = [term for term in open_terms if term.form.variables.isdisjoint(given)]
     spectral = any(fits_moduli(term) and _is_homogeneous(term, free, point) for term in open_terms)
@@ -116,8 +122,9 @@ def initialisation(point: Point, init: Collection[Variable], options: Options, s
     if not (fitted or spectral or redescending):
         free = set()
     in_order = tuple(variable for variable in model.variables if variable in free)
+    drawn = tuple(variable for variable in unset if variable in blank)
     return Initialisation(
-        point, seed, Options(noise=options.noise), tuple(unset), in_order, fitted, spectral, tuple(redescending)
+        point, seed, Options(noise=options.noise), tuple(unset), in_order, drawn, fitted, spectral, tuple(redescending)
     )
 
 

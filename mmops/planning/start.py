@@ -45,6 +45,18 @@ def random_entries(local: LocalModel, seed: int, stream: int = 0) -> Array:
     return x
 
 
+def in_zero_factors(model: Model, values: Mapping[Variable, Array]) -> set[Variable]:
+    """The variables of each factor of a product that is zero at these values."""
+    return {
+        variable
+        for term in model.terms
+        for product in term.form.products()
+        for factor in (product.left, product.right)
+        if not model.team.any(factor.read(values).any())
+        for variable in factor.variables
+    }
+
+
 def _project(model: Model, values: dict[Variable, Array]) -> None:
     for variable, function in model.separable.items():
         function.project(values[variable])
@@ -54,14 +66,7 @@ def _draw_factors(model: Model, values: dict[Variable, Array], unset: list[Varia
     """Give a random start to the factors that zero would leave at a saddle, sized to match the data."""
     if not model.rivals:
         return
-    at_risk = {
-        variable
-        for term in model.terms
-        for product in term.form.products()
-        for factor in (product.left, product.right)
-        if not model.team.any(factor.read(values).any())
-        for variable in factor.variables
-    }
+    at_risk = in_zero_factors(model, values)
     drawn = [variable for variable in unset if variable in at_risk]
     random = np.random.default_rng(seed)
     for variable in drawn:

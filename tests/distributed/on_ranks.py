@@ -389,6 +389,37 @@ def operators_changed_between_solves():
 
 
 @case
+def nonconvex_starts_and_saddles():
+    truth, x = np.arange(4.0) - 1, mm.Variable(4)
+    tall = A[:, :4]
+    phases = mm.Problem(mm.modulus_fit(stacked(tall) @ x, scattered(abs(tall @ truth)), 1e-4))
+    for init in (None, {x: 0}):
+        np.testing.assert_allclose(abs(phases.solve(init=init)[x]), abs(truth), atol=1e-4)
+    y = 50 * tall @ truth + 1e3 * (np.arange(31) % 6 == 0)
+    result = mm.Problem(mm.tukey(stacked(tall) @ x - scattered(y), 0.5) + mm.box(x, -200, 200)).solve()
+    np.testing.assert_allclose(result[x], 50 * truth, atol=1e-4)
+    assert len(set(COMM.allgather((result[x].tobytes(), result.iterations, str(result.plan))))) == 1
+    for first in (0, 1):
+        u, v = mm.Variable(31, init=scattered(first + 0 * Y)), mm.Variable(31, init=scattered(0 * Y))
+        ridges = 0.01 * (mm.least_squares(u) + mm.least_squares(v))
+        result = mm.Problem(mm.least_squares(u * v - scattered(Y + 5)) + ridges + mm.nonnegative(u)).solve()
+        assert result.value == pytest.approx(np.sum(0.01 * (Y + 5) - 0.01**2 / 2), rel=1e-4)
+
+
+@case
+def stopping_at_the_noise():
+    x = mm.Variable(12)
+    y = A @ np.arange(12.0) + Y
+    ours = mm.Problem(mm.least_squares(stacked() @ x - scattered(y))).solve(noise=2.0)
+    theirs = mm.Problem(mm.least_squares(A @ x - y)).solve(noise=2.0)
+    assert ours.status == "stopped" and ours.message == theirs.message
+    np.testing.assert_allclose(ours[x], theirs[x], atol=1e-9)
+    smooth, z = np.exp(-(np.subtract.outer(*[np.arange(40)] * 2) ** 2) / 8), mm.Variable(40)
+    with pytest.warns(UserWarning, match="amplified noise"):
+        mm.Problem(mm.least_squares(stacked(smooth) @ z - scattered(9 + 0.1 * np.sin(np.arange(40) ** 2)))).solve()
+
+
+@case
 def progress_prints_once():
     with contextlib.redirect_stderr(io.StringIO()) as printed:
         mm.Problem(mm.huber(stacked() @ mm.Variable(12) - scattered(Y), 0.1)).solve(progress=True)
