@@ -24,6 +24,7 @@ from mmops.planning.theorems import departures
 
 # Past this many terms or variables a list is cut short.
 SHOWN = 12
+_EARLY = "The objective never rises. The run stops at the noise level, short of a minimum."
 
 # The kinds of update that each override tunes.
 _USERS = {
@@ -65,7 +66,7 @@ def explain(objective: Objective, names: Names, point: Point, design: Design, op
         guarantee=guarantee.full,
         assumptions=given,
         warnings=tuple(warnings),
-        summary=(_runs(design), guarantee.short, _watch(warnings, convex, given)),
+        summary=(_runs(design), guarantee.short if options.noise is None else _EARLY, _watch(warnings, convex, given)),
         _notes=_notes(design, options),
         _variables=_listed(variables, ", ") + f"; on {model.team.size} ranks" * (model.team.size > 1),
         _latex=formula_of(objective._terms, names),
