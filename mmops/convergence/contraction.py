@@ -202,7 +202,7 @@ def step_rate(problem: Problem, variable: Variable, before: Array, step: Array) 
 
 
 @contextlib.contextmanager
-def _analysed(problem: Problem, start: dict[Variable, Array]) -> Iterator[tuple[Landscape, float]]:
+def _analysed(problem: Problem, start: Mapping[Variable, Any]) -> Iterator[tuple[Landscape, float]]:
     """The problem at ``start`` and its least value, if it meets the paper's assumptions."""
     model = normalise(problem.objective, problem._names, problem._operators)
     _admit(model)

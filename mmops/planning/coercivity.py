@@ -62,7 +62,9 @@ def coercivity(model: Model) -> Coercivity:
             falling = [term for term in falling if not search.bounds(term.form)]
     search.run(terms)
     if search.free and model.rivals and model.team.size == 1:
-        search.run([summed for term in search.terms if (summed := search.row_sum(term))])
+        sums = [summed for term in search.terms if (summed := search.row_sum(term))]
+        if sums:
+            search.run(sums)
     free = set(search.free) if not (search.free and model.rivals) else search.free_at_trial_factors()
     team, weakest = model.team, min([search.evidence, *(fact.evidence for fact in facts if fact)])
     left = [variable for variable in model.variables if team.any(variable in free)]
