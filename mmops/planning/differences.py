@@ -26,15 +26,16 @@ MOST_VECTORS, MOST_ENTRIES = 64, 2**24
 def null_basis(maps: Sequence[LinearMap], shape: Shape, eps: float) -> Fact[Array] | None:
     """Rows of unit length whose span holds every x that all the maps send to zero, or None if none are found.
 
-    No opaque map is applied.
+    Opaque maps are tried last, with up to four applications each.
     """
-    maps = [linear for linear in maps if not linear.opaque]
     for linear in maps:
         if (found := _piecewise_constants(linear)) is not None:
             return found
     grids = (gram.shape for linear in maps if len(shape) == 1 and (gram := linear.gram_spectrum()))
     shape = max((shape, *(grid for grid in grids if math.prod(grid) == math.prod(shape))), key=len)
-    return _polynomials(maps, shape, eps)
+    known = [linear for linear in maps if not linear.opaque]
+    found = _polynomials(known, shape, eps)
+    return _polynomials(maps, shape, eps) if found is None and len(known) < len(maps) else found
 
 
 def _fits(count: int, size: int) -> bool:
