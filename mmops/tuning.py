@@ -175,3 +175,38 @@ REFRESH_PERIOD = 100
 PATIENCE = 200
 # A minimum may be zero, so a misfit is judged against at least this share of the size of x.
 EXACT_FIT = 1e-4
+
+# The interior-point method.
+
+# The relative gap at which it stops. The last three digits cost about two iterations, and make the face clear.
+GAP_TOLERANCE = 1e-9
+# A residual counts as zero below this share of the terms that it is the sum of.
+RESIDUAL_TOLERANCE = 1e-11
+# A Newton direction is refined until its equations hold to this share of its own size.
+DIRECTION_TOLERANCE = 1e-7
+# A step goes at least this share of the way to the boundary of the cones.
+BOUNDARY_SHARE = 0.99
+# Gondzio's correctors for one direction, and the iterations of one run. Ordinary programs take 8 to 40.
+MOST_CORRECTORS, MOST_INTERIOR_ITERATIONS = 2, 200
+# Proximal terms hold each step back to about the reciprocal of this, in shares of the size of x or y, where only the
+# barrier pushes. Without them, points run off along unbounded faces. Above 30 they begin to cost iterations.
+PROXIMAL_WEIGHT = 10.0
+# After a run that fails, others start from these multiples of its first point.
+RESTART_SCALES = (1e-4, 1e-8, 1e3)
+# A solve that falls short of its tolerance is still used if its relative gap is below this.
+ACCEPTABLE_GAP = 1e-6
+# The majorant's weight beside the local Hessian in a proximal Newton step, which a line search guards.
+NEWTON_MAJORANT_WEIGHT = ScaleRule(shrink=0.03, grow=30.0, least=1e-9, most=1.0)
+
+# The choice of factorisations.
+
+# No matrix or factor is stored that is predicted to take more bytes than this.
+LARGEST_FACTORISATION = 2.0**31
+# For predicting costs: the iterations of an interior-point solve, and the Newton steps on a term that is not quadratic.
+INTERIOR_ITERATIONS, NEWTON_STEPS = 20, 5
+# An interior-point solve is made at once if it takes this many nanoseconds: whatever its fill, and with little fill.
+SMALL_SOLVE_NS, SPARSE_SOLVE_NS = 4e7, 1e9
+# The same if it was asked for, or if nothing else has found a feasible point.
+LONGEST_FORCED_SOLVE = 6e11
+# After this many first-order steps the default limit is in sight, and a much dearer solve takes over.
+LONG_RUN = 4000

@@ -76,10 +76,15 @@ class DenseInverse:
         threshold = eps * max(4.0, len(matrix) ** 0.5)
         factor, failed = scipy.linalg.lapack.dpotrf(scaled)
         self.factor: Array | None = factor
+        self._threshold = threshold
         if failed or np.diagonal(factor).min() ** 2 < threshold**0.5:
             self.factor = None
             eigenvalues, self.vectors = np.linalg.eigh(scaled)
             self.gains = guarded_reciprocals(eigenvalues, threshold)
+
+    def is_accurate(self) -> bool:
+        """Whether a solve keeps a third of the digits or more."""
+        return self.factor is not None and scipy.linalg.lapack.dpocon(self.factor, 1.0)[0] > self._threshold**0.65
 
     def __call__(self, gradient: Array) -> Array:
         scaled = as_real(gradient) * self.scales

@@ -1,22 +1,26 @@
 """The curvature A = Σ LᴴWL of a block's smooth terms, and the approximations of it that can be inverted."""
 
+import math
+from collections.abc import Callable
 from typing import Literal, TypeAlias
 
 import numpy as np
 import scipy.fft
 
 from mmops.arrays import Array, Weights, as_real, is_complex, per_part, real_dtype
+from mmops.errors import Breakdown
 from mmops.kernels.fused import Pass
 from mmops.kernels.threads import scipy_workers
 from mmops.linalg.semidefinite import DenseInverse, guarded_reciprocals
 from mmops.majorants.circulant import block_spectrum, transform_cost
 from mmops.majorants.dense import dense_cost, dense_curvature, dense_obstacle
 from mmops.majorants.diagonal import hessian_diagonal
+from mmops.majorants.factored import factoring_cost, factorisation
 from mmops.majorants.local import Direction, LocalModel
 from mmops.operators.base import LinearMap
-from mmops.tuning import CIRCULANT_FLOOR
+from mmops.tuning import CALL_NS, CIRCULANT_FLOOR
 
-Kind: TypeAlias = Literal["none", "diagonal", "circulant", "dense"]
+Kind: TypeAlias = Literal["none", "diagonal", "circulant", "dense", "factored"]
 
 _DIVIDE = Pass("out gradient diagonal", "out = gradient / diagonal")
 
@@ -99,7 +103,26 @@ class CirculantCurvature(Curvature):
         return result if self.scales is None else np.multiply(result, self.scales, out=result)
 
 
+class FactoredCurvature(Curvature):
+    """A from its assembled operators: by banded, sparse or dense Cholesky, by QR, or on the side of the rows."""
+
+    exact = True
+
+    def __init__(self, local: LocalModel, majorant_weight: float) -> None:
+        super().__init__(local, majorant_weight)
+        if (found := factorisation(local)) is None:
+            raise Breakdown("The block's matrices have filled in, and can no longer be factored in memory.")
+        self._factorisation, self._weights = found, found.weights(majorant_weight)
+        if not np.isfinite(self._weights).all():
+            raise local.breakdown()
+
+    def solve(self, gradient: Array) -> Array:
+        return self._factorisation.solve(self._weights, gradient)
+
+
 class DenseCurvature(Curvature):
+    """A from the operators' own Gram matrices, which need no assembly and can be summed over processes."""
+
     exact = True
 
     def __init__(self, local: LocalModel, majorant_weight: float) -> None:
@@ -107,7 +130,14 @@ class DenseCurvature(Curvature):
         matrix = dense_curvature(local, majorant_weight)
         if not np.isfinite(matrix).all():
             raise local.breakdown()
-        self._inverse = DenseInverse(matrix, local.eps)
+        inverse = DenseInverse(matrix, local.eps)
+        self._inverse: Callable[[Array], Array] = inverse
+        # A Gram matrix squares the condition number. QR does not, but is too dear to repeat as partners move.
+        if (
+            not (local.partners or inverse.is_accurate())
+            and factoring_cost(local, 30 * dense_cost(local) + 1e8) < np.inf
+        ):
+            self._inverse = FactoredCurvature(local, majorant_weight).solve
 
     def solve(self, gradient: Array) -> Array:
         return self._inverse(gradient)
@@ -118,10 +148,20 @@ CURVATURES: dict[Kind, type[Curvature]] = {
     "diagonal": DiagonalCurvature,
     "circulant": CirculantCurvature,
     "dense": DenseCurvature,
+    "factored": FactoredCurvature,
 }
 
 
 def best_curvature(local: LocalModel, majorant_weight: float, budget: float) -> Curvature:
     """The curvature nearest to A that can be formed and factored in about ``budget`` nanoseconds."""
-    affordable = not dense_obstacle(local) and dense_cost(local) <= budget
-    return (DenseCurvature if affordable else DiagonalCurvature)(local, majorant_weight)
+    kind = cheapest_factorisation(local, budget)[0]
+    return CURVATURES[kind or "diagonal"](local, majorant_weight)
+
+
+def cheapest_factorisation(local: LocalModel, budget: float, count: int = 1) -> tuple[Kind | None, float]:
+    """The kind that makes ``count`` factorisations within ``budget`` nanoseconds, if any; and the cost of one."""
+    dense = math.inf if dense_obstacle(local) else count * dense_cost(local)
+    factored = factoring_cost(local, min(budget, dense / 2), count) if dense > count * 100 * CALL_NS else math.inf
+    if factored < math.inf:
+        return "factored", factored / count
+    return ("dense", dense / count) if dense <= budget and dense < math.inf else (None, math.inf)

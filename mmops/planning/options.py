@@ -14,7 +14,7 @@ from mmops.errors import ModelError
 _NAMES: dict[str, tuple[str, ...]] = {
     "scheme": ("3mg", "b2ms", "vmfb", "bc-vmfb", "nam", "direct"),
     "subspace": ("gradient", "memory", "iterate", "quasi-newton", "full"),
-    "preconditioner": ("none", "diagonal", "circulant", "dense"),
+    "preconditioner": ("none", "diagonal", "circulant", "dense", "factored"),
     "metric": ("variable", "palm", "bc-fb"),
     "inner_method": ("ag", "v-ag", "cg"),
 }
@@ -90,6 +90,12 @@ class Options:
     def nests(self) -> bool:
         """An option asks for nested inner iterations."""
         return self.inner_method is not None or self.inner_iterations is not None
+
+    @property
+    def may_factor(self) -> bool:
+        """No option asks for a particular kind of step, so the planner may put factorisations in its place."""
+        tuned = (self.subspace, self.memory, self.inner_steps, self.preconditioner, self.metric, self.relaxation)
+        return self.accelerate and self.scheme in (None, "nam") and not (any(tuned) or self.nests or self.block_size)
 
     @property
     def published_nam(self) -> bool:

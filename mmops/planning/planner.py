@@ -121,6 +121,7 @@ def _scheme_name(choices: Sequence[Choice]) -> str:
     kinds = {choice.kind for choice in choices}
     if len(choices) <= 1:
         names = {"subspace": "3mg", "nested": "nam", "prox": "vmfb", "inexact prox": "vmfb", "coordinate": "bc-vmfb"}
+        names["newton"] = "direct" if choices and choices[0].step.exact else "vmfb"
         return names.get(choices[0].kind, "direct") if choices else "direct"
     if kinds & {"exact", "nested"}:
         return "nam"

@@ -1,18 +1,28 @@
 """The steps of a block whose terms are all smooth."""
 
+import math
+
 import numpy as np
 
 from mmops.errors import ModelError, Obstacle
 from mmops.evidence import Evidence
 from mmops.majorants.circulant import block_spectrum, transform_cost
-from mmops.majorants.curvature import Kind
+from mmops.majorants.curvature import CURVATURES, Kind, cheapest_factorisation
 from mmops.majorants.dense import dense_cost, dense_obstacle, real_size
 from mmops.majorants.diagonal import hessian_diagonal
+from mmops.majorants.factored import factoring_cost, factorisation
 from mmops.majorants.local import LocalModel
 from mmops.planning.choice import Choice, Request
 from mmops.schemes.smooth.mm_subspace import MMSubspace, Subspace, SubspaceSettings
 from mmops.schemes.smooth.nam import InnerMethod, Nested, NestedSettings
-from mmops.tuning import CIRCULANT_FLOOR, DIAGONAL_SPREAD, INNER_STEP_RATIO, PRECONDITIONER_MAJORANT_WEIGHT
+from mmops.tuning import (
+    CIRCULANT_FLOOR,
+    DIAGONAL_SPREAD,
+    INNER_STEP_RATIO,
+    LONGEST_FORCED_SOLVE,
+    NEWTON_STEPS,
+    PRECONDITIONER_MAJORANT_WEIGHT,
+)
 
 _DIRECTIONS = {
     "gradient": "the gradient alone",
@@ -35,8 +45,10 @@ def exact_solve(request: Request) -> Choice:
         kind, how, cost = "diagonal", "the Hessian is diagonal", 0.0
     elif structured and (spectrum := block_spectrum(local, 1.0, probing=False)) and spectrum.exact:
         kind, how, cost = "circulant", "the FFT diagonalises the Hessian", 3 * transform_cost(local.size)
+    elif structured and (cost := _factoring_cost(request)) < math.inf:
+        kind, how = "factored", f"a {_factorisation_name(local)}"
     elif obstacle := dense_obstacle(local):
-        raise Obstacle(f"no transform diagonalises it, and {obstacle}")
+        raise Obstacle(f"no transform diagonalises it, a sparse factorisation would not pay, and {obstacle}")
     elif local.opaque and not at_any_cost:
         raise Obstacle("an operator is opaque, and would have to be applied once for each unknown")
     elif not at_any_cost and dense_cost(local) > (20 if local.partners else 100) * local.step_cost:
@@ -48,18 +60,37 @@ def exact_solve(request: Request) -> Choice:
     return Choice("exact solve", MMSubspace(local, settings), f"exact solve: {how}", local.step_cost + cost)
 
 
+def _factoring_cost(request: Request) -> float:
+    """That of a factorisation of the assembled operators, if it beats both iterating and a dense Gram matrix."""
+    local = request.local
+    if request.kind is None and (local.opaque or not request.options.accelerate):
+        return math.inf
+    if not (request.options.accelerate or dense_obstacle(local)):
+        return math.inf
+    budget = LONGEST_FORCED_SOLVE if request.kind else (20 if local.partners else 100) * local.step_cost
+    kind, cost = cheapest_factorisation(local, budget)
+    return cost if kind == "factored" else math.inf
+
+
+def _factorisation_name(local: LocalModel) -> str:
+    found = factorisation(local)
+    assert found is not None and found.system.method is not None
+    return found.system.method.name
+
+
 def mm_subspace(request: Request) -> Choice:
     local, settings = _smooth(request), _subspace_settings(request, request.overlapping)
     steps = "step" if settings.memory == 1 else f"{settings.memory} steps"
     method = "3MG" if request.only else "B2MS"
     parts = [f"{method}: MM subspace step along {_DIRECTIONS[settings.subspace].format(steps)}"]
     if settings.preconditioner != "none" and settings.subspace != "full":
-        parts.append(f"{settings.preconditioner} preconditioner")
+        name = f" ({_factorisation_name(local)})" if settings.preconditioner == "factored" else ""
+        parts.append(f"{settings.preconditioner} preconditioner{name}")
     if settings.inner_steps > 1 and not local.quadratic:
         parts.append(f"{settings.inner_steps} inner steps")
-    dense, newton = settings.preconditioner == "dense", settings.newton and not local.quadratic
+    dense, newton = CURVATURES[settings.preconditioner].exact, settings.newton and not local.quadratic
     checked = ("a step sized by the local Hessian gives sufficient decrease, or the majorant sizes it",) * newton
-    cost = local.step_cost + (dense_cost(local) if dense else 0.0)
+    cost = local.step_cost + (cheapest_factorisation(local, math.inf)[1] if dense else 0.0)
     return Choice(method, MMSubspace(local, settings), "; ".join(parts), cost, not dense, checked)
 
 
@@ -125,18 +156,22 @@ def _subspace_settings(request: Request, overlapping: bool) -> SubspaceSettings:
     kind: Kind | None = "dense" if subspace == "full" else options.preconditioner
     if kind == "dense" and (obstacle := dense_obstacle(local)):
         raise ModelError(f"Use the default subspace and preconditioner: {obstacle}.")
+    if kind == "factored" and factoring_cost(local, LONGEST_FORCED_SOLVE) == math.inf:
+        raise ModelError("A factored preconditioner needs operators that one process can store and factor.")
     if kind == "circulant" and block_spectrum(local, 1.0) is None:
         raise ModelError("A circulant preconditioner needs convolutions, derivatives or FFTs on one grid.")
     if kind is None:
         kind = _preconditioner(local, rejected) if options.accelerate else "none"
     passes = local.team.max(sum(state.function.cost for state in local.terms if not state.traits.quadratic))
-    inner_steps = 2 if options.accelerate and kind != "dense" and local.step_cost > INNER_STEP_RATIO * passes else 1
+    inner_steps = (
+        2 if options.accelerate and not CURVATURES[kind].exact and local.step_cost > INNER_STEP_RATIO * passes else 1
+    )
     return SubspaceSettings(
         subspace=subspace,
         memory=options.memory or (3 if subspace == "quasi-newton" else 1),
         inner_steps=options.inner_steps or inner_steps,
         preconditioner=kind,
-        period=1 if kind == "dense" or _curves_entrywise(local) else 10,
+        period=1 if CURVATURES[kind].exact or _curves_entrywise(local) else 10,
         newton=options.accelerate,
         overlapping=overlapping,
     )
@@ -150,8 +185,9 @@ def _curves_entrywise(local: LocalModel) -> bool:
 
 def _preconditioner(local: LocalModel, rejected: list[str]) -> Kind:
     """The one with the least predicted time, taking iterations to go with the root of the condition number."""
-    if not local.opaque and not dense_obstacle(local) and dense_cost(local) <= 8 * local.step_cost:
-        return "dense"
+    count = 1 if local.partners else 3 * NEWTON_STEPS
+    if not local.opaque and (kind := cheapest_factorisation(local, 8 * count * local.step_cost, count)[0]):
+        return kind
     diagonal = hessian_diagonal(local, PRECONDITIONER_MAJORANT_WEIGHT)
     spread = 1.0
     if isinstance(diagonal, np.ndarray):

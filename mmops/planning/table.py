@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from mmops.errors import ModelError, Obstacle
-from mmops.planning import composite_blocks, coordinate_blocks, prox_blocks, smooth_blocks
+from mmops.planning import composite_blocks, coordinate_blocks, factored_blocks, prox_blocks, smooth_blocks
 from mmops.planning.choice import Choice, Request
 
 
@@ -49,6 +49,18 @@ def _coordinates(request: Request) -> bool:
     return bool(request.nonsmooth) and options.accelerate and not (tuned or request.local.composite)
 
 
+def _behind_operators(request: Request) -> bool:
+    return bool(request.local.composite) and request.options.may_factor
+
+
+def _interior_point(request: Request) -> Choice:
+    return factored_blocks.interior_point(request, lambda: _first_fit(dataclasses.replace(request, kind="prox"), ""))
+
+
+def _never(request: Request) -> bool:
+    return False
+
+
 def _always(request: Request) -> bool:
     return True
 
@@ -56,10 +68,12 @@ def _always(request: Request) -> bool:
 TABLE = (
     Row(None, "exact", coordinate_blocks.alternating_least_squares, _gram_solves),
     Row("exact solve", "exact", smooth_blocks.exact_solve, _untuned_smooth),
+    Row(None, "exact", factored_blocks.exact_nonsmooth, _never),
     Row("nested steps", "nested", smooth_blocks.nested, _nested),
     Row("subspace step", "subspace", smooth_blocks.mm_subspace, _subspace),
     Row("coordinate descent", "coordinate", coordinate_blocks.coordinate_descent, _coordinates),
     Row("exact prox step", "prox", prox_blocks.forward_backward, _always),
+    Row("interior-point method", "newton", _interior_point, _behind_operators),
     Row(None, "inexact prox", composite_blocks.prox_linear, _always),
     Row("prox step with a dual loop inside", "inexact prox", composite_blocks.inexact_forward_backward, _always),
     Row("PDHG", "inexact prox", composite_blocks.pdhg, _always),
@@ -68,6 +82,13 @@ TABLE = (
 
 def choose(request: Request, asked: str = "") -> Choice:
     """The first row that fits. ``asked`` words the option that gave ``request.kind``."""
+    choice = _first_fit(request, asked)
+    if request.kind is None and request.options.may_factor and choice.kind != "newton":
+        return factored_blocks.with_successor(request, choice)
+    return choice
+
+
+def _first_fit(request: Request, asked: str) -> Choice:
     kinds = (request.kind, "inexact prox") if request.kind == "prox" else (request.kind,)
     reason = "no step of that kind suits the block"
     for row in TABLE:
@@ -78,7 +99,7 @@ def choose(request: Request, asked: str = "") -> Choice:
                 reason = str(obstacle)
                 request.rejected.extend([f"{row.name}: {reason}"] if row.name else [])
     remedy = "Leave the choice to the planner"
-    if request.nonsmooth and request.kind in ("exact", "subspace", "nested"):
+    if request.nonsmooth and request.kind in ("subspace", "nested"):
         raise ModelError(
             f"{asked} needs smooth terms, and {request.nonsmooth[0]} is not. {remedy}, or use a smooth stand-in such "
             "as mm.hyperbolic for a norm or mm.distance_to_box for a bound."

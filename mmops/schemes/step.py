@@ -15,6 +15,8 @@ class Step(ABC):
 
     # One step minimises over the block.
     exact = False
+    # Roughly the nanoseconds that its steps have taken so far, if their number does not tell.
+    work = 0.0
 
     def __init__(self, local: LocalModel) -> None:
         self.local, self.point = local, local.point

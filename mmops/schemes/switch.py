@@ -11,17 +11,22 @@ class Switch(Step):
 
     def __init__(self, first: Step, successor: Callable[[float], Step | None]) -> None:
         super().__init__(first.local)
-        self.current = first
+        self.current, self.exact = first, first.exact
         self._successor: Callable[[float], Step | None] | None = successor
 
     def start(self) -> None:
         self.current.start()
 
     def take(self) -> float:
-        predicted = self.current.take()
+        step, work = self.current, self.current.work
+        predicted = step.take()
+        self.work, self.exact = self.work + step.work - work, step.exact
         if self._successor is not None and (second := self._successor(predicted)) is not None:
-            self.current, self._successor = second, None
+            self.switch_to(second)
         return predicted
+
+    def switch_to(self, second: Step) -> None:
+        self.current, self.exact, self._successor = second, second.exact, None
 
     def predicted_decrease(self) -> float:
         return self.current.predicted_decrease()

@@ -66,6 +66,7 @@ class InexactForwardBackward(ForwardBackward):
         """One more round of dual steps on the prox that `propose` has posed."""
         values, self.gap = self.loop.run(self.scale.value, self.count)
         self.spent += self.count
+        self.work += self.count * self.loop.cost
         return values
 
     def excuses(self, trial: ProxTrial, at_y: float) -> bool:

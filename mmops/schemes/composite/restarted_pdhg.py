@@ -58,6 +58,7 @@ class RestartedPdhg(Step):
         affordable = min(tuning.MOST_PDHG_STEPS, int(tuning.PDHG_STEP_NS / self.cost))
         count = max(min(tuning.FEWEST_PDHG_STEPS + self.total // 16, affordable), tuning.FEWEST_PDHG_STEPS)
         self.total += count
+        self.work += count * self.cost
         sound = all(pdhg.iterate() for k in range(count) if k % 8 or not self.point.out_of_time())
         found = min(map(pdhg.minorant, (pdhg.mean, pdhg.latest)), key=lambda m: m.distance) if sound else None
         if found is None or found.distance == math.inf:

@@ -54,7 +54,7 @@ class MMSubspace(Step):
         self.gradients = [local.new_direction() for _ in range(settings.memory * (settings.subspace == "quasi-newton"))]
         self.iterate = [local.new_direction()] if settings.subspace == "iterate" else []
         self.weight = safeguard.Scale(MAJORANT_WEIGHT, 0.25 if settings.newton else 1.0)
-        self.null_space = NullSpaceTest(local, always=settings.exact or settings.preconditioner == "dense")
+        self.null_space = NullSpaceTest(local, always=settings.exact or CURVATURES[settings.preconditioner].exact)
         rules = [state.traits.majorant for state in local.terms]
         self._proven = all(rule is not None and rule.evidence == Evidence.PROVEN for rule in rules)
         self._curvature: Curvature | None = None
@@ -119,7 +119,7 @@ class MMSubspace(Step):
         local, kind = self.local, self.settings.preconditioner
         aged = not local.quadratic and kind != "none" and self._age >= period and self._point_watch.stale
         if self._maps_watch.due() or aged or self._curvature is None:
-            weight = max(self.weight.value, 0.0 if kind == "dense" else PRECONDITIONER_MAJORANT_WEIGHT)
+            weight = max(self.weight.value, 0.0 if CURVATURES[kind].exact else PRECONDITIONER_MAJORANT_WEIGHT)
             self._curvature, self._age = CURVATURES[kind](local, weight), 0
             self._point_watch.mark()
         self._age += 1

@@ -1,0 +1,117 @@
+"""Mehrotra's predictor-corrector iteration, from a point that need not be feasible."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mmops.arrays import Array
+from mmops.interior.cones import Change
+from mmops.interior.program import Program
+from mmops.interior.start import starting_point
+from mmops.linalg.rows import RowWeights, largest, with_entries
+from mmops.linalg.system import Accuracy
+from mmops.tuning import BOUNDARY_SHARE, DIRECTION_TOLERANCE, MOST_CORRECTORS, PROXIMAL_WEIGHT
+
+
+class Direction(NamedTuple):
+    """A Newton direction, and the longest primal and dual steps along it that stay in the cones."""
+
+    x: Array
+    y: Array
+    changes: list[Change]
+    primal: float
+    dual: float
+
+
+class CentralPath:
+    """Newton's method on P x + c + Lᵀy = 0, L x + b = t(s, y) and s ∘ z = μ, as μ falls to zero."""
+
+    def __init__(self, program: Program, scale: float = 1.0) -> None:
+        self.program, self.system = program, program.system
+        self.x, self.y, self.orthant, self.cones, self.balance = starting_point(program, scale)
+        self.count = sum(cone.count for cone in self.cones)
+        self.first_gap = sum(cone.gap() for cone in self.cones)
+        self._least_sizes = np.maximum(1e-6 * self._sizes(), 1e-100)
+        self._constraint_units = (self.system.row_units**2 * program.constraints)[program.scalar]
+        # The share of the first residuals that is left, and the length of the last step.
+        self.infeasibility = self.step = 1.0
+
+    def _sizes(self) -> Array:
+        return np.array([largest(self.x / self.system.column_units), largest(self.y * self.system.row_units)])
+
+    def predict(self) -> None:
+        """Factor the Newton system, and find the direction that aims at μ = 0.
+
+        The system has proximal terms in x and y that vanish with μ, as in Pougkakiotis and Gondzio, "An interior
+        point-proximal method of multipliers for convex quadratic programming".
+        """
+        program, system = self.program, self.system
+        self.t = program.argument(self.x)
+        self.gap = sum(cone.gap() for cone in self.cones)
+        self._primal = np.concatenate([cone.argument(self.y[cone.span]) for cone in self.cones]) - self.t
+        self._dual = -(program.gradient(self.x) + program.rows.adjoint(self.y))
+        self.sizes = np.maximum(self._sizes(), self._least_sizes)
+        self.balance = min(max(self.sizes[1] / self.sizes[0], self.balance / 10), self.balance * 10)
+        self.damping, softening = PROXIMAL_WEIGHT * self.gap / max(self.count, 1) / self.sizes**2
+        self.softness = program.softness + softening * self._constraint_units
+        inverses, directions, ratios = zip(*(cone.linearise() for cone in self.cones), strict=True)
+        self.weights = RowWeights(1 / np.concatenate([inverses[0] + self.softness, *inverses[1:]]))
+        if program.directions is not None:
+            pattern = with_entries(program.directions, np.concatenate(directions[1:]))
+            self.weights = RowWeights(self.weights.diagonal, pattern, np.concatenate(ratios[1:]))
+        # A direction's error must be small beside the gap, when each equation's is weighted by its multiplier.
+        point = np.abs(self.x), np.abs(self.y)
+        energy = 1e-3 * self.gap + 1e-16 * self.sizes[0] * (point[1] @ system.row_units) if self.count else math.inf
+        self._accuracy = Accuracy(DIRECTION_TOLERANCE, tuple(1e-6 * self.sizes), point, energy)
+        self.factor(self.weights)
+        self.predictor = self._direction([cone.target(0.0, None) for cone in self.cones], checked=not system.accurate)
+
+    def factor(self, weights: RowWeights) -> None:
+        self.system.factor(weights, self.balance, self.damping)
+
+    def correct(self) -> bool:
+        """Step toward σμ, with σ from how far the predictor got. Returns False if the step is not finite."""
+        predictor, cones = self.predictor, self.cones
+        primal, dual = min(predictor.primal, 1.0), min(predictor.dual, 1.0)
+        reached = sum(cone.gap(c, primal, dual) for cone, c in zip(cones, predictor.changes, strict=True))
+        share = min(max(reached / self.gap, 0.0) ** 3, 1.0) if self.gap > 0 else 0.0
+        shortest = min(primal, dual)
+        mu = max(share, 1e-8) * self.gap / max(self.count, 1)
+        # The second-order term of a predictor that was blocked at once would only mislead.
+        errors = [(ds * min(10 * shortest, 1.0), dz) for ds, dz in predictor.changes]
+        targets = [cone.target(mu, error) for cone, error in zip(cones, errors, strict=True)]
+        direction = self._direction(targets)
+        cheap = self.system.cost > 4 * self.system.solve_cost
+        for _ in range(MOST_CORRECTORS):
+            if not self.orthant.count or not min(direction.primal, direction.dual) < (0.7 if cheap else 0.3):
+                break
+            aims = (min(1.5 * step + 0.1, 1.0) for step in (direction.primal, direction.dual))
+            targets[0] = self.orthant.recentre(direction.changes[0], *aims, mu)
+            other = self._direction(targets)
+            if not min(other.primal, other.dual) > 1.05 * min(direction.primal, direction.dual):
+                break
+            direction = other
+        if not (np.isfinite(direction.x).all() and direction.primal > 0 and direction.dual > 0):
+            return False
+        boundary = BOUNDARY_SHARE if len(cones) > 1 else max(BOUNDARY_SHARE, 1 - max(share, 1e-4))
+        primal, dual = min(boundary * direction.primal, 1.0), min(boundary * direction.dual, 1.0)
+        self.x, self.y = self.x + primal * direction.x, self.y + dual * direction.y
+        for cone, change in zip(cones, direction.changes, strict=True):
+            cone.advance(change, primal, dual)
+        self.step = min(primal, dual)
+        self.infeasibility *= 1 - self.step
+        return True
+
+    def solve(self, g: Array, r: Array, checked: bool = True) -> tuple[Array, Array]:
+        """A change of x and y. Errors far below the rounding of x and y themselves are not refined away."""
+        return self.system.solve(g, r, self._accuracy if checked else None)
+
+    def _direction(self, targets: list[Array], checked: bool = True) -> Direction:
+        dx, dy = self.solve(self._dual, self._primal + np.concatenate(targets), checked)
+        changes = [cone.change(dy[cone.span]) for cone in self.cones]
+        reaches = np.max([cone.reach(change) for cone, change in zip(self.cones, changes, strict=True)], axis=0)
+        if not self.program.is_linear:
+            reaches[:] = reaches.max()  # Curvature ties the two residuals together.
+        primal, dual = (1 / reach if reach > 0 else math.inf if reach <= 0 else 0.0 for reach in reaches.tolist())
+        return Direction(dx, dy, changes, primal, dual)

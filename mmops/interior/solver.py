@@ -1,0 +1,148 @@
+"""Solve a `Program`, or show that it has no solution."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from mmops.arrays import Array
+from mmops.interior.certificates import Certificate, Dual, Primal, certify
+from mmops.interior.chains import solve_chain
+from mmops.interior.mehrotra import CentralPath
+from mmops.interior.polishing import Face, feasible_dual, feasible_primal
+from mmops.interior.program import Program
+from mmops.interior.rays import falling_direction, separating_dual
+from mmops.tuning import ACCEPTABLE_GAP, GAP_TOLERANCE, MOST_INTERIOR_ITERATIONS, RESIDUAL_TOLERANCE, RESTART_SCALES
+
+Outcome: TypeAlias = Literal["solved", "unsolved", "interrupted", "infeasible", "unbounded"]
+
+
+@dataclass
+class Solution:
+    """``best`` is the best pair of points that was met. ``ray`` is the y or the x that proves there to be no solution."""
+
+    outcome: Outcome
+    best: Certificate
+    iterations: int
+    ray: Array | None = None
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether the value is about as near the minimum as a user needs, though perhaps with no proof."""
+        return _merit(self.best) <= ACCEPTABLE_GAP
+
+
+def _merit(certificate: Certificate) -> float:
+    """About the relative error of the value. A residual is no proof of anything, so it counts heavily."""
+    excess = sum(max(point.error - RESIDUAL_TOLERANCE, 0.0) for point in (certificate.primal, certificate.dual))
+    unproven = 1e-7 * (not certificate.proven) + 1e-5 * (not certificate.primal.error < 5 * RESIDUAL_TOLERANCE)
+    return certificate.relative_gap + 1e3 * excess + unproven
+
+
+def _doubt(certificate: Certificate) -> float:
+    """The merit, plus a little of the rounding, which is large where x lies far out along an unbounded face."""
+    value = abs(certificate.primal.value)
+    return _merit(certificate) + (1e-2 * certificate.noise / value if value > certificate.noise else 0.0)
+
+
+@np.errstate(all="ignore")
+def solve(program: Program, interrupted: Callable[[], bool] = lambda: False, compiled: bool = False) -> Solution:
+    """Minimise the program, unless ``interrupted`` says that time is up. Its system must have a method.
+
+    Examples
+    --------
+    >>> from mmops.interior.program import Interval, Term
+    >>> median = Program([Term(Interval(-1.0, 1.0), np.ones((3, 1)), -np.array([1.0, 2, 7]))], 1)
+    >>> solution = solve(median)
+    >>> solution.outcome, solution.best.primal.x
+    ('solved', array([2.]))
+    """
+    if (chain := solve_chain(program, compiled)) is not None:
+        found = certify(program, Primal(program, chain[0]), Dual(program, *chain))
+        if _merit(found) <= 10 * GAP_TOLERANCE:
+            return Solution("solved", found, 0)
+    solution = follow_path(program, interrupted)
+    if solution.outcome == "unsolved" and not solution.best.proven:
+        solution = _diagnosed(program, solution, interrupted)
+    # Too large a start leaves x far out along an unbounded face, and too small a one can jam.
+    for scale in RESTART_SCALES:
+        if solution.outcome not in ("solved", "unsolved") or _doubt(solution.best) < 90 * GAP_TOLERANCE:
+            break
+        program.system.reconsider()
+        other = follow_path(program, interrupted, scale)
+        iterations = solution.iterations + other.iterations
+        solution = dataclasses.replace(min(solution, other, key=lambda run: _doubt(run.best)), iterations=iterations)
+    return solution
+
+
+def _diagnosed(program: Program, solution: Solution, interrupted: Callable[[], bool]) -> Solution:
+    def auxiliary(other: Program) -> Certificate | None:
+        return follow_path(other, interrupted).best if other.system.method else None
+
+    feasible = solution.best.primal.feasible and not solution.best.dual.feasible
+    if not feasible:
+        ray, feasible = separating_dual(program, auxiliary)
+        if ray is not None:
+            return Solution("infeasible", solution.best, solution.iterations, ray)
+    if feasible and program.linear.any() and (ray := falling_direction(program, auxiliary)) is not None:
+        return Solution("unbounded", solution.best, solution.iterations, ray)
+    return solution
+
+
+def follow_path(program: Program, interrupted: Callable[[], bool], scale: float = 1.0) -> Solution:
+    """Iterate until a polished point has a proven relative gap of `GAP_TOLERANCE`, or nothing improves."""
+    path = CentralPath(program, scale)
+    best: Certificate | None = None
+    first, polished_at, lowest = path.first_gap, math.inf, math.inf
+    improved_at = attempts = 0
+    outcome: Outcome = "unsolved"
+    for iteration in range(MOST_INTERIOR_ITERATIONS + 1):
+        path.predict()
+        progress = path.infeasibility + (path.gap / first if first else 0.0)
+        if progress < 0.9 * lowest:
+            lowest, improved_at = progress, iteration
+        last = iteration == MOST_INTERIOR_ITERATIONS or iteration > improved_at + 15 or not progress < 1e30
+        if interrupted():
+            outcome, last = "interrupted", True
+        close = path.gap <= max(GAP_TOLERANCE * abs(program.value(path.x, path.t)), 1e-14 * first)
+        blocked = path.step < 0.05 and path.gap < 1e-7 * first
+        if last or ((close or blocked) and path.gap <= polished_at / 30):
+            found = _finish(path)
+            attempts, polished_at = attempts + 1, path.gap
+            best = found if best is None or _merit(found) < _merit(best) else best
+            if _merit(best) <= 10 * GAP_TOLERANCE:
+                return Solution("solved", best, iteration)
+            if last or attempts > 12:
+                break
+            path.factor(path.weights)
+        if not path.correct():
+            found = _finish(path)
+            best = found if best is None or _merit(found) < _merit(best) else best
+            break
+    assert best is not None
+    return Solution("solved" if _merit(best) <= 10 * GAP_TOLERANCE else outcome, best, iteration)
+
+
+def _finish(path: CentralPath) -> Certificate:
+    """The best pair among the path's own points and those of its face. A point of the face is preferred."""
+    duals: list[Dual] = [feasible_dual(path)]
+    found: list[Certificate] = []
+    for primal, dual in Face(path).points():
+        duals.append(dual)
+        found.append(_paired(path, primal, duals))
+        if _merit(found[-1]) <= 10 * GAP_TOLERANCE:
+            return found[-1]
+    path.factor(path.weights)
+    return min([*found, _paired(path, feasible_primal(path), duals)], key=_merit)
+
+
+def _paired(path: CentralPath, primal: Primal, duals: list[Dual]) -> Certificate:
+    best = min((certify(path.program, primal, dual) for dual in duals), key=_merit)
+    if not primal.x.any() or primal.value == 0:  # Zero has no rounding of its own to be judged by.
+        return best._replace(noise=max(best.noise, 1e-16 * path.first_gap * (primal.value == 0)))
+    # Points that have run off to infinity must not excuse any gap by their own rounding.
+    most = max(1e-3 * abs(primal.value), 1e-11 * path.first_gap if path.count else math.inf)
+    return best._replace(noise=min(best.noise, most))

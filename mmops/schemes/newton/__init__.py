@@ -1,0 +1,1 @@
+"""Second-order steps on blocks with nonsmooth terms."""

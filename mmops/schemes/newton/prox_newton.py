@@ -1,0 +1,149 @@
+"""The forward-backward step in the whole curvature Σ LᴴWL, solved by an interior-point method.
+
+Lee, Sun and Saunders, "Proximal Newton-type methods for minimizing composite functions". Where every smooth term is
+quadratic or has a conic form, one step minimises over the block.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mmops.arrays import Array
+from mmops.errors import Breakdown, ModelError
+from mmops.interior.program import Program
+from mmops.interior.solver import Solution, solve
+from mmops.majorants.local import LocalModel
+from mmops.majorants.point import Watch
+from mmops.schemes import safeguard
+from mmops.schemes.newton.subproblem import Subproblem, is_modelled
+from mmops.schemes.step import Step
+from mmops.tuning import ACCEPTABLE_GAP, MOST_BACKTRACKS, NEWTON_MAJORANT_WEIGHT
+
+
+class Proposal(NamedTuple):
+    """The minimiser z of a program. ``least`` is a lower bound on the program's minimum, to within ``rounding``."""
+
+    program: Program
+    solution: Solution
+    z: Array
+    least: float
+    rounding: float
+
+
+class ProxNewton(Step):
+    def __init__(self, local: LocalModel, subproblem: Subproblem | None = None) -> None:
+        super().__init__(local)
+        self.exact = not any(map(is_modelled, local.terms))
+        self.weight = safeguard.Scale(NEWTON_MAJORANT_WEIGHT, 1e-2)
+        # The program was not solved, or its answer could not be used. Another kind of step should take over.
+        self.failed = False
+        self._subproblem = subproblem or Subproblem(local)
+        terms = [*(state.term for state in local.terms), *local.composite]
+        held = {variable for term in terms for variable in term.form.variables}
+        partial = {piece.variable for piece in local.block.pieces if piece.index is not None}
+        self._others_watch = Watch(self.point, (held - local.variables) | partial)
+        self._others_watch.mark()
+        self._x_watch = Watch(self.point, local.variables)
+        self._proposal: Proposal | None = None
+
+    def start(self) -> None:
+        local = self.local
+        if not all(math.isfinite(self.point.composite_value(term)) for term in local.composite):
+            x = local.x.copy()
+            local.assign(self._proposed().z)
+            if not all(math.isfinite(self.point.composite_value(term)) for term in local.composite):
+                self.failed = True
+                local.assign(x)
+
+    def take(self) -> float:
+        """z = argmin R + Σ g + the model of F at x. Then x + α (z − x), for the first α that passes the safeguard."""
+        local, proposal, before = self.local, self._proposed(), self._value()
+        predicted, x = self._decrease(proposal), local.x.copy()
+        if np.array_equal(x, proposal.z):
+            return predicted
+        for attempt in range(1 if self.exact else MOST_BACKTRACKS // 3):
+            share = 0.5**attempt
+            z = x + share * (proposal.z - x) if attempt else proposal.z
+            if attempt and local.prox is not None:
+                local.prox.project(z)
+            local.assign(z)
+            wanted = 0.0 if self.exact else share * predicted
+            if accepted := safeguard.sufficient_decrease(self.point, before, self._value(), wanted, local.terms):
+                break
+        else:
+            local.assign(x)
+        if not self.exact:
+            self.weight.judged(self.point.record("proximal Newton step", accepted and not attempt))
+        # A description that is not the objective's own function would show here.
+        missed = self._value() - proposal.solution.best.primal.value if self.exact else predicted * (not accepted)
+        self.failed = self.failed or not abs(missed) <= self._allowance(proposal)
+        return predicted
+
+    def predicted_decrease(self) -> float:
+        return self._decrease(self._proposed())
+
+    def duals(self) -> list[Array]:
+        proposal = self._proposed()
+        return self._subproblem.duals(proposal.program, proposal.solution.best.dual.y)
+
+    def bound(self) -> float | None:
+        """The duality gap. It is given only where the program is the block's objective itself."""
+        if not self.exact or self.failed:
+            return None
+        proposal = self._proposed()
+        best, excess = proposal.solution.best, self._value() - proposal.least
+        if not best.dual.feasible or not excess >= -self._allowance(proposal):
+            return None
+        return max(excess, best.gap)
+
+    def _value(self) -> float:
+        return self.local.smooth_value() + self.local.nonsmooth_value()
+
+    def _allowance(self, proposal: Proposal) -> float:
+        return ACCEPTABLE_GAP * self.local.magnitude() + 10 * proposal.rounding
+
+    def _decrease(self, proposal: Proposal) -> float:
+        """What the program gains from x. A solved program's own tolerance and rounding count as nothing."""
+        best, value = proposal.solution.best, self._value()
+        if not proposal.solution.is_usable:
+            return max(value - proposal.least, abs(value)) if math.isfinite(proposal.least) else abs(value)
+        if np.array_equal(self.local.x, proposal.z):
+            return 0.0
+        return max(value - best.primal.value - proposal.rounding - 16 * self.local.eps * self.local.magnitude(), 0.0)
+
+    def _proposed(self) -> Proposal:
+        local = self.local
+        if self._others_watch.due():
+            self._subproblem, self._proposal = Subproblem(local), None
+        if (self._x_watch.due() and not self.exact) or self._proposal is None:
+            self._proposal = self._solved()
+        return self._proposal
+
+    def _solved(self) -> Proposal:
+        local, subproblem = self.local, self._subproblem
+        program = subproblem.program(self.weight.value)
+        if program.system.method is None:
+            raise Breakdown("The block's matrices have filled in, and can no longer be factored in memory.")
+        if not (np.isfinite(program.linear).all() and np.isfinite(program.offset).all()):
+            raise local.breakdown()
+        solution = solve(program, self.point.out_of_time, local.compiled)
+        if solution.outcome == "infeasible":
+            assert solution.ray is not None
+            raise ModelError(
+                f"No point satisfies {' and '.join(subproblem.labels(program, solution.ray)[:8])}: the feasible set "
+                "is empty, as a separating hyperplane proves. Loosen the constraints, or penalise their violation "
+                "with mm.distance_to_box or mm.least_squares."
+            )
+        if solution.outcome == "unbounded" and self.exact:
+            falling = [s.term.label for s in local.terms if not (s.traits.nonnegative and s.traits.nonnegative.value)]
+            labels = falling or [placed.label for placed in subproblem.placed]
+            raise Breakdown(f"The objective is unbounded below: {', '.join(labels[:5])} falls along a feasible ray.")
+        best = solution.best
+        z = subproblem.entries(best.primal.x) if math.isfinite(best.primal.value) else local.x.copy()
+        if local.prox is not None:
+            local.prox.project(z)
+        self.failed = self.failed or not (solution.is_usable or solution.outcome == "interrupted")
+        # Storing z in the block's own precision rounds it.
+        coarse = local.eps / float(np.finfo(float).eps)
+        return Proposal(program, solution, z, best.primal.value - best.gap, best.noise * coarse)

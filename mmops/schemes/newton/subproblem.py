@@ -1,0 +1,131 @@
+"""A block's objective as a `Program`, with a quadratic model in place of each smooth term that has no conic form."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from mmops.arrays import Array, as_real, is_complex
+from mmops.interior.program import Interval, Program, Term
+from mmops.linalg.rows import TINY, Matrix, as_csr, widened
+from mmops.linalg.system import System
+from mmops.majorants.factored import matrix_of, middle_of, quadratic_forms, row_weights
+from mmops.majorants.local import LocalModel
+from mmops.majorants.terms import TermState, accounted
+from mmops.modelling.forms import Form
+from mmops.penalties.conic import Conic, conic_form, has_smooth_conic_form, smooth_conic_form
+
+
+class Placed(NamedTuple):
+    """A conic form, and the numbers of its terms among the program's."""
+
+    label: str
+    conic: Conic
+    numbers: range
+
+
+def is_modelled(state: TermState) -> bool:
+    """Whether the program holds only a quadratic model of the term."""
+    return not (state.traits.quadratic or has_smooth_conic_form(state.term.penalty, state.term.layout))
+
+
+class Subproblem:
+    """It holds for as long as the other blocks stay where they are. Its unknowns are x, and then the extra ones."""
+
+    def __init__(self, local: LocalModel) -> None:
+        self.local, self.size = local, as_real(local.x).size
+        self._at_zero = {**local.point.values, **local.values_at(np.zeros_like(local.x))}
+        self._terms: list[Term] = []
+        self._linear, self._constant, self._extra = np.zeros(self.size), 0.0, 0
+        self.placed: list[Placed] = []
+        for term in local.composite:
+            conic = conic_form(term.function, term.form.size, term.form.dtype)
+            matrix = matrix_of(local, term.label, local.jacobian(term.form))
+            self._place(term.label, conic, matrix, self._offset(term.label, term.form))
+        if local.prox is not None:
+            labels = [label for v in local.block.places for label in local.point.model.separable_labels.get(v, [])]
+            self._place(" and ".join(labels), conic_form(local.prox, local.size, local.dtype), None, None)
+        self.modelled: list[tuple[TermState, Matrix, Array]] = []
+        for state, linear in zip(local.terms, local.maps, strict=True):
+            term = state.term
+            matrix, offset = matrix_of(local, term.label, linear), self._offset(term.label, term.form)
+            if state.traits.quadratic:
+                self._add_quadratic(state, matrix, offset)
+            elif is_modelled(state):
+                self.modelled.append((state, matrix, offset))
+            else:
+                self._place(term.label, smooth_conic_form(term.penalty, term.layout), matrix, offset)
+        columns, self._fixed = self.size + self._extra, quadratic_forms(local)
+        self._terms = [term._replace(matrix=widened(term.matrix, columns)) for term in self._terms]
+        self.modelled = [(state, widened(matrix, columns), offset) for state, matrix, offset in self.modelled]
+        self._linear = np.concatenate([self._linear, np.zeros(self._extra)])
+        if self._fixed is not None and self._extra:
+            self._fixed = as_csr(scipy.sparse.block_diag([self._fixed, scipy.sparse.csr_array((self._extra,) * 2)]))
+        self._system: System | None = None
+
+    def program(self, majorant_weight: float) -> Program:
+        """With the models taken at the current point. Every such program shares one analysis."""
+        terms, linear, constant = list(self._terms), self._linear, self._constant
+        for state, matrix, offset in self.modelled:
+            t, slope = as_real(state.argument).astype(float), as_real(state.gradient).astype(float)
+            weights = np.minimum(row_weights(state, majorant_weight), 1 / TINY)
+            terms.append(Term(Interval(softness=1 / np.maximum(weights, TINY)), matrix, offset - t))
+            linear, constant = linear + slope @ matrix, constant + state.value + slope @ (offset - t)
+        program = Program(terms, len(linear), linear, self._fixed, constant, self._system)
+        self._system = program.system
+        return program
+
+    def entries(self, x: Array) -> Array:
+        """The block's entries among a program's unknowns."""
+        return x[: self.size].astype(as_real(self.local.x).dtype).view(self.local.dtype)
+
+    def duals(self, program: Program, y: Array) -> list[Array]:
+        """Sᵀy for each composite term: a subgradient at its argument."""
+        found = []
+        for term, (_, conic, numbers) in zip(self.local.composite, self.placed, strict=False):
+            pairs = zip(conic.terms, numbers, strict=True)
+            dual = sum(((y[program.spans[k]] @ own.matrix)[: conic.size] for own, k in pairs), np.zeros(conic.size))
+            found.append((dual.view(complex) if is_complex(term.form.dtype) else dual).astype(term.form.dtype))
+        return found
+
+    def labels(self, program: Program, y: Array) -> list[str]:
+        """The terms on whose rows y has a share that counts."""
+        sizes = np.abs(y) * program.system.row_units
+        least = 1e-7 * sizes.max()
+        return [p.label for p in self.placed if any(sizes[program.spans[k]].max() > least for k in p.numbers)]
+
+    def _offset(self, label: str, form: Form) -> Array:
+        """The term's argument where the block is zero."""
+        if form.variables <= self.local.variables and self.local.block.is_whole and not form.depth:
+            return as_real(np.full(form.size, 0 if form.offset is None else form.offset, form.dtype)).astype(float)
+        return as_real(accounted(self.local.point.seconds, label, "operator", form.evaluate, self._at_zero)).astype(
+            float
+        )
+
+    def _add_quadratic(self, state: TermState, matrix: Matrix, offset: Array) -> None:
+        """Expand about zero, where a least-squares term has no slope and so loses no digits."""
+        form, function = state.term.form, state.function
+        t, slope = np.zeros((2, form.size), form.dtype)
+        if middle_of(state) is None:
+            softness = 1 / np.maximum(row_weights(state, 1.0), TINY)
+            self._terms.append(Term(Interval(softness=softness), matrix, offset))
+            self._constant += function.gradient(t, slope) + float(as_real(slope) @ offset)
+        else:
+            as_real(t)[:] = offset
+            self._constant += function.gradient(t, slope)
+        if slope.any():
+            self._linear += as_real(slope).astype(float) @ matrix
+
+    def _place(self, label: str, conic: Conic, matrix: Matrix | None, offset: Array | None) -> None:
+        """Add the terms of ``conic``, taken at ``matrix`` x + ``offset``, or at x itself."""
+        self.placed.append(Placed(label, conic, range(len(self._terms), len(self._terms) + len(conic.terms))))
+        for function, own, shift in conic.terms:
+            whole = own is conic.whole.matrix
+            rows = own if own.shape[1] == conic.size else own[:, : conic.size]
+            if matrix is not None and offset is not None:
+                rows, shift = (matrix, shift + offset) if whole else (rows @ matrix, shift + rows @ offset)
+            if own.shape[1] > conic.size:
+                rows = scipy.sparse.hstack([widened(as_csr(rows), self.size + self._extra), own[:, conic.size :]])
+            self._terms.append(Term(function, rows if isinstance(rows, np.ndarray) else as_csr(rows), shift))
+        self._constant += conic.constant
+        self._extra += conic.extra
