@@ -29,10 +29,10 @@ class CentralPath:
 
     def __init__(self, program: Program, scale: float = 1.0) -> None:
         self.program, self.system = program, program.system
-        self.x, self.y, self.orthant, self.cones, self.balance = starting_point(program, scale)
+        self.x, self.y, self.orthant, self.cones, self.sizes = starting_point(program, scale)
         self.count = sum(cone.count for cone in self.cones)
         self.first_gap = sum(cone.gap() for cone in self.cones)
-        self._least_sizes = np.maximum(1e-6 * self._sizes(), 1e-100)
+        self.balance, self._least_sizes = self.sizes[1] / self.sizes[0], 1e-9 * self.sizes
         self._constraint_units = (self.system.row_units**2 * program.constraints)[program.scalar]
         # The share of the first residuals that is left, and the length of the last step.
         self.infeasibility = self.step = 1.0
@@ -51,7 +51,7 @@ class CentralPath:
         self.gap = sum(cone.gap() for cone in self.cones)
         self._primal = np.concatenate([cone.argument(self.y[cone.span]) for cone in self.cones]) - self.t
         self._dual = -(program.gradient(self.x) + program.rows.adjoint(self.y))
-        self.sizes = np.maximum(self._sizes(), self._least_sizes)
+        self.sizes = np.maximum(self._sizes(), np.maximum(self.sizes / 10, self._least_sizes))
         self.balance = min(max(self.sizes[1] / self.sizes[0], self.balance / 10), self.balance * 10)
         self.damping, softening = PROXIMAL_WEIGHT * self.gap / max(self.count, 1) / self.sizes**2
         self.softness = program.softness + softening * self._constraint_units

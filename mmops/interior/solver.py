@@ -22,7 +22,7 @@ Outcome: TypeAlias = Literal["solved", "unsolved", "interrupted", "infeasible", 
 
 @dataclass
 class Solution:
-    """``best`` is the best pair of points that was met. ``ray`` is the y or the x that proves there to be no solution."""
+    """``best`` is the best pair of points that was met. ``ray`` is the y or x that proves there is no solution."""
 
     outcome: Outcome
     best: Certificate
@@ -102,8 +102,8 @@ def follow_path(program: Program, interrupted: Callable[[], bool], scale: float 
     for iteration in range(MOST_INTERIOR_ITERATIONS + 1):
         path.predict()
         progress = path.infeasibility + (path.gap / first if first else 0.0)
-        if progress < 0.9 * lowest:
-            lowest, improved_at = progress, iteration
+        if progress < 0.9 * lowest or (path.step > 0.2 and path.infeasibility > 1e-10):
+            lowest, improved_at = min(progress, lowest), iteration
         last = iteration == MOST_INTERIOR_ITERATIONS or iteration > improved_at + 15 or not progress < 1e30
         if interrupted():
             outcome, last = "interrupted", True

@@ -14,8 +14,8 @@ from mmops.linalg.system import Accuracy, typical_size
 DISTANT = 1e4
 
 
-def starting_point(program: Program, scale: float) -> tuple[Array, Array, Orthant, list[Cone], float]:
-    """x, y, the cones, and a typical ratio of y to x in equilibrated units.
+def starting_point(program: Program, scale: float) -> tuple[Array, Array, Orthant, list[Cone], Array]:
+    """x, y, the cones, and the expected sizes of x and y in equilibrated units.
 
     As in Mehrotra, "On the implementation of a primal-dual interior point method", a least-squares problem gives x
     and y, and the slacks are then moved well inside their cones. ``scale`` multiplies x and the slacks.
@@ -50,6 +50,12 @@ def starting_point(program: Program, scale: float) -> tuple[Array, Array, Orthan
     size = max(largest(x / system.column_units), primal)
     spare = max(-1.5 * slacks.min(initial=0.0), _mean(slacks), 1e-6 * size)
     force = max(1.5 * multipliers.max(initial=0.0), _mean(multipliers), 1e-6 * dual)
+    if near.any() and not program.is_linear:
+        # Behind a derivative, the multipliers are far larger than a soft fit shows. Those of equalities are not.
+        system.factor(RowWeights(1 / np.where(near, 1e-13 * compliance, compliance)), balance)
+        tight, held = system.solve(-program.linear, np.where(distant, 0.0, -offset), None)
+        if largest((program.argument(tight) / units)[near]) < 1e-3 * largest(slacks):
+            force = max(force, min(largest((held * units)[near]), 1e10 * force))
     mu = max(spare * force * near.any(), _mean(reach[bounded] * t[bounded]), 1e-8 * size * dual)
     for function, span in program.cones:
         if function.constrains:
@@ -77,7 +83,7 @@ def starting_point(program: Program, scale: float) -> tuple[Array, Array, Orthan
     for function, span in program.cones:
         cones.append(SecondOrder(function, span, t[span], mu))
         y[span] = -cones[-1].z[:, 1:].ravel()
-    return x, y, orthant, cones, balance
+    return x, y, orthant, cones, np.array([size * scale, max(force, dual)])
 
 
 def _scales(program: Program, side: Array, reach: Array) -> tuple[float, float]:

@@ -51,7 +51,7 @@ def column_counts(graph: Matrix, order: Array) -> Array:
 
 
 def _elimination_tree(rows: Array, columns: Array, size: int) -> Array:
-    """Each node's parent, or ``size`` for a root. Only the edges of a minimum spanning forest ever join two subtrees."""
+    """Each node's parent, or ``size`` for a root. Only edges of a minimum spanning forest join two subtrees."""
     forest = minimum_spanning_tree(scipy.sparse.csr_matrix((rows.astype(float), (rows, columns)), (size, size))).tocoo()
     upper, lower = np.maximum(forest.row, forest.col), np.minimum(forest.row, forest.col)
     by_row = np.argsort(upper, kind="stable")

@@ -14,7 +14,8 @@ from mmops.linalg.method import FLOP_NS, Method, Pattern, Values
 from mmops.linalg.rows import TINY, Matrix, Rows, RowWeights, as_csr, as_dense, is_sparse, scaled_rows, stacked
 from mmops.tuning import CALL_NS
 
-# A Cholesky pivot below this share of its diagonal entry may be all rounding. Then the diagonal is raised by these shares.
+# A Cholesky pivot below this share of its diagonal entry may be all rounding.
+# The diagonal is then raised by these shares in turn.
 LEAST_PIVOT = 1e-13
 SHIFTS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3, 1.0)
 # Nanoseconds for one multiplication in a product of sparse matrices.

@@ -1,5 +1,6 @@
 """A stack of dense and sparse real matrices, and weights on its rows."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -70,7 +71,7 @@ class Rows:
         self.parts, self.size = list(parts), size
         ends = np.cumsum([0, *(part.shape[0] for part in parts)]).tolist()
         self.count = ends[-1]
-        self.spans = [slice(a, b) for a, b in zip(ends, ends[1:], strict=False)]
+        self.spans = [slice(a, b) for a, b in itertools.pairwise(ends)]
         self.entries = sum(part.size for part in parts)
         self._transposes = [part.T for part in parts]
 
@@ -133,7 +134,7 @@ def reciprocals(values: Array) -> Array:
 class RowWeights:
     """W = Diag(diagonal) (I + Vᵀ Diag(ratios − 1) V), with ``diagonal`` in [0, ∞] and ``ratios`` positive.
 
-    V is ``directions``, or absent. Its rows are orthonormal or zero, and ``diagonal`` is constant on each one's entries.
+    V is ``directions``, or absent. Its rows are orthonormal or zero, and ``diagonal`` is constant along each of them.
     So W has the eigenvalues of the diagonal, but for ``ratios`` times those along the directions: the form of the
     Hessian of a group's norm, and of a second-order cone's scaling. An infinite weight makes its row an equality.
     """

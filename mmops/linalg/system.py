@@ -112,7 +112,7 @@ class System:
 
     @cached_property
     def column_units(self) -> Array:
-        """c such that the columns of L Diag(c) are alike in size, once its rows are. They follow any change of units."""
+        """c such that the columns of L Diag(c) are alike in size, once its rows are."""
         squares = self._pattern.rows.equilibrate(self._separate)
         if self.fixed is not None:
             curvature = np.maximum(self.fixed.diagonal(), 0)

@@ -56,12 +56,17 @@ def lipschitz(local: LocalModel) -> float:
 
 def hessian_diagonal(local: LocalModel, majorant_weight: float) -> Weights:
     """About the diagonal of Σ LᴴWL: a preconditioner, and no bound."""
+    return positive(bare_diagonal(local, majorant_weight), local)
+
+
+def bare_diagonal(local: LocalModel, majorant_weight: float) -> Weights:
+    """The same, for this process alone and with its smallest entries as they are."""
     total: Weights = 0.0
     for state, linear in zip(local.terms, local.maps, strict=True):
         curvature = state.curvature(majorant_weight)
         known = linear.gram_diagonal(curvature) if np.ndim(curvature) else None
         total = total + (float(np.mean(curvature)) * unit_diagonal(linear) if known is None else known)
-    return positive(total, local)
+    return total
 
 
 def unit_diagonal(linear: LinearMap) -> Weights:

@@ -128,7 +128,7 @@ def factorisation(local: LocalModel) -> Factorisation | None:
 
 
 def factoring_cost(local: LocalModel, budget: float, count: int = 1) -> float:
-    """Nanoseconds for ``count`` factorisations, each with a solve. Infinite if that or the analysis is over ``budget``."""
+    """Nanoseconds for ``count`` factorisations, with solves. Infinite if they or the analysis are over budget."""
     rough = estimate(local)
     if (
         rough is None

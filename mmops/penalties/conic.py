@@ -66,7 +66,7 @@ class Argument:
 
 
 class Conic:
-    """The function min over u of ``constant`` + Σ g(S [t; u] + b), for t in real coordinates and ``extra`` unknowns u."""
+    """min over u of ``constant`` + Σ g(S [t; u] + b), for t in real coordinates and ``extra`` unknowns u."""
 
     def __init__(self, size: int, dtype: np.dtype[Any]) -> None:
         width = 2 if is_complex(dtype) else 1

@@ -162,10 +162,10 @@ class Overtaken(Switch):
     def predicted_decrease(self) -> float:
         """A short first-order step does not show that the minimum is near, so a cheap solve is made to tell."""
         predicted = self.current.predicted_decrease()
-        if self.current is self.first and predicted <= 1e-6 * self.local.magnitude():
-            if (second := self._second(max(tuning.SMALL_SOLVE_NS, self.work / 2))) is not None:
-                self.switch_to(second)
-                return second.predicted_decrease()
+        about_to_stop = self.current is self.first and predicted <= 1e-6 * self.local.magnitude()
+        if about_to_stop and (second := self._second(max(tuning.SMALL_SOLVE_NS, self.work / 2))) is not None:
+            self.switch_to(second)
+            return second.predicted_decrease()
         return predicted
 
     def _after_step(self, predicted: float) -> Step | None:

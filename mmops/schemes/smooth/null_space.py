@@ -8,7 +8,7 @@ import numpy as np
 
 from mmops.arrays import Array, Weights, inner
 from mmops.errors import Breakdown
-from mmops.majorants.diagonal import hessian_diagonal
+from mmops.majorants.diagonal import bare_diagonal, positive
 from mmops.majorants.local import LocalModel
 from mmops.majorants.point import REFRESH, Watch
 from mmops.tuning import GRADIENT_ERROR, LEAST_MAJORANT_WEIGHT, NOISE_TEST_PERIOD
@@ -35,7 +35,9 @@ class NullSpaceTest:
         """
         local, slope = self.local, 2 * predicted
         if self._watch.due():
-            self._diagonal = hessian_diagonal(local, LEAST_MAJORANT_WEIGHT)
+            # A column that is tiny beside the others must be judged by its own size.
+            bare = local.block.averaged(bare_diagonal(local, LEAST_MAJORANT_WEIGHT))
+            self._diagonal = np.where(np.greater(bare, 0), bare, positive(bare, local))
         length = np.sum(self._diagonal * np.abs(move).astype(float) ** 2)
         length, size = local.team.sums(length, sum(abs(state.value) for state in local.terms))
         if slope**2 <= self.error * 2 * size * length and slope**2 <= self.error * self._dual_size() * length:
