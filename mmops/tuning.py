@@ -188,11 +188,11 @@ DIRECTION_TOLERANCE = 1e-7
 BOUNDARY_SHARE = 0.99
 # Gondzio's correctors for one direction, and the iterations of one run. Ordinary programs take 8 to 40.
 MOST_CORRECTORS, MOST_INTERIOR_ITERATIONS = 2, 200
-# Proximal terms hold each step back to about the reciprocal of this, in shares of the size of x or y, where only the
-# barrier pushes. Without them, points run off along unbounded faces. Above 30 they begin to cost iterations.
-PROXIMAL_WEIGHT = 10.0
-# After a run that fails, others start from these multiples of its first point.
-RESTART_SCALES = (1e-4, 1e-8, 1e3)
+# The runs that are tried in turn until one succeeds: a multiple of the first point, and the weight of the proximal
+# terms. A weight of 10 lets the barrier alone move x by a tenth of its size, which keeps a linear program's iterates
+# from running off along an unbounded face; above 30 it costs iterations. Too small a start can jam.
+PROGRAMMING_ATTEMPTS = ((1.0, 10.0), (1e-4, 10.0), (1e4, 1e-8), (1e-8, 10.0))
+FITTING_ATTEMPTS = ((1.0, 1e-14), (1.0, 10.0), (1e5, 1e-14), (1e-4, 10.0))
 # A solve that falls short of its tolerance is still used if its relative gap is below this.
 ACCEPTABLE_GAP = 1e-6
 # The majorant's weight beside the local Hessian in a proximal Newton step, which a line search guards.

@@ -11,7 +11,7 @@ from mmops.interior.program import Program
 from mmops.interior.start import starting_point
 from mmops.linalg.rows import RowWeights, largest, with_entries
 from mmops.linalg.system import Accuracy
-from mmops.tuning import BOUNDARY_SHARE, DIRECTION_TOLERANCE, MOST_CORRECTORS, PROXIMAL_WEIGHT
+from mmops.tuning import BOUNDARY_SHARE, DIRECTION_TOLERANCE, MOST_CORRECTORS
 
 
 class Direction(NamedTuple):
@@ -27,10 +27,10 @@ class Direction(NamedTuple):
 class CentralPath:
     """Newton's method on P x + c + Lᵀy = 0, L x + b = t(s, y) and s ∘ z = μ, as μ falls to zero."""
 
-    def __init__(self, program: Program, scale: float = 1.0) -> None:
-        self.program, self.system = program, program.system
+    def __init__(self, program: Program, scale: float, proximal: float) -> None:
+        self.program, self.system, self._proximal = program, program.system, np.array([proximal, max(proximal, 1e-3)])
         self.x, self.y, self.orthant, self.cones, self.sizes = starting_point(program, scale)
-        self.count = sum(cone.count for cone in self.cones)
+        self.count = program.pairs
         self.first_gap = sum(cone.gap() for cone in self.cones)
         self.balance, self._least_sizes = self.sizes[1] / self.sizes[0], 1e-9 * self.sizes
         self._constraint_units = (self.system.row_units**2 * program.constraints)[program.scalar]
@@ -53,7 +53,7 @@ class CentralPath:
         self._dual = -(program.gradient(self.x) + program.rows.adjoint(self.y))
         self.sizes = np.maximum(self._sizes(), np.maximum(self.sizes / 10, self._least_sizes))
         self.balance = min(max(self.sizes[1] / self.sizes[0], self.balance / 10), self.balance * 10)
-        self.damping, softening = PROXIMAL_WEIGHT * self.gap / max(self.count, 1) / self.sizes**2
+        self.damping, softening = self._proximal * self.gap / max(self.count, 1) / self.sizes**2
         self.softness = program.softness + softening * self._constraint_units
         inverses, directions, ratios = zip(*(cone.linearise() for cone in self.cones), strict=True)
         self.weights = RowWeights(1 / np.concatenate([inverses[0] + self.softness, *inverses[1:]]))

@@ -89,6 +89,7 @@ class Program:
             else:
                 self.lower[span], self.upper[span] = function.lower, function.upper
                 self.softness[span] = function.softness
+        self.pairs = ends[2] - ends[0] + ends[3] - ends[1] + sum(len(function.radii) for function, _ in self.cones)
         self._system = system
 
     @cached_property
@@ -141,8 +142,12 @@ class Program:
 
     def value(self, x: Array, t: Array) -> float:
         """The objective without its constraints."""
+        return float(self.constant + (self.gradient(x) + self.linear) @ x / 2) + self.penalty(t)
+
+    def penalty(self, t: Array) -> float:
+        """Σ g(t) without the constraints."""
         y = self.slopes(t)
-        total = self.constant + (self.gradient(x) + self.linear) @ x / 2 + y @ (t[self.scalar] - self.softness * y / 2)
+        total = y @ (t[self.scalar] - self.softness * y / 2)
         return float(total + sum(f.radii @ lengths(t[span], f) for f, span in self.cones if not f.constrains))
 
     def clipped(self, y: Array) -> Array:

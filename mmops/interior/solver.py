@@ -15,7 +15,14 @@ from mmops.interior.mehrotra import CentralPath
 from mmops.interior.polishing import Face, feasible_dual, feasible_primal
 from mmops.interior.program import Program
 from mmops.interior.rays import falling_direction, separating_dual
-from mmops.tuning import ACCEPTABLE_GAP, GAP_TOLERANCE, MOST_INTERIOR_ITERATIONS, RESIDUAL_TOLERANCE, RESTART_SCALES
+from mmops.tuning import (
+    ACCEPTABLE_GAP,
+    FITTING_ATTEMPTS,
+    GAP_TOLERANCE,
+    MOST_INTERIOR_ITERATIONS,
+    PROGRAMMING_ATTEMPTS,
+    RESIDUAL_TOLERANCE,
+)
 
 Outcome: TypeAlias = Literal["solved", "unsolved", "interrupted", "infeasible", "unbounded"]
 
@@ -64,23 +71,38 @@ def solve(program: Program, interrupted: Callable[[], bool] = lambda: False, com
         found = certify(program, Primal(program, chain[0]), Dual(program, *chain))
         if _merit(found) <= 10 * GAP_TOLERANCE:
             return Solution("solved", found, 0)
-    solution = follow_path(program, interrupted)
-    if solution.outcome == "unsolved" and not solution.best.proven:
+    first, *others = _attempts(program)
+    solution = follow_path(program, interrupted, *first)
+    if solution.outcome == "unsolved" and not solution.is_usable:
         solution = _diagnosed(program, solution, interrupted)
-    # Too large a start leaves x far out along an unbounded face, and too small a one can jam.
-    for scale in RESTART_SCALES:
+    for attempt in others:
         if solution.outcome not in ("solved", "unsolved") or _doubt(solution.best) < 90 * GAP_TOLERANCE:
             break
         program.system.reconsider()
-        other = follow_path(program, interrupted, scale)
+        other = follow_path(program, interrupted, *attempt)
         iterations = solution.iterations + other.iterations
-        solution = dataclasses.replace(min(solution, other, key=lambda run: _doubt(run.best)), iterations=iterations)
+        solution = dataclasses.replace(other if _beats(other.best, solution.best) else solution, iterations=iterations)
+        if other.outcome == "interrupted" or (solution.outcome == "solved" and other.outcome == "solved"):
+            break
     return solution
+
+
+def _attempts(program: Program) -> tuple[tuple[float, float], ...]:
+    """Where the objective's own rows are enough to hold x, proximal terms would only hide its long valleys."""
+    held = program.rows.count - np.count_nonzero(program.constraints) >= program.size
+    return FITTING_ATTEMPTS if held else PROGRAMMING_ATTEMPTS
+
+
+def _beats(new: Certificate, old: Certificate) -> bool:
+    """A gap says nothing unless its dual point is feasible, and then only the values can be compared."""
+    if new.primal.feasible and old.primal.feasible and min(_merit(new), _merit(old)) > ACCEPTABLE_GAP:
+        return new.primal.value < old.primal.value
+    return _doubt(new) < _doubt(old)
 
 
 def _diagnosed(program: Program, solution: Solution, interrupted: Callable[[], bool]) -> Solution:
     def auxiliary(other: Program) -> Certificate | None:
-        return follow_path(other, interrupted).best if other.system.method else None
+        return follow_path(other, interrupted, *PROGRAMMING_ATTEMPTS[0]).best if other.system.method else None
 
     feasible = solution.best.primal.feasible and not solution.best.dual.feasible
     if not feasible:
@@ -92,9 +114,9 @@ def _diagnosed(program: Program, solution: Solution, interrupted: Callable[[], b
     return solution
 
 
-def follow_path(program: Program, interrupted: Callable[[], bool], scale: float = 1.0) -> Solution:
+def follow_path(program: Program, interrupted: Callable[[], bool], scale: float, proximal: float) -> Solution:
     """Iterate until a polished point has a proven relative gap of `GAP_TOLERANCE`, or nothing improves."""
-    path = CentralPath(program, scale)
+    path = CentralPath(program, scale, proximal)
     best: Certificate | None = None
     first, polished_at, lowest = path.first_gap, math.inf, math.inf
     improved_at = attempts = 0
@@ -112,7 +134,7 @@ def follow_path(program: Program, interrupted: Callable[[], bool], scale: float 
         if last or ((close or blocked) and path.gap <= polished_at / 30):
             found = _finish(path)
             attempts, polished_at = attempts + 1, path.gap
-            best = found if best is None or _merit(found) < _merit(best) else best
+            best = found if best is None or _beats(found, best) else best
             if _merit(best) <= 10 * GAP_TOLERANCE:
                 return Solution("solved", best, iteration)
             if last or attempts > 12:
@@ -120,7 +142,7 @@ def follow_path(program: Program, interrupted: Callable[[], bool], scale: float 
             path.factor(path.weights)
         if not path.correct():
             found = _finish(path)
-            best = found if best is None or _merit(found) < _merit(best) else best
+            best = found if best is None or _beats(found, best) else best
             break
     assert best is not None
     return Solution("solved" if _merit(best) <= 10 * GAP_TOLERANCE else outcome, best, iteration)

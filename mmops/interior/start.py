@@ -57,6 +57,8 @@ def starting_point(program: Program, scale: float) -> tuple[Array, Array, Orthan
         if largest((program.argument(tight) / units)[near]) < 1e-3 * largest(slacks):
             force = max(force, min(largest((held * units)[near]), 1e10 * force))
     mu = max(spare * force * near.any(), _mean(reach[bounded] * t[bounded]), 1e-8 * size * dual)
+    # The gap must not start below what the objective could still lose.
+    mu = max(mu, program.penalty(t) / max(program.pairs, 1))
     for function, span in program.cones:
         if function.constrains:
             norms = lengths(t[span], function)

@@ -46,6 +46,8 @@ class ProxNewton(Step):
         self._others_watch.mark()
         self._x_watch = Watch(self.point, local.variables)
         self._proposal: Proposal | None = None
+        # The last step had nothing to gain. It was still taken, for its exact zeros.
+        self._settled = False
 
     def start(self) -> None:
         local = self.local
@@ -60,7 +62,8 @@ class ProxNewton(Step):
         """z = argmin R + Σ g + the model of F at x. Then x + α (z − x), for the first α that passes the safeguard."""
         local, proposal, before = self.local, self._proposed(), self._value()
         predicted, x = self._decrease(proposal), local.x.copy()
-        if np.array_equal(x, proposal.z):
+        settled, self._settled = self._settled, predicted == 0
+        if (settled and self._settled) or np.array_equal(x, proposal.z):
             return predicted
         for attempt in range(1 if self.exact else MOST_BACKTRACKS // 3):
             share = 0.5**attempt
@@ -110,7 +113,9 @@ class ProxNewton(Step):
             return max(value - proposal.least, abs(value)) if math.isfinite(proposal.least) else abs(value)
         if np.array_equal(self.local.x, proposal.z):
             return 0.0
-        return max(value - best.primal.value - proposal.rounding - 16 * self.local.eps * self.local.magnitude(), 0.0)
+        return max(
+            value - best.primal.value - best.gap - proposal.rounding - 16 * self.local.eps * self.local.magnitude(), 0.0
+        )
 
     def _proposed(self) -> Proposal:
         local = self.local
