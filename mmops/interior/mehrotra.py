@@ -86,8 +86,8 @@ class CentralPath:
         for _ in range(MOST_CORRECTORS):
             if not self.orthant.count or not min(direction.primal, direction.dual) < (0.7 if cheap else 0.3):
                 break
-            aims = (min(1.5 * step + 0.1, 1.0) for step in (direction.primal, direction.dual))
-            targets[0] = self.orthant.recentre(direction.changes[0], *aims, mu)
+            primal, dual = (min(1.5 * step + 0.1, 1.0) for step in (direction.primal, direction.dual))
+            targets[0] = self.orthant.recentre(direction.changes[0], primal, dual, mu)
             other = self._direction(targets)
             if not min(other.primal, other.dual) > 1.05 * min(direction.primal, direction.dual):
                 break

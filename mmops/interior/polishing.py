@@ -71,7 +71,7 @@ class Face:
         self.weights = path.weights.diagonal.copy()
         self._slack = orthant.on_rows(np.zeros(len(most)), orthant.ratio, 1.0)
         self._push = np.where(self.held, push, 1 / push)
-        self.groups = []
+        self.groups: list[Array] = []
         for cone, (ds, dz) in zip(path.cones[1:], path.predictor.changes[1:], strict=True):
             function, span = program.cones[len(self.groups)]
             left = 1 + (dz[:, 0] / cone.z[:, 0] if function.constrains else ds[:, 0] / cone.s[:, 0])

@@ -1,5 +1,6 @@
 """Solve a `Program`, or show that it has no solution."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from mmops.interior.mehrotra import CentralPath
 from mmops.interior.polishing import Face, feasible_dual, feasible_primal
 from mmops.interior.program import Program
 from mmops.interior.rays import falling_direction, separating_dual
+from mmops.linalg.system import typical_size
 from mmops.tuning import (
     ACCEPTABLE_GAP,
     FITTING_ATTEMPTS,
@@ -71,6 +73,12 @@ def solve(program: Program, interrupted: Callable[[], bool] = lambda: False, com
         found = certify(program, Primal(program, chain[0]), Dual(program, *chain))
         if _merit(found) <= 10 * GAP_TOLERANCE:
             return Solution("solved", found, 0)
+    if (milder := _winsorised(program)) is not None:
+        solution = solve(milder, interrupted)
+        point, dual = solution.best.primal, solution.best.dual
+        primal = Primal(program, point.x)
+        if np.array_equal(program.slopes(primal.t), milder.slopes(point.t)):
+            return dataclasses.replace(solution, best=certify(program, primal, dual))
     first, *others = _attempts(program)
     solution = follow_path(program, interrupted, *first)
     if solution.outcome == "unsolved" and not solution.is_usable:
@@ -85,6 +93,22 @@ def solve(program: Program, interrupted: Callable[[], bool] = lambda: False, com
         if other.outcome == "interrupted" or (solution.outcome == "solved" and other.outcome == "solved"):
             break
     return solution
+
+
+def _winsorised(program: Program) -> Program | None:
+    """The program with gross outliers pulled in, if it has any. One of them would dwarf the gap that tells x.
+
+    Its minimiser is the program's own wherever those rows keep their slopes.
+    """
+    rows = slice(program.capped.start, program.floored.stop)
+    sizes = np.abs(program.offset[rows]) / program.system.row_units[rows]
+    limit = 1e4 * typical_size(sizes)
+    if not (far := sizes > 100 * limit).any():
+        return None
+    milder = copy.copy(program)
+    milder.offset = program.offset.copy()
+    milder.offset[rows][far] *= limit / sizes[far]
+    return milder
 
 
 def _attempts(program: Program) -> tuple[tuple[float, float], ...]:

@@ -102,7 +102,7 @@ class BandedCholesky(Normal):
         pointers = np.concatenate([[0], np.cumsum(counts * (counts + 1) // 2)])
         kind = np.int32 if max(pointers[-1], core.shape[1] * (self.width + 1)) < 2**31 else np.int64
         places, products = np.empty(pointers[-1], kind), np.empty(pointers[-1])
-        for count in np.flatnonzero(np.bincount(counts)[1:]) + 1:
+        for count in (np.flatnonzero(np.bincount(counts)[1:]) + 1).tolist():
             rows = np.flatnonzero(counts == count)
             source, target = core.indptr[rows].astype(np.intp), pointers[rows]
             columns = [core.indices[j:][source].astype(kind, copy=False) for j in range(count)]

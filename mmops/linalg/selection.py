@@ -65,7 +65,7 @@ class Selection:
                 yield lu
             return
         lu = PivotedLU(self._augmented)
-        methods = [method for method in (qr, lu) if _price(method) < limit]
+        methods: list[Method] = [method for method in (qr, lu) if _price(method) < limit]
         if lu.kind != "banded" and not isinstance(first, SparseLDL):
             ldl = SparseLDL(self._augmented)
             methods += [ldl] if _price(ldl) < min([limit, *map(_price, methods)]) / 2 else []

@@ -133,10 +133,8 @@ class DenseCurvature(Curvature):
         inverse = DenseInverse(matrix, local.eps)
         self._inverse: Callable[[Array], Array] = inverse
         # A Gram matrix squares the condition number. QR does not, but is too dear to repeat as partners move.
-        if (
-            not (local.partners or inverse.is_accurate())
-            and factoring_cost(local, 30 * dense_cost(local) + 1e8) < np.inf
-        ):
+        doubtful = not (local.partners or local.eps > 1e-10 or inverse.is_accurate())
+        if doubtful and factoring_cost(local, 30 * dense_cost(local) + 1e8) < math.inf:
             self._inverse = FactoredCurvature(local, majorant_weight).solve
 
     def solve(self, gradient: Array) -> Array:

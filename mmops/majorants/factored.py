@@ -109,12 +109,12 @@ class Factorisation:
         system = self.system
         if weights is not self._factored and (self._factored is None or not np.array_equal(weights, self._factored)):
             system.factor(RowWeights(weights))
-            system.prefer_accuracy()
+            if gradient.real.dtype == float:
+                system.prefer_accuracy()
         self._factored = weights
         # The gradient is a sum of the terms' own, and is known no better than their rounding allows.
         slopes = np.concatenate([np.zeros(0), *(as_real(state.gradient) for state in self.states)])
-        floor = 1e7 * float(np.finfo(slopes.dtype if len(slopes) else float).eps) * largest(slopes * system.row_units)
-        floor *= float(np.finfo(gradient.dtype).eps / np.finfo(float).eps)
+        floor = 1e7 * float(np.finfo(gradient.dtype).eps) * largest(slopes * system.row_units)
         solved = system.solve(as_real(gradient).astype(float, copy=False), None, Accuracy(1e-5, (0.0, floor)))[0]
         return solved.astype(as_real(gradient).dtype, copy=False).view(gradient.dtype)
 

@@ -35,6 +35,7 @@ class InteriorPoint:
             if not has_conic_form(function, dtype):
                 raise Obstacle(f"{function.describe()} is not made of bounds, norms and balls")
         maps = [local.jacobian(term.form) for term in local.composite]
+        self.opaque = local.opaque or any(linear.opaque for linear in maps)
         rough = estimate(local, [*maps, *(inner_maps(local.prox) if local.prox else [])])
         if rough is None:
             raise Obstacle("the operators are split over processes, or too large to store")
@@ -99,6 +100,8 @@ def interior_point(request: Request, first_order: Callable[[], Choice]) -> Choic
     constrained = any(term.function.constrains for term in local.composite)
     if not (is_alone(local) or constrained or request.options.scheme == "nam"):
         raise Obstacle("other blocks would undo an exact solve")
+    if plan.opaque:
+        raise Obstacle("an operator is opaque, and would have to be applied once for each unknown")
     budget = tuning.SMALL_SOLVE_NS
     if plan.has_little_fill and is_alone(local) and plan.solves == 1:
         budget = tuning.SPARSE_SOLVE_NS
@@ -113,9 +116,9 @@ def _choice(plan: InteriorPoint, fallback: Callable[[], Step] | None) -> Choice:
     method = "interior point" if step.exact else "proximal Newton"
     how = f"primal-dual interior-point iterations, each with a {system.method.name}; then a projection onto their face"
     description = f"{method}: {how}" if step.exact else f"{method}: each quadratic model is minimised by {how}"
-    checked = ("the duality gap is computed afresh from a primal and a dual point that are feasible to rounding",)
-    checked += ("a step under the local Hessian gives sufficient decrease, or is shortened",) * (not step.exact)
-    return Choice(method, Guarded(step, fallback), description, plan.cost / plan.solves, False, checked)
+    checked = ["the duality gap is computed afresh from a primal and a dual point that are feasible to rounding"]
+    checked += ["a step under the local Hessian gives sufficient decrease, or is shortened"] * (not step.exact)
+    return Choice(method, Guarded(step, fallback), description, plan.cost / plan.solves, False, tuple(checked))
 
 
 class Guarded(Switch):
@@ -130,6 +133,13 @@ class Guarded(Switch):
         if (second := self._rescue()) is not None:
             self.switch_to(second)
 
+    def predicted_decrease(self) -> float:
+        predicted = self.current.predicted_decrease()
+        if self.current is self.newton and (second := self._rescue()) is not None:
+            self.switch_to(second)
+            return max(predicted, second.predicted_decrease())
+        return predicted
+
     def _rescue(self) -> Step | None:
         if not self.newton.failed or self.fallback is None:
             return None
@@ -142,12 +152,13 @@ class Guarded(Switch):
 class Overtaken(Switch):
     """A first-order step, until its work has reached the cost of a second-order one.
 
-    ``second`` is given a budget in nanoseconds, and returns a step if it can keep to it.
+    ``second`` is given a budget in nanoseconds, and returns a step if it can keep to it. When the run is about to
+    stop, it may spend ``check`` nanoseconds however little work has been done.
     """
 
-    def __init__(self, first: Step, cost: float, second: Callable[[float], Step | None]) -> None:
+    def __init__(self, first: Step, cost: float, second: Callable[[float], Step | None], check: float = 0.0) -> None:
         super().__init__(first, self._after_step)
-        self.first, self.cost, self.second = first, cost, second
+        self.first, self.cost, self.second, self.check = first, cost, second, check
         self._steps = 0
 
     def start(self) -> None:
@@ -163,7 +174,7 @@ class Overtaken(Switch):
         """A short first-order step does not show that the minimum is near, so a cheap solve is made to tell."""
         predicted = self.current.predicted_decrease()
         about_to_stop = self.current is self.first and predicted <= 1e-6 * self.local.magnitude()
-        if about_to_stop and (second := self._second(max(tuning.SMALL_SOLVE_NS, self.work / 2))) is not None:
+        if about_to_stop and (second := self._second(max(self.check, self.work))) is not None:
             self.switch_to(second)
             return second.predicted_decrease()
         return predicted
@@ -197,12 +208,13 @@ def with_successor(request: Request, choice: Choice) -> Choice:
         except Obstacle:
             pass
         else:
-            inner, share = step, 5.0 if plan.has_little_fill and local.composite else 1.0
+            inner, share = step, 5.0 if plan.has_little_fill and local.composite and not plan.opaque else 1.0
 
             def newton(budget: float) -> Step | None:
                 return Guarded(plan.step(), lambda: inner) if plan.within(share * budget) else None
 
-            step = Overtaken(step, choice.cost, newton)
+            check = tuning.SMALL_SOLVE_NS / share if request.nonsmooth and not plan.opaque else 0.0
+            step = Overtaken(step, choice.cost, newton, check)
             names.append("an interior-point method")
     if not names:
         return choice

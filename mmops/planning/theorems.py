@@ -17,6 +17,7 @@ from mmops.modelling.ranges import bound_evidence
 from mmops.modelling.terms import Objective
 from mmops.penalties.prox.sparsity import L0
 from mmops.planning.choice import Choice
+from mmops.planning.factored_blocks import Overtaken
 from mmops.planning.options import Options
 from mmops.planning.planner import Design
 from mmops.planning.smooth_blocks import strong_convexity
@@ -92,6 +93,9 @@ def uses_metric(choice: Choice) -> bool:
 
 def _of_step(choice: Choice, coercive: bool) -> Iterator[Departure]:
     step, local = choice.step, choice.step.local
+    while isinstance(step, Overtaken):
+        yield Departure("steps that factor the curvature may take over")
+        step = step.first
     if step.exact and choice.kind == "exact":
         # A coercive quadratic with a constant Hessian is strongly convex.
         if not (coercive and not local.partners) and strong_convexity(local) <= 0:
@@ -104,7 +108,7 @@ def _of_step(choice: Choice, coercive: bool) -> Iterator[Departure]:
     elif type(step) is MMSubspace:
         yield from _of_subspace_step(step)
     elif type(step) not in (ForwardBackward, ProxMinimum):
-        checked = choice.kind in ("prox", "coordinate")
+        checked = choice.kind in ("prox", "coordinate", "newton")
         yield Departure(f"{choice.method} is not the step that the papers analyse", checked)
     if uses_metric(choice) and choice.kind != "inexact prox" and metric_evidence(local) == Evidence.ESTIMATED:
         yield Departure("an operator's norm is estimated from below, so the metric may not majorise")

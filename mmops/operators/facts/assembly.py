@@ -56,7 +56,7 @@ def outline(linear: LinearMap) -> Outline:
     if isinstance(linear, Differences):
         taps = [(axis, np.flatnonzero(model[len(model) // 2])) for axis, model in linear.bands]
         span = max(np.ptp(used) * math.prod(linear.shape[axis + 1 :]) if used.size else 0 for axis, used in taps)
-        return _sparse_outline(linear.columns * sum(len(used) for _, used in taps), span)
+        return _sparse_outline(linear.columns * sum(len(used) for _, used in taps), float(span))
     if isinstance(linear, Convolution):
         kernel = linear.filter.taps
         span = sum((k - 1) * math.prod(linear.shape[axis + 1 :]) for axis, k in enumerate(kernel.shape))
@@ -79,7 +79,7 @@ def _stored_outline(matrix: Any) -> Outline:
         share = sample.mean() if sample.size else 0.0
         return Outline(matrix.size * (share if share < SPARSE_SHARE else 1.0), float(span), 1e4 + matrix.size)
     # The median of a sample, since a few long rows go into a border.
-    lines = np.linspace(0, len(matrix.indptr) - 2, 15).astype(int) if matrix.nnz else []
+    lines = np.linspace(0, len(matrix.indptr) - 2, 15 * bool(matrix.nnz)).astype(int)
     spans = [np.ptp(line) for k in lines if len(line := matrix.indices[matrix.indptr[k] : matrix.indptr[k + 1]])]
     span = float(np.median(spans)) * (1 if matrix.format == "csr" else columns / rows) if spans else 0.0
     return Outline(float(matrix.nnz), span, 5e4 + 3.0 * matrix.nnz)

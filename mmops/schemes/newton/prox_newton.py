@@ -39,8 +39,7 @@ class ProxNewton(Step):
         # The program was not solved, or its answer could not be used. Another kind of step should take over.
         self.failed = False
         self._subproblem = subproblem or Subproblem(local)
-        terms = [*(state.term for state in local.terms), *local.composite]
-        held = {variable for term in terms for variable in term.form.variables}
+        held = {variable for term in local.block.terms for variable in term.form.variables}
         partial = {piece.variable for piece in local.block.pieces if piece.index is not None}
         self._others_watch = Watch(self.point, (held - local.variables) | partial)
         self._others_watch.mark()
@@ -109,13 +108,12 @@ class ProxNewton(Step):
     def _decrease(self, proposal: Proposal) -> float:
         """What the program gains from x. A solved program's own tolerance and rounding count as nothing."""
         best, value = proposal.solution.best, self._value()
-        if not proposal.solution.is_usable:
+        if self.failed or not proposal.solution.is_usable:
             return max(value - proposal.least, abs(value)) if math.isfinite(proposal.least) else abs(value)
         if np.array_equal(self.local.x, proposal.z):
             return 0.0
-        return max(
-            value - best.primal.value - best.gap - proposal.rounding - 16 * self.local.eps * self.local.magnitude(), 0.0
-        )
+        unresolved = best.gap + proposal.rounding + 16 * self.local.eps * self.local.magnitude()
+        return max(value - best.primal.value - unresolved, 0.0)
 
     def _proposed(self) -> Proposal:
         local = self.local
@@ -148,7 +146,8 @@ class ProxNewton(Step):
         z = subproblem.entries(best.primal.x) if math.isfinite(best.primal.value) else local.x.copy()
         if local.prox is not None:
             local.prox.project(z)
-        self.failed = self.failed or not (solution.is_usable or solution.outcome == "interrupted")
-        # Storing z in the block's own precision rounds it.
-        coarse = local.eps / float(np.finfo(float).eps)
-        return Proposal(program, solution, z, best.primal.value - best.gap, best.noise * coarse)
+        # In single precision, rounded data can open a valley so long that no z at its end could be stored.
+        rounding = best.noise * local.eps / float(np.finfo(float).eps)
+        lost = rounding > max(1e-2 * abs(best.primal.value), 2 * best.noise, 1e-4 * abs(self._value()))
+        self.failed = self.failed or lost or not (solution.is_usable or solution.outcome == "interrupted")
+        return Proposal(program, solution, z, best.primal.value - best.gap, 0.0 if lost else rounding)

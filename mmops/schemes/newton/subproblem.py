@@ -38,10 +38,9 @@ class Subproblem:
         self._terms: list[Term] = []
         self._linear, self._constant, self._extra = np.zeros(self.size), 0.0, 0
         self.placed: list[Placed] = []
-        for term in local.composite:
-            conic = conic_form(term.function, term.form.size, term.form.dtype)
-            matrix = matrix_of(local, term.label, local.jacobian(term.form))
-            self._place(term.label, conic, matrix, self._offset(term.label, term.form))
+        for label, form, function in ((term.label, term.form, term.function) for term in local.composite):
+            matrix = matrix_of(local, label, local.jacobian(form))
+            self._place(label, conic_form(function, form.size, form.dtype), matrix, self._offset(label, form))
         if local.prox is not None:
             labels = [label for v in local.block.places for label in local.point.model.separable_labels.get(v, [])]
             self._place(" and ".join(labels), conic_form(local.prox, local.size, local.dtype), None, None)
