@@ -114,12 +114,12 @@ def test_planning_makes_calls_in_proportion_to_size(make):
     assert large < 3.3 * small
 
 
-@pytest.mark.parametrize("make", [slices, differences])
-def test_an_iteration_makes_no_call_for_each_term(make):
+@pytest.mark.parametrize(("make", "scheme"), [(slices, None), (differences, "vmfb")])
+def test_an_iteration_makes_no_call_for_each_term(make, scheme):
     def per_iteration(n):
         problem = mm.Problem(make(n)[0])
         problem.plan()
-        first, second = (calls(lambda k=k: problem.solve(tol=0, max_iter=k)) for k in (0, 1))
+        first, second = (calls(lambda k=k: problem.solve(tol=0, max_iter=k, scheme=scheme)) for k in (0, 1))
         return second - first
 
     assert per_iteration(400) < 2 * per_iteration(40)
