@@ -143,11 +143,15 @@ MOST_REPEATS = 10
 # The first iterations, on an easier model, end once a sweep gains less than this share of the objective; or at
 # this many. They have only to reach the right basin.
 START_TOLERANCE, MOST_START_SWEEPS = 1e-4, 50
-# The c in the spectral weights (y − 1) / (y + c). Zero is best for exact data, but slows the eigenvector's search.
+# The c in the spectral weights (y − 1) / (y + c). A smaller one says more of small moduli, but slows the eigenvector's search.
 SPECTRAL_FLOOR = 0.25
 # That search ends once a step raises its quotient, which is below one, by less than this; or at this many steps.
 SPECTRAL_TOLERANCE, SPECTRAL_STEPS = 1e-6, 60
-# The gradients of a test for a saddle: a quarter of the run's iterations, between these. A model whose gradient
+# Twice this many random vectors measure the lengths of the operator's rows, to about a third.
+ROW_PROBES = 8
+# With fewer moduli for each unknown than this, a sparse prior has supports of these shares of their number tried.
+AMPLE_MODULI, SPECTRAL_SUPPORTS = 4, (1 / 64, 1 / 32, 1 / 16, 1 / 8)
+# The gradients of a test for a saddle: an eighth of the run's iterations, between these. A model whose gradient
 # takes under this many nanoseconds gets the most.
 FEWEST_ARNOLDI_STEPS, MOST_ARNOLDI_STEPS, CHEAP_GRADIENT_NS = 10, 30, 3e5
 # The test's vectors may hold this many entries (256 MiB), if there are more than the fewest.

@@ -1,12 +1,14 @@
 """A start for phase retrieval: the x whose image is largest where the measured moduli are.
 
-The weights follow Luo, Alghamdi and Lu, "Optimal spectral initialization for signal recovery with applications to
-phase retrieval". The eigenvector is found by Knyazev's locally optimal conjugate gradient method.
+It is the leading eigenvector of a weighted Gram matrix, found by the locally optimal conjugate gradient method
+(LOBPCG). Under a sparse prior it is also sought on a few small supports, chosen by that matrix's diagonal.
 """
 
+import itertools
 import math
 import operator
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +18,11 @@ from mmops.majorants.local import LocalModel
 from mmops.majorants.point import Point
 from mmops.modelling.model import SmoothTerm
 from mmops.modelling.symbols import Variable
+from mmops.operators.base import LinearMap
 from mmops.penalties.smooth.fits import ModulusFit
 from mmops.penalties.smooth.separable import SeparableEvaluator
 from mmops.planning.start import random_entries
-from mmops.tuning import SPECTRAL_FLOOR, SPECTRAL_STEPS, SPECTRAL_TOLERANCE
+from mmops.tuning import AMPLE_MODULI, ROW_PROBES, SPECTRAL_FLOOR, SPECTRAL_STEPS, SPECTRAL_SUPPORTS, SPECTRAL_TOLERANCE
 
 
 def fits_moduli(term: SmoothTerm) -> bool:
@@ -39,63 +42,100 @@ def spectral_starts(point: Point, seed: int) -> Iterator[dict[Variable, Array]]:
         return
     held = frozenset[Variable]().union(*(term.form.variables for term in terms))
     local = LocalModel(point, [Piece(variable) for variable in model.variables if variable in held])
-    pencil = _Pencil(local, terms)
-    x = pencil.leading(random_entries(local, seed))
+    pencil, start = _Pencil(local, terms, seed), random_entries(local, seed)
     alone = len(terms) == len(model.terms) and not model.separable
     phases = [1] if alone else [1, -1] if local.dtype.kind == "f" else np.exp(2j * np.pi * np.arange(8) / 8).tolist()
-    for size in (1.0,) if alone else (1.0, 0.25):
-        for phase in phases:
+    for support in pencil.supports():
+        x = pencil.leading(start, support)
+        for size, phase in itertools.product((1.0,) if alone else (1.0, 0.25), phases):
             values = local.values_at(size * phase * x)
             for variable in values.keys() & model.separable.keys():
                 model.separable[variable].project(values[variable])
             yield values
+        if point.out_of_time():
+            return
 
 
 class _Pencil:
     """The quotient Σ w T |A x|² / Σ w |A x|², with T = (y − 1) / (y + c) for intensities y of mean one.
 
-    Dividing by the image's own size, and not that of x, frees the answer from the conditioning of A.
+    Dividing by the image's own size, and not that of x, frees the answer from the conditioning of A. The
+    intensities and the weights w are those of A with its rows scaled to one length.
     """
 
-    def __init__(self, local: LocalModel, terms: list[SmoothTerm]) -> None:
+    def __init__(self, local: LocalModel, terms: list[SmoothTerm], seed: int) -> None:
         self.local, self.team = local, local.team
         maps = {state.term: linear for state, linear in zip(local.terms, local.maps, strict=True)}
         self.maps = [maps[term] for term in terms]
-        self.functions, self.moduli, self.weights, self.gains = [], [], [], []
-        for term in terms:
+        self.fits: list[tuple[SeparableEvaluator, Array, Array]] = []
+        self.weights, self.gains, self.intensities = [], [], []
+        for term, linear in zip(terms, self.maps, strict=True):
             function = term.function
             assert isinstance(function, SeparableEvaluator)
-            w = function.weight * np.broadcast_to(
-                1.0 if function.weights is None else function.weights, function.groups
+            w = (
+                np.broadcast_to(1.0 if function.weights is None else function.weights, function.groups)
+                * function.weight
             )
             z = np.where(w > 0, function.fields[0], 0.0).astype(float)
-            energy, total = self.team.sums(np.sum(w * z**2), np.sum(w))
-            y = z**2 * (total / energy if energy > 0 else 0.0)
-            self.functions.append(function)
-            self.moduli.append(w * z)
+            self.fits.append((function, w, z))
+            lengths = self._squared_rows(function, linear, seed)
+            w, y = w * (lengths > 0), z**2 / np.where(lengths > 0, lengths, 1.0)
+            energy, total = self.team.sums(np.sum(w * y), np.sum(w))
+            w, y = w / np.where(lengths > 0, lengths, 1.0), y * (total / energy if energy > 0 else 0.0)
             self.weights.append(function._over_entries(w))
+            self.intensities.append(function._over_entries(w * y))
             self.gains.append(function._over_entries(w * (y - 1) / (y + SPECTRAL_FLOOR)))
-        # Entries that the bounds fix, as outside a known support, stay out of it.
-        self.free = True if local.prox is None else ~np.equal(local.prox.lower, local.prox.upper)
 
-    def leading(self, x: Array) -> Array:
-        """The maximiser from the start ``x``, sized to fit the moduli."""
+    def supports(self) -> Iterator[Any]:
+        """The entries that no bounds fix; then, if a prior may make up for few moduli, those that weigh most."""
+        local, prox = self.local, self.local.prox
+        yield (free := True if prox is None else ~np.equal(prox.lower, prox.upper))
+        if prox is None or prox.is_box or self.team.size > 1:
+            return
+        count = sum(np.count_nonzero(w) for _, w, _ in self.fits)
+        top, bottom = (
+            [linear.gram_diagonal(w) for linear, w in zip(self.maps, weights, strict=True)]
+            for weights in (self.intensities, self.weights)
+        )
+        if count >= AMPLE_MODULI * local.size or any(np.ndim(diagonal) == 0 for diagonal in top + bottom):
+            return
+        scores = np.nan_to_num(free * np.sum(np.array(top), 0) / np.sum(np.array(bottom), 0))
+        ranks = np.argsort(np.argsort(-scores))
+        for size in dict.fromkeys(math.ceil(share * count) for share in SPECTRAL_SUPPORTS):
+            yield (ranks < size) & free
+
+    def leading(self, x: Array, support: Any) -> Array:
+        """The maximiser on the support, from the start ``x``, sized to fit the moduli."""
         # Each direction is a vector followed by its images. One pass through AᴴA clears the null space.
-        basis = [self._with_images(self._adjoint(self._with_images(x)[1:], self.weights))]
+        basis = [self._with_images(support * self._adjoint(self._with_images(x)[1:], self.weights))]
         quotient, _ = self._best(basis)
         for _ in range(SPECTRAL_STEPS):
             shifted = [gain - quotient * weight for gain, weight in zip(self.gains, self.weights, strict=True)]
-            basis.insert(1, self._with_images(self._adjoint(basis[0][1:], shifted)))
+            basis.insert(1, self._with_images(support * self._adjoint(basis[0][1:], shifted)))
             previous, (quotient, shares) = quotient, self._best(basis)
             move = _combination(shares[1:], basis[1:])
             basis = [_combination([shares[0], 1.0], [basis[0], move]), move]
             if quotient - previous <= SPECTRAL_TOLERANCE or self.local.point.out_of_time():
                 break
-        vector, *images = basis[0]
-        match = sum(
-            inner(z, np.abs(f._argument(t))) for z, f, t in zip(self.moduli, self.functions, images, strict=True)
+        (vector, *images), sums = basis[0], np.zeros(2)
+        for (function, w, z), image in zip(self.fits, images, strict=True):
+            moduli = np.abs(function._argument(image))
+            sums += inner(w * z, moduli), inner(w * moduli, moduli)
+        match, size = self.team.sums(*sums)
+        return vector * (match / size if size > 0 else 0.0)
+
+    def _squared_rows(self, function: SeparableEvaluator, linear: LinearMap, seed: int) -> Array:
+        """The rows' squared lengths from random probes; or ones, if they differ by no more than the probes err."""
+        halves = np.zeros((2, function.groups))
+        for k in range(2 * ROW_PROBES):
+            halves[k % 2] += function._argument(linear.forward(random_entries(self.local, seed, k + 1))) ** 2
+        logs = np.log(halves[:, (halves > 0).all(axis=0)])
+        count, total, squares, error = self.team.sums(
+            logs.shape[1], logs.sum() / 2, np.sum(logs.mean(axis=0) ** 2), np.sum((logs[0] - logs[1]) ** 2) / 4
         )
-        return vector * self.team.total(match)
+        if not count or squares - total**2 / count <= 2 * error:
+            return np.ones(function.groups)
+        return np.asarray(halves.mean(axis=0) / math.exp(total / count))
 
     def _with_images(self, x: Array) -> list[Array]:
         length = math.sqrt(self.local.dot(x, x))
@@ -107,7 +147,6 @@ class _Pencil:
         for linear, image, weight in zip(self.maps, images, weights, strict=True):
             linear.apply_adjoint((weight * image).astype(image.dtype, copy=False), total, True)
         self.local.block.average(total)
-        total *= self.free
         return total
 
     def _best(self, basis: list[list[Array]]) -> tuple[float, list[float]]:

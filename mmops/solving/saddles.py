@@ -42,7 +42,7 @@ def lower_point(sweep: Sweep, iterations: int, seed: int) -> dict[Variable, Arra
         return None
     team = near.team
     cheap = sum(local.step_cost for local in near.blocks) < CHEAP_GRADIENT_NS
-    steps = MOST_ARNOLDI_STEPS if cheap or iterations == 0 else min(iterations // 4, MOST_ARNOLDI_STEPS)
+    steps = MOST_ARNOLDI_STEPS if cheap or iterations == 0 else min(iterations // 8, MOST_ARNOLDI_STEPS)
     steps = max(min(steps, int(LARGEST_ARNOLDI_BASIS / team.max(near.x.size))), FEWEST_ARNOLDI_STEPS)
     found = near.leave(*near.most_unstable(steps))
     return near.leave_zero() if found is None else found

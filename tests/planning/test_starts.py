@@ -31,6 +31,7 @@ def distance_up_to_a_phase(x, truth):
 def test_the_spectral_start_is_the_leading_generalised_eigenvector(dtype):
     rng, x = np.random.default_rng(0), mm.Variable(12, dtype=dtype)
     A = gaussian(rng, (90, 12), dtype) * np.geomspace(1, 3, 12)
+    A /= np.linalg.norm(A, axis=1, keepdims=True)
     z = abs(A @ gaussian(rng, (12,), dtype))
     y = z**2 / np.mean(z**2)
     want = scipy.linalg.eigh(A.conj().T * ((y - 1) / (y + 0.25)) @ A, A.conj().T @ A)[1][:, -1]
@@ -60,6 +61,22 @@ def test_a_constraint_chooses_the_sign_of_the_spectral_start(seed):
     A, truth = rng.standard_normal((160, 20)), rng.random(20)
     result = mm.Problem(mm.modulus_fit(A @ x, abs(A @ truth), 1e-3) + mm.nonnegative(x)).solve(max_iter=1, seed=seed)
     assert np.linalg.norm(result[x] - truth) < 0.4 * np.linalg.norm(truth)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_of_very_different_lengths(seed):
+    rng, x = np.random.default_rng(seed), mm.Variable(20)
+    A, truth = rng.standard_normal((240, 20)) * 10 ** rng.uniform(-1, 1, (240, 1)), rng.standard_normal(20)
+    result = mm.Problem(mm.modulus_fit(A @ x, abs(A @ truth), 1e-3)).solve()
+    assert distance_up_to_a_phase(result[x], truth) < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sparse_signal_from_fewer_moduli_than_unknowns(seed):
+    rng, x = np.random.default_rng(seed), mm.Variable(300)
+    A, truth = rng.standard_normal((240, 300)), rng.permutation(np.pad([1.0, -1.0, 1.0], (0, 297)))
+    result = mm.Problem(mm.modulus_fit(A @ x, abs(A @ truth), 1e-3) + 10 * mm.l1(x)).solve()
+    assert distance_up_to_a_phase(result[x], truth) < 0.1
 
 
 def test_an_object_behind_known_masks_gets_a_spectral_start():
