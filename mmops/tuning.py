@@ -143,7 +143,7 @@ MOST_REPEATS = 10
 # The first iterations, on an easier model, end once a sweep gains less than this share of the objective; or at
 # this many. They have only to reach the right basin.
 START_TOLERANCE, MOST_START_SWEEPS = 1e-4, 50
-# The c in the spectral weights (y − 1) / (y + c). A smaller one says more of small moduli, but slows the eigenvector's search.
+# The c in the spectral weights (y − 1) / (y + c). A smaller one trusts small moduli more, and slows the search.
 SPECTRAL_FLOOR = 0.25
 # That search ends once a step raises its quotient, which is below one, by less than this; or at this many steps.
 SPECTRAL_TOLERANCE, SPECTRAL_STEPS = 1e-6, 60

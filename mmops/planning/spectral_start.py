@@ -97,7 +97,7 @@ class _Pencil:
             [linear.gram_diagonal(w) for linear, w in zip(self.maps, weights, strict=True)]
             for weights in (self.intensities, self.weights)
         )
-        if count >= AMPLE_MODULI * local.size or any(np.ndim(diagonal) == 0 for diagonal in top + bottom):
+        if count >= AMPLE_MODULI * local.size or not all(isinstance(d, np.ndarray) and d.ndim for d in top + bottom):
             return
         scores = np.nan_to_num(free * np.sum(np.array(top), 0) / np.sum(np.array(bottom), 0))
         ranks = np.argsort(np.argsort(-scores))

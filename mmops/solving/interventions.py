@@ -53,10 +53,12 @@ class Interventions:
         """Look at the answer of a fit with no prior, for at most a quarter of the run's work or a few dozen steps."""
         if self._origin is None or status is Status.STOPPED or not iterations:
             return
-        steps = min(iterations // 4, MOST_OVERFIT_STEPS)
+        # A run that has used up its time overruns it by a twentieth at most.
+        share, deadline = (20, math.inf) if status is Status.MAX_TIME else (4, self.point.deadline)
+        steps = min(iterations // share, MOST_OVERFIT_STEPS)
         if status is Status.CONVERGED:
             steps = max(steps, OVERFIT_STEPS_AFTER_SOLVE)
-        if steps >= FEWEST_OVERFIT_STEPS and (growth := overfitting.growth(self.point, self._origin, steps)):
+        if steps >= FEWEST_OVERFIT_STEPS and (growth := overfitting.growth(self.point, self._origin, steps, deadline)):
             self.advice = (
                 f"The answer has grown {growth:.2g} times larger than one that fits the data nearly as well, so it may "
                 "be mostly amplified noise. If the data are noisy, stop early with solve(noise=sigma), or add a prior "

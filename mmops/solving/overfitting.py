@@ -29,13 +29,14 @@ def has_no_prior(model: Model) -> bool:
     return _unknowns(model) >= FEWEST_OVERFIT_UNKNOWNS
 
 
-def growth(point: Point, start: dict[Variable, Array], steps: int) -> float | None:
+def growth(point: Point, start: dict[Variable, Array], steps: int, deadline: float) -> float | None:
     """How many times larger the point is than one that fits nearly as well, if ``steps`` find one far smaller.
 
     Sizes are taken in the Hessian's diagonal, so the units of the unknowns do not matter.
     """
     model, team = point.model, point.model.team
     other = Point(model, start)
+    other.deadline = deadline
     local = LocalModel(other, [Piece(variable) for variable in model.variables if model.terms_of[variable]])
     local.block.gather(point.values, answer := np.empty_like(local.x))
     metric = hessian_diagonal(local, 1.0)
@@ -58,6 +59,8 @@ def growth(point: Point, start: dict[Variable, Array], steps: int) -> float | No
             return None
         if count >= FEWEST_OVERFIT_STEPS and value <= allowed:
             return math.sqrt(size / reached)
+        if other.out_of_time():
+            return None
         local.adjoint(duals, change)
         gradient += slope / curvature * change
     return None

@@ -12,12 +12,14 @@ from collections.abc import Callable, Iterable, Mapping
 import numpy as np
 
 from mmops.arrays import Array, Weights, as_real, inner, per_part
+from mmops.errors import Breakdown
 from mmops.majorants.block import Piece
 from mmops.majorants.diagonal import hessian_diagonal, unit_diagonal
 from mmops.majorants.local import LocalModel
 from mmops.majorants.point import Point
 from mmops.modelling.model import CompositeTerm
 from mmops.modelling.symbols import Variable
+from mmops.operators.reading.opaque import OperatorFailure
 from mmops.planning.start import random_entries
 from mmops.schemes.sweep import Sweep
 from mmops.tuning import (
@@ -37,7 +39,16 @@ def lower_point(sweep: Sweep, iterations: int, seed: int) -> dict[Variable, Arra
     duals: dict[CompositeTerm, Array] = {}
     for step in sweep.steps:
         duals.update(zip(step.local.composite, step.duals() or (), strict=False))
-    near = _Neighbourhood(sweep.point, duals, seed)
+    try:
+        return _lower_point(_Neighbourhood(sweep.point, duals, seed), iterations)
+    except (Breakdown, OperatorFailure):
+        # A user's code may refuse points just outside the constraints, where no step of the run goes.
+        if sweep.point.model.team.size > 1:
+            raise
+        return None
+
+
+def _lower_point(near: "_Neighbourhood", iterations: int) -> dict[Variable, Array] | None:
     if not near.blocks:
         return None
     team = near.team

@@ -84,6 +84,27 @@ def test_a_true_minimum_at_zero_is_kept():
     assert result.converged and result.iterations == 0 and not result[u].any()
 
 
+@mm.register("refuses_negative_entries")
+class Fussy(mm.SmoothPenalty):
+    def value(self, t):
+        return float(np.sum(np.log1p(t)))
+
+    def gradient(self, t):
+        if (t < 0).any():
+            raise ValueError("negative")
+        return 1 / (1 + t)
+
+    def curvature(self, t):
+        return 0.0
+
+
+def test_a_penalty_that_refuses_points_outside_the_constraints_still_converges():
+    x = mm.Variable(2, init=1)
+    result = mm.Problem(mm.least_squares(x - [-1, 2.5]) + Fussy()(x) + mm.nonnegative(x)).solve(accelerate=False)
+    assert result.converged
+    np.testing.assert_allclose(result[x], [0, max(np.roots([1, -1.5, -1.5]))], atol=1e-4)
+
+
 def test_published_iterates_stay_as_they_are_up_to_the_saddle():
     Y = low_rank()
     U, V = factors(Y, 1)
