@@ -141,6 +141,7 @@ class Problem:
         plan: Plan | None = None,
         *,
         tol: float | None = None,
+        gap: float | None = None,
         max_iter: int | None = None,
         max_time: float | None = None,
         noise: float | Mapping[Objective, float] | None = None,
@@ -160,7 +161,10 @@ class Problem:
             A plan from `plan`, whose keywords may be given here instead. If the data have changed since, its
             overrides are kept and the rest is derived again.
         tol
-            The bound on a dimensionless stationarity measure: 1e-6 by default, or 1e-5 in single precision.
+            Run until a dimensionless stationarity measure is within this. With neither ``tol`` nor ``gap``, a convex
+            model stops within 1e-4 of its minimum, and goes on to ``tol=1e-6`` if that is cheap.
+        gap
+            Run until `Result.gap` is this share of the objective's size, and wait for a proof if one can be had.
         max_iter, max_time
             Budgets in iterations and seconds. With neither, the run warns if it has not converged in 10,000.
         noise
@@ -188,7 +192,7 @@ class Problem:
         """
         options |= {} if noise is None else {"noise": noise}
         controls = Controls(
-            plan, tol, max_iter, max_time, callback, progress, seed, checkpoint, checkpoint_interval, options
+            plan, tol, max_iter, max_time, callback, progress, seed, checkpoint, checkpoint_interval, options, gap
         )
         return self._solve(controls, self._operators, snapshot(self._parameters), init, None, 3)
 
@@ -243,8 +247,9 @@ class Problem:
             ready, derived, interventions = self._prepare(team, chosen, start, seed, operators, guess)
             limits = controls.limits(ready.sweep.point.model.eps)
             used = plan if plan is not None and plan == derived else derived
-            origin = Origin(self._names, settings, self._placement)
-            driver = Driver(ready.sweep, used, team.from_first(limits), began, origin, checkpoints, interventions)
+            earlier = init if isinstance(init, Result) else None
+            origin = Origin(self._objective, self._names, settings, self._placement, earlier)
+            driver = Driver(ready, used, team.from_first(limits), began, origin, checkpoints, interventions)
             progress = Progress(controls.progress if team.rank == 0 else False, derived.scheme, limits.tol)
             result = driver.run(controls.callback, progress)
         unasked = result.status is Status.MAX_ITER and controls.max_iter is None

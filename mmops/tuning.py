@@ -214,3 +214,24 @@ SMALL_SOLVE_NS, SPARSE_SOLVE_NS = 4e7, 1e9
 LONGEST_FORCED_SOLVE = 6e11
 # After this many first-order steps the default limit is in sight, and a much dearer solve takes over.
 LONG_RUN = 4000
+
+# Stopping. The margins come from traces of 34 convex imaging and regression models, each judged at six targets.
+
+# With no tol or gap given, a run may stop this near the minimum, relative to the objective's size.
+DEFAULT_GAP = 1e-4
+# Nonconvex runs cross long plateaus, so they need a smaller expected decrease.
+DEFAULT_NONCONVEX_GAP = 1e-6
+# The history is read at iterations that are this factor apart. Runs then stop at 1.5 times the iterations needed.
+HISTORY_WINDOW, TAIL_MARGIN = 1.5, 1.5
+# A few conjugate gradient steps see a third of the gap or less. With no smooth term, it is at most about the
+# second number times the geometric mean of the decrement and the objective's size.
+PROBE_MARGIN, KINK_MARGIN = 3.0, 0.15
+# The conjugate gradient steps of a probe. A large model takes one for every sixteen iterations, within the first
+# two numbers, since a longer probe ignores too many bounds. A small or stuck one takes the third.
+FEWEST_PROBE_STEPS, MOST_PROBE_STEPS, FULL_PROBE_STEPS = 3, 8, 60
+# The history counts only once what remains is this share of all that the run has gained.
+SHARE_OF_DECREASE = 0.03
+# A run goes on towards tol for this share of its length; or, if the model is small, for this many nanoseconds.
+CHEAP_DIGITS_SHARE, CHEAP_DIGITS_NS = 0.25, 1e9
+# With gap= given, a run waits this many times its length for a certificate to catch up with the estimate.
+CERTIFICATE_PATIENCE = 10

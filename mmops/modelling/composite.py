@@ -60,11 +60,6 @@ class CompositeTerm:
             return length(violation) / (length(tolerances) or 1e-300)
         return float(np.max(np.abs(violation) / np.maximum(tolerances, 1e-300), initial=0.0))
 
-    def with_random_signs(self, values: Values) -> Array:
-        """A(s ⊙ x) + b for random signs s. It has the size of the summands of Ax even where those cancel."""
-        signs = {v: np.sign(probe(v.size, values[v].real.dtype)) for v in self.form.variables}
-        return self.form.evaluate({v: values[v] * signs[v] for v in signs})
-
     @functools.cached_property
     def _maps(self) -> dict[Variable, tuple[LinearMap, LinearMap | None]]:
         return {} if any(self.form.products()) else {v: self._map_of(v, {}) for v in self.form.variables}
@@ -75,6 +70,12 @@ class CompositeTerm:
         assert linear is not None
         magnitude = linear.magnitude()
         return linear, None if magnitude is None else magnitude.value
+
+
+def with_random_signs(form: Form, values: Values) -> Array:
+    """A(s ⊙ x) + b for random signs s. It has the size of the summands of Ax even where those cancel."""
+    signs = {v: np.sign(probe(v.size, values[v].real.dtype)) for v in form.variables}
+    return form.evaluate({v: values[v] * signs[v] for v in signs})
 
 
 def _entry_tolerances(x: Array) -> Array:

@@ -37,8 +37,6 @@ class Model:
     separable: dict[Variable, ProxEvaluator] = field(default_factory=dict)
     separable_labels: dict[Variable, list[str]] = field(default_factory=dict)
     composite: list[CompositeTerm] = field(default_factory=list)
-    # By a term's place in the objective as written, the smooth term that it became, before any pooling.
-    smooth_at: dict[int, SmoothTerm] = field(default_factory=dict)
     # The relative rounding error of the coarsest operator.
     rounding: float = 0.0
     # The model before `pooling.pool` stacked its small terms.
@@ -46,6 +44,12 @@ class Model:
     team: Team = field(default_factory=Team)
     # The variables and terms of which each process holds a different part.
     scattered: set[Variable | SmoothTerm | CompositeTerm] = field(default_factory=set)
+    # For each written term: its label, the term or `Placed` piece that it became, and its share of that one's weight.
+    written: list[tuple[str, Any, float]] = field(default_factory=list)
+    # By identity, a term or piece that was replaced: itself, its replacement, and its entries there if it was pooled.
+    moved: dict[int, tuple[Any, Any, slice | None]] = field(default_factory=dict)
+    # The pieces in each variable's prox, or the one term whose operator has orthogonal rows.
+    fused: dict[Variable, list[Any]] = field(default_factory=dict)
 
     @property
     def variables(self) -> list[Variable]:

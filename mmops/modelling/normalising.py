@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -70,11 +70,13 @@ def normalise(
     model = Model(dict(names), precision, compiled, objective._constant, team=team, scattered={*scattered})
     lowering = Lowering(precision, compiled, cache)
     placed: dict[Variable, list[Placed]] = defaultdict(list)
-    for term, weight, label, places in _merged(objective, names, lowering):
-        known = len(model.smooth)
+    (merged, written), homes = _merged(objective, names, lowering), {}
+    for key, (term, weight, label) in merged.items():
         with _naming(label):
-            _add(model, placed, term, weight, label, lowering)
-        model.smooth_at.update({place: added for added in model.smooth[known:] for place in places})
+            homes[key] = _add(model, placed, term, weight, label, lowering)
+    counts = Counter(key for key, _, _ in written)
+    for key, weight, label in written:
+        model.written.append((label, homes[key], weight / merged[key][1] if merged[key][1] else 1 / counts[key]))
     model.rounding = team.max(lowering.rounding)
     for variable, pieces in placed.items():
         _fuse(model, variable, pieces)
@@ -95,10 +97,13 @@ def _naming(label: str) -> Iterator[None]:
         raise ModelError(f"{label}: {error}") from error.__cause__
 
 
-def _merged(objective: Objective, names: Names, lowering: Lowering) -> list[tuple[Term, float, str, list[int]]]:
-    """Each distinct term once, with its whole weight as one number, and its places in the objective."""
-    merged: dict[tuple[Any, ...], tuple[Term, float, str, list[int]]] = {}
-    for place, term in enumerate(objective._terms):
+def _merged(
+    objective: Objective, names: Names, lowering: Lowering
+) -> tuple[dict[Any, tuple[Term, float, str]], list[tuple[Any, float, str]]]:
+    """Each distinct term once, with its whole weight and label; and each written term's key, weight and label."""
+    merged: dict[Any, tuple[Term, float, str]] = {}
+    written = []
+    for term in objective._terms:
         label, weight = term.text(names), term.scale
         for factor in term.factors:
             with _naming(label):
@@ -106,12 +111,11 @@ def _merged(objective: Objective, names: Names, lowering: Lowering) -> list[tupl
             weight *= check_weight(value, label)
         fields = [value if type(value) in (int, float) else (id(value),) for value in term.penalty._fields().values()]
         key = (type(term.penalty), *fields, id(term.argument), term.axis, id(term.weights))
+        written.append((key, weight, label))
         if key in merged:
             weight, label = weight + merged[key][1], _sum_label(merged[key][2], label)
-        places = merged[key][3] if key in merged else []
-        places.append(place)
-        merged[key] = term, check_weight(weight, label), label, places
-    return list(merged.values())
+        merged[key] = term, check_weight(weight, label), label
+    return merged, written
 
 
 def _sum_label(first: str, second: str) -> str:
@@ -120,7 +124,9 @@ def _sum_label(first: str, second: str) -> str:
 
 def _add(
     model: Model, placed: dict[Variable, list[Placed]], term: Term, weight: float, label: str, lowering: Lowering
-) -> None:
+) -> SmoothTerm | CompositeTerm | Placed | None:
+    """Returns what the term became, or None if it is a constant."""
+    home: SmoothTerm | CompositeTerm | Placed | None = None
     form, shape = lowering.form(term.argument), term.argument.shape
     weights = None if term.weights is None else _entry_weights(current(term.weights), shape, term.axis, model.precision)
     form = _without_missing(form, shape, term.axis, weights)
@@ -137,17 +143,18 @@ def _add(
     elif not isinstance(penalty, ProxPenalty):
         function = penalty._bind(layout)
         if weight > 0:
-            model.smooth.append(SmoothTerm(label, form, function, penalty, layout))
+            model.smooth.append(home := SmoothTerm(label, form, function, penalty, layout))
     elif model.team.all(direct := _direct(form)) and direct and scattered == (direct[0] in model.scattered):
         variable, index, scale = direct
         shift = 0.0 if form.offset is None else form.offset if form.offset.ndim else form.offset.item()
-        placed[variable].append(Placed(penalty, layout, index, scale, shift, label))
+        placed[variable].append(home := Placed(penalty, layout, index, scale, shift, label))
     else:
         composite = CompositeTerm(label, form, penalty._bind(layout), penalty, layout)
         if weight > 0 or composite.function.constrains:
-            model.composite.append(composite)
+            model.composite.append(home := composite)
     if scattered:
         model.scattered.update(model.smooth[known[0] :], model.composite[known[1] :])
+    return home
 
 
 def _splits(penalty: Any, layout: Layout) -> bool:
@@ -198,7 +205,8 @@ def _fuse(model: Model, variable: Variable, pieces: list[Placed]) -> None:
     if len(left) < len(pieces):
         model.separable[variable] = fused
         apart = {id(piece) for piece in left}
-        model.separable_labels[variable] = [piece.label for piece in pieces if id(piece) not in apart]
+        model.fused[variable] = [piece for piece in pieces if id(piece) not in apart]
+        model.separable_labels[variable] = [piece.label for piece in model.fused[variable]]
     for piece in left:
         take = build.identity(variable.size, dtype)
         if piece.index is not None:
@@ -209,6 +217,7 @@ def _fuse(model: Model, variable: Variable, pieces: list[Placed]) -> None:
         model.composite.append(
             CompositeTerm(piece.label, form, piece.penalty._bind(piece.layout), piece.penalty, piece.layout)
         )
+        model.moved[id(piece)] = piece, model.composite[-1], None
         if variable in model.scattered:
             model.scattered.add(model.composite[-1])
 
@@ -223,5 +232,5 @@ def _pass_through(model: Model, term: CompositeTerm) -> bool:
     if not model.team.all(scale and scale.value > 0 and scale.evidence != Evidence.ESTIMATED) or scale is None:
         return False
     model.separable[source] = Rotated(term.function, linear, term.form.offset, scale)
-    model.separable_labels[source] = [term.label]
+    model.separable_labels[source], model.fused[source] = [term.label], [term]
     return True

@@ -1,6 +1,7 @@
 """Stack many small terms of one kind into one term, so that an iteration makes one call for them all."""
 
 import dataclasses
+import itertools
 from collections import defaultdict
 from typing import Any, TypeVar
 
@@ -32,10 +33,10 @@ def pool(model: Model) -> None:
     # Factors of products go into separate blocks, and each block would evaluate the whole stacked term.
     factors = {variable for term in model.terms for product in term.form.products() for variable in product.variables}
     model.unpooled = dataclasses.replace(model)
-    model.smooth, model.composite = _pooled(model.smooth, factors), _pooled(model.composite, factors)
+    model.smooth, model.composite = _pooled(model, model.smooth, factors), _pooled(model, model.composite, factors)
 
 
-def _pooled(terms: list[T], factors: set[Variable]) -> list[T]:
+def _pooled(model: Model, terms: list[T], factors: set[Variable]) -> list[T]:
     kinds: dict[Any, list[T]] = defaultdict(list)
     for term in terms:
         small = term.form.size <= LARGEST_POOLED and term.form.variables.isdisjoint(factors)
@@ -43,7 +44,12 @@ def _pooled(terms: list[T], factors: set[Variable]) -> list[T]:
     found = []
     for alike in kinds.values():
         joined = _joined(alike) if len(alike) >= FEWEST_POOLED else None
-        found += [joined] if joined and _can_pool(joined) else alike
+        if not (joined and _can_pool(joined)):
+            found += alike
+            continue
+        found.append(joined)
+        for term, stop in zip(alike, itertools.accumulate(term.form.size for term in alike), strict=True):
+            model.moved[id(term)] = term, joined, slice(stop - term.form.size, stop)
     return found
 
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 
 from mmops.arrays import Array
+from mmops.majorants.curvature import Curvature
 from mmops.majorants.local import LocalModel
 
 
@@ -38,6 +39,10 @@ class Step(ABC):
 
     def bound(self) -> float | None:
         """A proven bound on how far the value lies above its minimum over the block, if the step has one."""
+        return None
+
+    def curvature(self) -> Curvature | None:
+        """The step's preconditioner, if it has one."""
         return None
 
     def magnitudes(self) -> tuple[float, float] | None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from mmops.arrays import Array
+from mmops.majorants.curvature import Curvature
 from mmops.schemes.step import Step
 
 
@@ -36,6 +37,9 @@ class Switch(Step):
 
     def bound(self) -> float | None:
         return self.current.bound()
+
+    def curvature(self) -> Curvature | None:
+        return self.current.curvature()
 
     def magnitudes(self) -> tuple[float, float] | None:
         return self.current.magnitudes()

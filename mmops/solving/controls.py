@@ -10,8 +10,8 @@ from typing import Any
 from mmops.errors import ModelError
 from mmops.planning.options import is_count
 from mmops.planning.plan import Plan
-from mmops.solving.driver import Limits
 from mmops.solving.result import State
+from mmops.solving.stopping import Limits
 
 DEFAULT_TOL, DEFAULT_SINGLE_TOL = 1e-6, 1e-5
 DEFAULT_MAX_ITER = 10_000
@@ -31,9 +31,11 @@ class Controls:
     checkpoint: str | os.PathLike[str] | None
     checkpoint_interval: float
     options: dict[str, Any]
+    gap: float | None = None
 
     def check(self) -> None:
-        for name, value in (("tol", self.tol), ("max_time", self.max_time), ("max_iter", self.max_iter)):
+        for name in ("tol", "gap", "max_time", "max_iter"):
+            value = getattr(self, name)
             if value is not None and not (isinstance(value, numbers.Real) and float(value) >= 0):
                 raise ModelError(f"{name} must be a number that is not negative, not {value!r}.")
         if self.max_iter is not None and not float(self.max_iter).is_integer():
@@ -51,4 +53,6 @@ class Controls:
             tol=default_tol if self.tol is None else float(self.tol),
             max_iter=default_max_iter if self.max_iter is None else int(self.max_iter),
             max_time=math.inf if self.max_time is None else float(self.max_time),
+            tol_given=self.tol is not None,
+            gap=None if self.gap is None else float(self.gap),
         )

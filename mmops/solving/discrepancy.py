@@ -59,7 +59,7 @@ class Discrepancy:
 
 def _levels(model: Model, objective: Objective, noise: Any) -> dict[SmoothTerm, float]:
     """The standard deviation for each term that fits data."""
-    fits = {k: term for k, term in model.smooth_at.items() if type(term.penalty) is LeastSquares}
+    fits = {k: home for k, (_, home, _) in enumerate(model.written) if home and type(home.penalty) is LeastSquares}
     if not isinstance(noise, Mapping):
         sigma, found = _checked(noise), list(dict.fromkeys(fits.values()))
         with_data = [term for term in found if model.team.any(term.form.offset is not None)]

@@ -12,39 +12,39 @@ import numpy as np
 
 from mmops.distributed.placement import Placement
 from mmops.errors import Breakdown, ModelError, NoDescent, SolveError
+from mmops.evidence import Evidence
 from mmops.modelling.lowering import OperatorCache
 from mmops.modelling.symbols import Variable
+from mmops.modelling.terms import Objective
 from mmops.operators.reading.opaque import OperatorFailure
-from mmops.planning.guarantees import bounded_below
 from mmops.planning.plan import Plan
-from mmops.schemes.sweep import Sweep
+from mmops.planning.planner import Design
 from mmops.solving.accounts import Accounts, term_values
 from mmops.solving.audit import audit
 from mmops.solving.checkpoints import Checkpoints
+from mmops.solving.duals import Duals
+from mmops.solving.gaps import Gap, objective_size
 from mmops.solving.interventions import Interventions
 from mmops.solving.progress import Progress
+from mmops.solving.rays import Rays
 from mmops.solving.result import History, Result, State, Status
 from mmops.solving.settings import Settings
-from mmops.solving.stopping import Criterion
+from mmops.solving.stationarity import Stationarity
+from mmops.solving.stopping import Limits, StoppingRule
 from mmops.tuning import PATIENCE, REFRESH_PERIOD
 
 _UNFINISHED = "This is a checkpoint of a run that had not ended; go on with solve(init=result)."
 
 
 @dataclass(frozen=True)
-class Limits:
-    tol: float
-    max_iter: int
-    max_time: float
-
-
-@dataclass(frozen=True)
 class Origin:
-    """What a result keeps of the problem that it came from."""
+    """The problem that a result comes from, and the result that the run starts from, if any."""
 
+    objective: Objective
     names: dict[Variable, str]
     settings: Settings
     placement: Placement
+    earlier: Result | None
 
 
 class Driver:
@@ -52,7 +52,7 @@ class Driver:
 
     def __init__(
         self,
-        sweep: Sweep,
+        design: Design,
         plan: Plan,
         limits: Limits,
         began: float,
@@ -60,21 +60,26 @@ class Driver:
         checkpoints: Checkpoints | None,
         interventions: Interventions,
     ) -> None:
+        sweep = design.sweep
         self.sweep, self.point, self.plan, self.limits, self.began = sweep, sweep.point, plan, limits, began
         self.origin, self.checkpoints, self.accounts = origin, checkpoints, Accounts(self.point, began)
         self.team, self.interventions = self.point.model.team, interventions
         self.point.deadline = began + limits.max_time
-        self.criterion = Criterion(sweep)
-        # (value, stationarity, seconds) for the start and each iteration.
-        self.records: list[tuple[float, float, float]] = []
+        self.stationarity, self.rays = Stationarity(sweep), Rays(self.point)
+        # The value, the stationarity measure and the seconds, for the start and each iteration.
+        self.values: list[float] = []
+        self.measures: list[float] = []
+        self.times: list[float] = []
+        cost, history = self.team.max(sum(choice.cost for choice in design.choices)), (self.values, self.measures)
+        self.rule = StoppingRule(sweep, self.stationarity, limits, plan.convex, cost, history, self._refresh_record)
         self._best, self._improved_at = (math.inf, math.inf), 0
-        self._certify_from, self._certify_wait, self._fresh_at = 0, 1, 0
-        self._may_be_unbounded = not bounded_below(self.point.model)
-        self._first_scale = 0.0
+        self._confirm_from, self._confirm_wait, self._fresh_at = 0, 1, 0
+        self._gap, self._size = Gap(), 0.0
+        self._duals: Duals | str = "its run did not come to an orderly end"
 
     @property
     def iteration(self) -> int:
-        return max(len(self.records) - 1, 0)
+        return max(len(self.values) - 1, 0)
 
     def run(self, callback: Callable[[State], Any] | None, progress: Progress) -> Result:
         cache: OperatorCache = {}
@@ -82,7 +87,7 @@ class Driver:
             status = self._guarded(lambda: self._reviewed(self._begin()))
             while status is None:
                 status = self._guarded(self._advance)
-                progress.update(self.iteration, *self.records[-1][:2])
+                progress.update(self.iteration, self.values[-1], self.measures[-1])
                 if status is None and self.checkpoints is not None:
                     self._guarded(self._save_if_due)
                 stop = self._consult(callback, cache) if callback is not None else False
@@ -92,7 +97,7 @@ class Driver:
             ):
                 self._guarded(functools.partial(audit, self.sweep, gradients=status is not Status.CONVERGED))
             self._guarded(functools.partial(self.interventions.conclude, status, self.iteration))
-            self._guarded(self._final_value)
+            self._guarded(functools.partial(self._finish, status))
         except KeyboardInterrupt as interrupt:
             if not isinstance(error := self.team.settle(interrupt), KeyboardInterrupt):
                 raise self._failure(error) from None
@@ -107,23 +112,41 @@ class Driver:
 
     def result(self, status: Status, message: str | None = None) -> Result:
         point = self.point
-        message = message or self.interventions.message(status, status.message)
+        message = message or self.interventions.message(status, self._accuracy(status) + status.message)
         if point.doubted:
             message += f" {', '.join(sorted(point.doubted))} rose above its majorant, so its steps were shortened."
         if status is Status.CONVERGED and not self.plan.convex:
             message += " The objective is not known to be convex, so this critical point need not be the best one."
         if self.checkpoints is not None and self.checkpoints.failure:
             message += f" {self.checkpoints.failure}"
-        history = History(*np.array(self.records or [(math.nan,) * 3]).T.copy())
+        history = History(
+            *(np.array(series[: len(self.values)] or [math.nan]) for series in (self.values, self.measures, self.times))
+        )
         checks = {kind: (count, point.rejected[kind]) for kind, count in point.tried.items()}
         return Result(
             float(history.value[-1]), status, message, self.iteration, history, self.plan,
             point.values, self.origin.names, checks,
             term_values(point), self.accounts.seconds(), self.limits.tol, self.origin.settings, self.origin.placement,
+            self._gap.value, self._gap.certified, self._duals,
         )  # fmt: skip
 
+    def _accuracy(self, status: Status) -> str:
+        """A sentence on the gap."""
+        gap = self._gap
+        if gap.value == math.inf:
+            return ""
+        amount = f"{gap.value:.1e}" + (f" ({gap.value / self._size:.0e} of its size)" if self._size else "")
+        if not self.plan.convex:
+            return f"The value is expected to fall by no more than {amount} nearby: an estimate, not proven. "
+        if gap.evidence != Evidence.ESTIMATED:
+            standing = "proven" if gap.certified else "a bound that rests on what you asserted, so not proven"
+            return f"The gap to the minimum is at most {amount}: {standing}. "
+        text = f"The gap to the minimum is about {amount}: an estimate, not proven. "
+        unseen = "The steps are too short to close it, so centre and rescale the operators' columns. "
+        return text + unseen * (self.rule.refused and status is not Status.CONVERGED)
+
     def _save(self, status: Status, message: str | None = None) -> None:
-        if self.checkpoints is not None and self.records:
+        if self.checkpoints is not None and self.values:
             with self.accounts.timing("checkpoints"):
                 self.checkpoints.write(self.result(status, message))
 
@@ -134,7 +157,7 @@ class Driver:
                 return action()
         except Exception as error:
             agreed = self.team.settle(self._named(error))
-            if isinstance(agreed, KeyboardInterrupt) or (isinstance(agreed, ModelError) and not self.records):
+            if isinstance(agreed, KeyboardInterrupt) or (isinstance(agreed, ModelError) and not self.values):
                 raise agreed from error.__cause__
             raise self._failure(agreed) from error
 
@@ -151,7 +174,15 @@ class Driver:
         return SolveError(message, self.result(Status.STALLED, message))
 
     def _consult(self, callback: Callable[[State], Any], cache: OperatorCache) -> bool:
-        state = State(self.iteration, *self.records[-1], self.point.values, cache, self.origin.placement)
+        state = State(
+            self.iteration,
+            self.values[-1],
+            self.measures[-1],
+            self.times[-1],
+            self.point.values,
+            cache,
+            self.origin.placement,
+        )
         try:
             with self.accounts.timing("callback"):
                 return bool(callback(state))
@@ -163,7 +194,9 @@ class Driver:
         stopped, late = self.team.sum(np.array([stop, time.perf_counter() > self.point.deadline], float))
         if stopped and status is not Status.CONVERGED:
             return Status.STOPPED
-        return Status.MAX_TIME if status is None and late else status
+        if status is None and late:
+            return Status.CONVERGED if self.plan.convex and self.rule.is_met(False, last=True) else Status.MAX_TIME
+        return status
 
     def _save_if_due(self) -> None:
         if self.team.any(self.checkpoints is not None and self.checkpoints.is_due()):
@@ -176,18 +209,26 @@ class Driver:
                 f"{self.point.faulty_terms() or 'The objective'} is not finite at the start. Pass an init inside its "
                 "domain, or rescale data that overflows."
             )
-        self.criterion.renew(0)
-        self.criterion.check_range()
+        self.stationarity.renew(0)
+        self.stationarity.check_range()
         self._record(self.point.value, 1.0)
-        self._first_scale = abs(self.point.value) + self.criterion.unknowns
+        self.rays.scale = abs(self.point.value) + self.stationarity.unknowns
         # With tol=0 only the first step's own estimate is wanted, which costs nothing.
         if self.limits.tol > 0 or self.limits.max_iter == 0:
-            self._revise(self.criterion.certify())
-            if self.records[0][1] <= self.limits.tol:
+            self.measures[0] = self.stationarity.afresh()
+            if (self.measures[0] <= self.limits.tol and self.rule.is_met(True)) or self._resumes_a_converged_run():
                 return Status.CONVERGED
         if self.limits.max_iter == 0:
             return Status.MAX_ITER
         return Status.MAX_TIME if self.point.out_of_time() else None
+
+    def _resumes_a_converged_run(self) -> bool:
+        """Whether the start is an earlier answer whose value and stationarity, and so whose gap, are as they were."""
+        earlier = self.origin.earlier
+        if earlier is None or not earlier.converged or self.measures[0] > 10 * earlier.history.stationarity[-1]:
+            return False
+        same = abs(self.values[0] - earlier.value) <= 8 * self.point.model.eps * objective_size(self.point)
+        return same and self.rule.accept(Gap(earlier.gap))
 
     def _advance(self) -> Status | None:
         if self.interventions.pending is None:
@@ -201,52 +242,49 @@ class Driver:
         return Status.MAX_ITER if status is None and self.iteration >= self.limits.max_iter else status
 
     def _iterate(self) -> Status | None:
-        point, criterion, iteration = self.point, self.criterion, self.iteration + 1
+        point, stationarity, iteration = self.point, self.stationarity, self.iteration + 1
         if iteration - self._fresh_at > REFRESH_PERIOD:
             self._refresh()
-        kept = point.snapshot() if self._may_be_unbounded else None
+        self.rule.take_newton_moves()
+        self.rays.before_step()
         try:
             predicted = self.sweep.take()
         except NoDescent:
             audit(self.sweep, gradients=True)
             raise
-        self._first_scale += 2 * predicted * (iteration == 1)
-        if kept is not None and not point.value > -self._first_scale / point.model.eps**0.75:
-            point.assign(kept)
-            falling = [term.label for term in point.model.smooth if not _is_true(term.function.traits.nonnegative)]
-            raise Breakdown(f"The objective appears to be unbounded below through {', '.join(falling[:5])}.")
+        self.rays.scale += 2 * predicted * (iteration == 1)
+        self.rays.after_step(iteration)
         if not math.isfinite(point.value):
             raise Breakdown(f"{point.faulty_terms()} is no longer finite.")
         at_origin = False
-        if criterion.is_stale(iteration):
-            criterion.renew(iteration)
-            at_origin = criterion.try_origin()
-        measure = max(criterion.measure(predicted), self._descent(iteration))
+        if stationarity.is_stale(iteration):
+            stationarity.renew(iteration)
+            at_origin = stationarity.try_origin()
+        measure = max(stationarity.measure(predicted), self._descent(iteration))
         if iteration == 1 and self.limits.tol == 0:
-            self._revise(measure)
+            self.measures[0] = measure
         self._record(point.value, measure)
-        promising = measure <= self.limits.tol and iteration >= self._certify_from
-        if (promising or at_origin or self.sweep.exact) and self._certified():
+        promising = measure <= self.limits.tol and iteration >= self._confirm_from
+        stalled, last = self._has_stalled(), iteration >= self.limits.max_iter
+        stationary = (promising or at_origin or self.sweep.exact or stalled) and self._is_stationary()
+        if self.rule.is_met(stationary, stalled, last):
             return Status.CONVERGED
-        if self._has_stalled():
-            return Status.CONVERGED if self._certified() else Status.STALLED
-        return Status.MAX_ITER if iteration >= self.limits.max_iter else None
+        return Status.STALLED if stalled else Status.MAX_ITER if last else None
 
-    def _certified(self) -> bool:
+    def _is_stationary(self) -> bool:
         """Measure the point from scratch, since the steps' estimates lag and their arguments drift."""
-        self._refresh()
-        self.criterion.renew(self.iteration)
-        measure = max(self.criterion.certify(), self._descent(self.iteration))
-        self._revise(measure)
-        self._certify_from = self.iteration + self._certify_wait
-        self._certify_wait = min(2 * self._certify_wait, 32)
-        return measure <= self.limits.tol
+        self._refresh_record()
+        self.stationarity.renew(self.iteration)
+        self.measures[-1] = max(self.stationarity.afresh(), self._descent(self.iteration))
+        self._confirm_from = self.iteration + self._confirm_wait
+        self._confirm_wait = min(2 * self._confirm_wait, 32)
+        return self.measures[-1] <= self.limits.tol
 
     def _descent(self, iteration: int) -> float:
-        return self.criterion.descent(self.records[iteration - iteration // 5][0]) if iteration >= 10 else 0.0
+        return self.stationarity.descent(self.values[iteration - iteration // 5]) if iteration >= 10 else 0.0
 
     def _has_stalled(self) -> bool:
-        value, measure, _ = self.records[-1]
+        value, measure = self.values[-1], self.measures[-1]
         lowest, least = self._best
         if value < lowest - 4 * self.point.model.eps * abs(value) or measure < 0.9 * least:
             self._best, self._improved_at = (min(value, lowest), min(measure, least)), self.iteration
@@ -256,28 +294,30 @@ class Driver:
         self.point.refresh()
         self._fresh_at = self.iteration
 
-    def _final_value(self) -> None:
+    def _refresh_record(self) -> None:
         if self._fresh_at != self.iteration:
             self._refresh()
-            self._revise(self.records[-1][1])
+            self.values[-1] = self.point.value
+
+    def _finish(self, status: Status) -> None:
+        self._refresh_record()
+        # A callback that stops a run wants it ended now.
+        self._gap, self._size = self.rule.gap(thorough=status is not Status.STOPPED), objective_size(self.point)
+        if type(self.origin.placement) is Placement:
+            self._duals = Duals(self.origin.objective, self.point, self.sweep.steps)
+        else:
+            self._duals = "they are not gathered under MPI"
 
     def _recover(self) -> None:
         """An interrupt may land between a step and its record, so value the point that is really there."""
         try:
             self._refresh()
-            if self.records:
-                self._revise(self.records[-1][1])
+            if self.iteration:
+                self.values[-1] = self.point.value
         except (Exception, KeyboardInterrupt):
             return
 
     def _record(self, value: float, measure: float) -> None:
-        self.records.append((value, measure, time.perf_counter() - self.began))
-
-    def _revise(self, measure: float) -> None:
-        last = self.records[-1]
-        value = self.point.value if self._fresh_at == self.iteration and self.iteration else last[0]
-        self.records[-1] = (value, measure, last[2])
-
-
-def _is_true(fact: Any) -> bool:
-    return fact is not None and bool(fact.value)
+        self.times.append(time.perf_counter() - self.began)
+        self.measures.append(measure)
+        self.values.append(value)

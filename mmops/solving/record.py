@@ -1,7 +1,9 @@
 """The data of a finished solve. A result reads it, a report summarises it and a file stores it."""
 
+import math
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
 from mmops.arrays import Array
 from mmops.distributed.placement import Placement
@@ -34,12 +36,12 @@ class Status(StrEnum):
 
 _RESUME = "go on with solve(init=result)"
 _MESSAGES = {
-    Status.CONVERGED: "The stationarity measure is within tol. For more digits, lower tol.",
-    Status.MAX_ITER: f"The iterations ran out before tol was met. Raise max_iter or tol, or {_RESUME}.",
-    Status.MAX_TIME: f"The time ran out before tol was met. Raise max_time or tol, or {_RESUME}.",
-    Status.STOPPED: f"The callback stopped the run before tol was met; {_RESUME} if you wish.",
+    Status.CONVERGED: "The stopping test is met. For more digits, lower tol or gap.",
+    Status.MAX_ITER: f"The iterations ran out before the stopping test was met. Raise max_iter or tol, or {_RESUME}.",
+    Status.MAX_TIME: f"The time ran out before the stopping test was met. Raise max_time or tol, or {_RESUME}.",
+    Status.STOPPED: f"The callback stopped the run before the stopping test was met; {_RESUME} if you wish.",
     Status.STALLED: (
-        "Steps no longer make progress, though tol is not met. Raise tol, use double precision, or run "
+        "Steps no longer make progress, though the stopping test is not met. Raise tol, use double precision, or run "
         "mm.testing.check_penalty on your own penalties."
     ),
     Status.INTERRUPTED: f"The run was interrupted at its best point so far; {_RESUME}.",
@@ -99,3 +101,7 @@ class Record:
     _settings: Settings = field(default_factory=dict)
     # With several processes, `_values` holds this one's share.
     _placement: Placement = field(default_factory=Placement)
+    gap: float = math.inf
+    certified: bool = False
+    # A `Duals`, or the reason that there are none.
+    _duals: Any = "a file does not keep them; solve(init=result) finds them again"

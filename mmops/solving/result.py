@@ -13,6 +13,7 @@ from mmops.errors import ModelError
 from mmops.modelling.expressions import Expression
 from mmops.modelling.lowering import OperatorCache
 from mmops.modelling.symbols import Variable, variables_in
+from mmops.modelling.terms import Objective
 from mmops.solving import saving
 from mmops.solving.plots import plot_history
 from mmops.solving.record import History, Record, SavedPlan, Status
@@ -33,6 +34,11 @@ class Result(Record):
     ----------
     value
         The objective at the point.
+    gap
+        How far ``value`` may lie above the minimum, in the objective's units; infinite if nothing is known. On a
+        nonconvex model it is the decrease that is still expected nearby.
+    certified
+        Whether ``gap`` is a proven bound. Otherwise it is an estimate.
     status, message
         Why the run ended, and what to do next.
     iterations
@@ -71,6 +77,25 @@ class Result(Record):
         return (
             f"<Result {self.status}: value {self.value:.8g} after {self.iterations} iterations of {self.plan.scheme}>"
         )
+
+    def dual(self, term: Objective) -> Array:
+        """A term's subgradient at the answer, weight included, in the shape of its argument.
+
+        Pulled back through the operators, the terms' duals sum to zero at a minimum. For a constraint it is the
+        Lagrange multiplier.
+
+        Examples
+        --------
+        >>> import mmops as mm
+        >>> x = mm.Variable(2)
+        >>> bound = mm.box(x, None, 1)
+        >>> mm.Problem(mm.least_squares(x - [3, 0]) + bound).solve().dual(bound).round(6)
+        array([2., 0.])
+        """
+        if isinstance(self._duals, str):
+            raise ModelError(f"This result has no duals, since {self._duals}.")
+        found: Array = self._duals.of(term)
+        return found
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the objective and the stationarity measure against iterations. Returns the figure.

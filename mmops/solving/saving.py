@@ -40,6 +40,8 @@ def write(result: Record, path: Any) -> None:
         "scheme": result.plan.scheme,
         "plan": str(result.plan),
         "tol": result._tol,
+        "gap": result.gap if math.isfinite(result.gap) else None,
+        "certified": result.certified,
         "terms": list(result._terms),
         "seconds": [[*key, seconds] for key, seconds in result._seconds.items()],
         "checks": [[kind, *map(int, counts)] for kind, counts in result._checks.items()],
@@ -158,4 +160,6 @@ def _record(header: dict[str, Any], archive: Mapping[str, Array]) -> Record:
         _terms=tuple((str(label), float(value)) for label, value in header.get("terms", ())),
         _seconds={(str(label), str(kind)): float(spent) for label, kind, spent in header.get("seconds", ())},
         _tol=float(header.get("tol", 0.0)),
+        gap=math.inf if header.get("gap") is None else float(header["gap"]),
+        certified=header.get("certified") is True and header.get("gap") is not None,
     )

@@ -1,5 +1,7 @@
 """The sizes of a block and of its data, against which a step is judged."""
 
+import math
+
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
@@ -8,6 +10,8 @@ from mmops.arrays import Array, Weights
 from mmops.kernels.fused import squared_distance
 from mmops.majorants.diagonal import unit_diagonal
 from mmops.majorants.local import LocalModel
+from mmops.majorants.point import Point
+from mmops.modelling.composite import with_random_signs
 from mmops.schemes.composite.dual_terms import typical_value
 from mmops.schemes.step import Step
 from mmops.tuning import EXACT_FIT, LEAST_MAJORANT_WEIGHT
@@ -37,6 +41,17 @@ def magnitudes(part: list[Step]) -> tuple[float, float]:
         step.local.sync()
         found.append(step.magnitudes() or _in_mean_curvature(step.local))
     return sum(sizes[0] for sizes in found), max((sizes[1] for sizes in found), default=0.0)
+
+
+def argument_rounding(point: Point) -> float:
+    """Four units of rounding of the smooth terms' summands, as a length in their local Hessians."""
+    total = 0.0
+    for term, state in point.states.items():
+        summands = np.abs(with_random_signs(term.form, point.values)) + np.abs(state.argument)
+        total += _squares(
+            summands + (0 if term.form.offset is None else np.abs(term.form.offset)), state.curvature(0.0)
+        )
+    return 4 * point.model.eps * math.sqrt(point.model.team.total(total))
 
 
 def _in_mean_curvature(local: LocalModel) -> tuple[float, float]:

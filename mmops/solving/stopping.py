@@ -1,134 +1,202 @@
-"""The dimensionless measure of stationarity that ``tol`` bounds."""
+"""When a run has converged. docs/stopping.md states the rule."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
-from mmops.errors import ModelError
-from mmops.planning.guarantees import bounded_below
-from mmops.schemes.step import Step
+from mmops import tuning
+from mmops.arrays import Array
+from mmops.evidence import Evidence
+from mmops.majorants.local import LocalModel
+from mmops.majorants.point import Watch
+from mmops.modelling.normalising import SMALLEST_COMPILED
+from mmops.schemes.composite.dual_terms import typical_value
+from mmops.schemes.safeguard import sufficient_decrease
 from mmops.schemes.sweep import Sweep
-from mmops.solving.sizes import independent_parts, magnitudes
-from mmops.tuning import EXACT_FIT
-
-# Residuals within this many units of rounding of the data count as zero.
-ROUNDING = 4.0
+from mmops.solving.gaps import Assessment, Assessor, Gap, objective_size, remaining_decrease
+from mmops.solving.sizes import argument_rounding
+from mmops.solving.stationarity import Stationarity
 
 
 @dataclass(frozen=True)
-class Sizes:
-    """Squared lengths in the objective's own curvature, and so in the units of twice its value."""
+class Limits:
+    """``tol`` bounds the stationarity measure, and is binding only if ``tol_given``. ``gap`` is a share of the size."""
 
-    unknowns: float
-    data: float
-    misfit: float
-    whole: float
+    tol: float
+    max_iter: int
+    max_time: float
+    tol_given: bool = False
+    gap: float | None = None
 
 
-class Criterion:
-    """Divides the length of the next step by the smaller of two lengths: that of x, and that of the misfit.
+class StoppingRule:
+    """``cost`` is the rough nanoseconds of an iteration.
 
-    The ratio has no units. It owes nothing to where the run began, which lets a start at the answer stop at once.
+    ``history`` is the driver's own lists of values and stationarity measures, and ``refresh`` recomputes the last.
     """
 
-    def __init__(self, sweep: Sweep) -> None:
-        self.sweep, self.point, self.eps = sweep, sweep.point, sweep.point.model.eps
-        self._never_negative = bounded_below(self.point.model)
-        self.unknowns = self.data = self.peak = 0.0
-        self._misfit_then, self._due = math.inf, 0
-        self._parts = independent_parts(list(sweep.steps))
-        self._magnitudes, self._peaks = [(0.0, 0.0)] * len(self._parts), [0.0] * len(self._parts)
+    def __init__(
+        self,
+        sweep: Sweep,
+        stationarity: Stationarity,
+        limits: Limits,
+        convex: bool,
+        cost: float,
+        history: tuple[list[float], list[float]],
+        refresh: Callable[[], None],
+    ) -> None:
+        self.sweep, self.point, self.stationarity, self.limits = sweep, sweep.point, stationarity, limits
+        self.convex, self.cost, (self.values, self.measures), self.refresh = convex, cost, history, refresh
+        model = self.point.model
+        sizes = [sum(variable.size for variable in model.variables), *(term.form.size for term in model.terms)]
+        self.small = model.team.size == 1 and max(sizes) < SMALLEST_COMPILED
+        self.assessor = Assessor(self.point, sweep.steps)
+        # The gap at the point as it was when `_watch` was marked, and the Newton moves if it was too large.
+        self._gap, self._watch = Gap(), Watch(self.point, model.variables)
+        self._moves: list[tuple[LocalModel, Array]] = []
+        # The next iteration at which to assess the point, and the first at which the history was good enough.
+        self._due, self._reached_at = 0, 0
+        # The last assessment found a gap that the stationarity measure had not shown.
+        self.refused = False
 
-    def renew(self, iteration: int) -> None:
-        self._magnitudes = [magnitudes(part) for part in self._parts]
-        self._peaks = [max(peak, sizes[0]) for peak, sizes in zip(self._peaks, self._magnitudes, strict=True)]
-        self.unknowns, self.data = (sum(sizes[k] for sizes in self._magnitudes) for k in range(2))
-        self.peak = max(self.peak, self.unknowns)
-        self._misfit_then, self._due = self._sizes().misfit, min(4 * iteration + 1, iteration + 100)
+    @property
+    def iteration(self) -> int:
+        return len(self.values) - 1
 
-    def check_range(self) -> None:
-        """Refuse a model so faint that the squares of its steps would underflow, and be taken for zero."""
-        size, precision = self.unknowns + self.data + self._sizes().whole, self.point.model.precision
-        if 0 < size < float(np.finfo(precision).tiny) / float(np.finfo(precision).eps):
-            raise ModelError(
-                f"The objective is about {size / 2:.0e} in size, which is too near the underflow of {precision}. "
-                "Rescale the data towards 1, or use double precision."
-            )
-
-    def is_stale(self, iteration: int) -> bool:
-        return iteration >= self._due or self._sizes().misfit < 1e-4 * self._misfit_then
-
-    def measure(self, predicted: float) -> float:
-        """For a sweep's own estimate of the predicted decrease."""
-        return self._ratio(predicted, self._sizes())
-
-    def certify(self) -> float:
-        """The measure from scratch. Each independent part is judged alone, lest a large one hide a small one."""
-        if len(self._parts) == 1:
-            return self.measure(_predicted_decrease(self._parts[0]))
-        worst = 0.0
-        for part, (unknowns, data), peak in zip(self._parts, self._magnitudes, self._peaks, strict=True):
-            # A part that has all but reached zero has only the size that it started with to be judged by.
-            data += peak * (unknowns <= self.eps**1.5 * peak) / self.eps
-            worst = max(worst, self._ratio(_predicted_decrease(part), Sizes(unknowns, data, *self._misfits(part))))
-        return worst
-
-    def descent(self, earlier: float) -> float:
-        """How fast the value is still falling, on the scale of `measure`, given what it was a fifth of the run ago.
-
-        On an ill-conditioned problem a step can be too short to see while many of them still add up.
-        """
-        value, sizes = self.point.value, self._sizes()
-        fitted = sizes.whole <= max(EXACT_FIT**2, 100 * self.eps) ** 2 * sizes.unknowns
-        if sizes.whole == 0 or (self._never_negative and fitted):
-            return 0.0
-        fall = earlier - value - ROUNDING * self.eps * (sizes.whole + abs(value)) - self._noise(sizes) ** 2
-        return min(max(fall, 0.0) / (10 * sizes.whole), 1.0)
-
-    def try_origin(self) -> bool:
-        """Jump to zero if the run is closing in on it and it is no worse: no step is small beside a vanishing x."""
-        point = self.point
-        if not 0 < self.unknowns < self.eps * self.peak:
+    def is_met(self, stationary: bool, stalled: bool = False, last: bool = False) -> bool:
+        """``stationary`` says that the measure, taken afresh, is within tol. ``last``: the run can go no further."""
+        limits, size, last = self.limits, objective_size(self.point), last or stalled
+        if (limits.tol_given and not stationary) or (self.iteration < self._due and not last):
             return False
-        self.peak = self.unknowns
-        before, kept = point.value, {variable: value.copy() for variable, value in point.values.items()}
-        try:
-            point.assign({variable: np.zeros_like(value) for variable, value in kept.items()})
-            if point.value <= before:
-                kept = {}
-        finally:
-            point.assign(kept)
-        return not kept
+        target = self._share(stationary) * size
+        recent, to_come = remaining_decrease(self.values, self.measures)
+        if stationary or stalled:
+            # The history has no more to tell, and nothing finer than rounding can be asked for.
+            target += self._resolution(target)
+            to_come = min(to_come, target) if self.iteration >= 8 and not stalled else 0.0
+        elif not self._history_suffices(max(recent, to_come), target, last):
+            return not self.small and self._fits_exactly(size, stationary)
+        self._due = self.iteration + 1 + self.iteration // 8
+        self.refresh()
+        assessment = self._assess(target, stationary or stalled)
+        if met := self._settle(assessment, to_come, target, last) or self._fits_exactly(size, stationary, True):
+            self._moves = []
+        self.refused = not met and (stationary or stalled)
+        return met
 
-    def _ratio(self, predicted: float, sizes: Sizes) -> float:
-        step = math.sqrt(2 * predicted) - self._noise(sizes)
-        if step <= 0:
-            return 0.0
-        least = EXACT_FIT**2 * sizes.unknowns
-        # The gaps of nonsmooth terms behind operators shrink no faster than the value, so they need the floor itself.
-        scale = math.sqrt(max(min(sizes.misfit, sizes.unknowns), least if self.point.model.composite else 0.0))
-        return min(step / max(scale, step), math.sqrt(sizes.whole / least) if least and self._never_negative else 1.0)
+    def accept(self, gap: Gap) -> bool:
+        """Take over the gap that an earlier run found at this point, if it is small enough for this one."""
+        if accepted := not self.limits.tol_given and gap.value <= self._share(False) * objective_size(self.point):
+            self._keep(gap)
+        return accepted
 
-    def _noise(self, sizes: Sizes) -> float:
-        return ROUNDING * self.eps * math.sqrt(sizes.unknowns + sizes.data)
+    def gap(self, thorough: bool) -> Gap:
+        """That of the point in hand. Unless ``thorough``, one that is not known yet comes from the history alone."""
+        if self._watch.stale:
+            estimate = remaining_decrease(self.values, self.measures)[1] if self.iteration >= 8 else math.inf
+            self._keep(Gap(estimate))
+            if self.convex and (thorough or self.small):
+                bound = self.assessor(0).bound
+                self._keep(Gap(*bound) if bound.gap < math.inf else self._gap)
+        return self._gap
 
-    def _sizes(self) -> Sizes:
-        total, misfit = self.point.totals()
-        return Sizes(self.unknowns, self.data, 2 * misfit, 2 * max(misfit, abs(total)))
+    def take_newton_moves(self) -> None:
+        """Go along the valley that the last assessment saw and the steps did not, if that lowers the objective."""
+        point, moves, self._moves = self.point, self._moves, []
+        for local, move in moves if self.refused and not self._watch.stale else ():
+            local.sync()
+            before, start = point.value, local.x.copy()
+            for share in (1.0, 0.25, 0.05, 0.01):
+                x = start + share * move
+                if local.prox is not None:
+                    local.prox.project(x)
+                local.assign(x)
+                if point.record("Newton-CG step", sufficient_decrease(point, before, point.value, 1e-9 * abs(before))):
+                    self._due = self.iteration
+                    break
+            else:
+                local.assign(start)
 
-    def _misfits(self, part: list[Step]) -> tuple[float, float]:
-        point = self.point
-        smooth = sum(abs(state.value) for state in dict.fromkeys(s for step in part for s in step.local.terms))
-        others = sum(abs(step.local.prox_value()) for step in part)
-        others += sum(abs(point.composite_value(term)) for step in part for term in step.local.composite)
-        smooth, others = point.model.team.sum(np.array([smooth, others], float)).tolist()
-        return 2 * (smooth if any(step.local.terms for step in part) else others), 2 * (smooth + others)
+    def _share(self, stationary: bool) -> float:
+        """The gap allowed, as a share of the objective's size."""
+        limits = self.limits
+        if limits.gap is not None:
+            return limits.gap
+        if limits.tol_given:
+            return max(min(100 * limits.tol, max(tuning.DEFAULT_GAP, 10 * limits.tol)), 1e-8)
+        return tuning.DEFAULT_GAP if self.convex or stationary else tuning.DEFAULT_NONCONVEX_GAP
 
+    def _history_suffices(self, remaining: float, target: float, last: bool) -> bool:
+        """Whether the values say that the target is met, and further digits are neither cheap nor asked for."""
+        # A warm start may hide a slow approach, which only a run that has fallen through some decades would show.
+        if not remaining <= min(target, tuning.SHARE_OF_DECREASE * (self.values[0] - self.values[-1])):
+            return False
+        self._reached_at = self._reached_at or self.iteration
+        if last or self.limits.gap is not None:
+            return True
+        further = self.iteration - self._reached_at
+        if self.small and further * self.cost < tuning.CHEAP_DIGITS_NS:
+            return False
+        now, before = self.measures[-1], self.measures[-2 - self.iteration // 8]
+        if not self.limits.tol < now < before:
+            return True
+        needed = math.log(now / self.limits.tol) / math.log(before / now) * (1 + self.iteration // 8)
+        return further + needed > max(tuning.CHEAP_DIGITS_SHARE * self._reached_at, 1)
 
-def _predicted_decrease(part: list[Step]) -> float:
-    total = 0.0
-    for step in part:
-        step.local.sync()
-        total += step.predicted_decrease()
-    return total
+    def _assess(self, target: float, stuck: bool) -> Assessment:
+        steps = min(max(self.iteration // 16, tuning.FEWEST_PROBE_STEPS), tuning.MOST_PROBE_STEPS)
+        if self.small or (stuck and self.refused):
+            steps = tuning.FULL_PROBE_STEPS
+        memory = steps if self.small else 1
+        if self.limits.gap is not None and self.convex:
+            # Only a solve to the end makes the dual point feasible where no term can take up its residual.
+            found = self.assessor(0, tight=target)
+            steps = steps if found.bound.gap < math.inf else max(steps, min(20 * self.iteration, 2000))
+        return self.assessor(steps, memory, math.inf if stuck else target, target if not self.small else target / 1e4)
+
+    def _settle(self, found: Assessment, to_come: float, target: float, last: bool) -> bool:
+        """Keep the gap to report, and return whether it meets the target."""
+        bound, estimate, self._moves = found.bound, max(found.estimate, to_come), found.moves
+        if self.convex and bound.gap <= target:
+            self._keep(Gap(bound.gap + self._value_error(target), bound.evidence))
+            return True
+        self._keep(Gap(estimate))
+        self._reached_at = self._reached_at or self.iteration
+        patient = not last and self.iteration < tuning.CERTIFICATE_PATIENCE * max(self._reached_at, 10)
+        return estimate <= target and not (self.limits.gap is not None and bound.gap < math.inf and patient)
+
+    def _fits_exactly(self, size: float, stationary: bool, due: bool = False) -> bool:
+        """A minimum of zero is never near in relative terms, so the misfit is judged against the data's spread."""
+        limits, stationarity = self.limits, self.stationarity
+        share = limits.tol * tuning.EXACT_FIT if self.small or limits.tol_given else max(limits.tol, 1e-6)
+        nearly = size <= (share if self.point.model.composite else share**2) * stationarity.unknowns
+        if not (stationarity.bounded_below and nearly and (due or limits.gap is None)):
+            return False
+        if not (due or stationary):
+            if self.values[-1 - self.iteration // 3] > 100 * self.values[-1]:
+                return False  # Further digits come quickly.
+            self._due = self.iteration + 1 + self.iteration // 8
+        self.refresh()
+        if size > (allowed := self.assessor.exact_fit_value(share)):
+            return False
+        bound = self.assessor.gap_to_infima()
+        self._keep(Gap(*bound) if bound.gap < math.inf else Gap(size))
+        return self._gap.value <= 2 * allowed + self._resolution(allowed)
+
+    def _resolution(self, target: float) -> float:
+        """The gap that the rounding of the arguments alone could account for."""
+        typical = sum(typical_value(step.local) for step in self.sweep.steps if step.local.composite)
+        return (16 * self._noise(math.sqrt(target) / 100)) ** 2 + 64 * self.point.model.eps * typical
+
+    def _value_error(self, target: float) -> float:
+        misfit = math.sqrt(2 * self.point.totals()[1])
+        return misfit * self._noise(target / (misfit or math.inf) / 100) / 4
+
+    def _noise(self, negligible: float) -> float:
+        """The length of the arguments' rounding. The rough figure takes an opaque operator's columns as alike."""
+        rough = self.stationarity.noise
+        return rough if rough <= negligible else min(rough, argument_rounding(self.point))
+
+    def _keep(self, gap: Gap) -> None:
+        self._gap = gap if self.convex else Gap(gap.value, Evidence.ESTIMATED)
+        self._watch.mark()

@@ -366,8 +366,8 @@ def test_what_cannot_be_done_is_refused_by_name():
     x, u = mm.Variable(4, name="x"), mm.Variable(4, name="u")
     matrix = np.triu(np.ones((4, 4)))
     refusals = {
-        r"box\(.*x.*\) and box\(x.*appears to be empty": mm.box(matrix @ x, 5, 6) + mm.box(x, 0, 1),
-        "appears to be empty": mm.l1(x) + mm.box(np.vstack([matrix, matrix]) @ x - np.arange(8), 0, 0),
+        r"box\(.*x.*\) and box\(x.*feasible set is empty": mm.box(matrix @ x, 5, 6) + mm.box(x, 0, 1),
+        "feasible set is empty": mm.l1(x) + mm.box(np.vstack([matrix, matrix]) @ x - np.arange(8), 0, 0),
         r"l0\(x\) is not known to be convex": mm.least_squares(x - 1) + mm.l0(x) + mm.total_variation(x),
         r"box\(.*u.*mm.huber": mm.least_squares(x) + mm.least_squares(u) + mm.box(u * x, 1, 2),
     }

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mmops.arrays import Weights, inner
+from mmops.arrays import Array, Weights, as_real, inner, per_part
 from mmops.operators.base import LinearMap
 from mmops.operators.facts.probes import length, probe
 
@@ -35,3 +35,13 @@ def estimate_norm(linear: LinearMap, weights: Weights = 1.0, steps: int = 6) -> 
         tridiagonal[step + 1, step] = coupling
         previous, vector = vector, residual / coupling
     return math.sqrt(max(np.linalg.eigvalsh(tridiagonal[: step + 1, : step + 1])[-1], 0.0))
+
+
+def probed_gram_diagonal(linear: LinearMap, weights: Weights, count: int) -> Array:
+    """The sum of |Aᴴ W^½ g|² over ``count`` Gaussian vectors g, whose mean is about the diagonal of AᴴWA."""
+    random, squares = np.random.default_rng(0), np.zeros(linear.columns)
+    vector = np.empty(linear.rows, linear.output_dtype)
+    for _ in range(count):
+        as_real(vector)[:] = random.standard_normal(as_real(vector).size) * per_part(weights**0.5, vector)
+        squares += np.abs(linear.adjoint(vector)) ** 2
+    return squares

@@ -12,10 +12,10 @@ from mmops.errors import Breakdown
 from mmops.kernels.fused import Pass, add_scaled
 from mmops.majorants.local import LocalModel
 from mmops.majorants.terms import T, accounted
-from mmops.modelling.composite import CompositeTerm
+from mmops.modelling.composite import CompositeTerm, with_random_signs
 from mmops.operators import build
 from mmops.operators.base import LinearMap
-from mmops.operators.facts.estimates import estimate_norm
+from mmops.operators.facts.estimates import estimate_norm, probed_gram_diagonal
 from mmops.tuning import DIAGONAL_PROBES, NORM_MARGIN
 
 _MOREAU = Pass("out v t metric", "out = (v - t) / metric")
@@ -100,11 +100,7 @@ class DualTerm:
         known = linear.gram_diagonal(weights)
         if self.local.team.all(known is not None) and known is not None:
             return known
-        random, squares = np.random.default_rng(0), np.zeros(linear.columns)
-        probe = np.empty(linear.rows, linear.output_dtype)
-        for _ in range(DIAGONAL_PROBES):
-            as_real(probe)[:] = random.standard_normal(as_real(probe).size) * per_part(weights**0.5, probe)
-            squares += np.abs(self.call(linear.adjoint, probe)) ** 2
+        squares = self.call(probed_gram_diagonal, linear, weights, DIAGONAL_PROBES)
         logs = np.log(squares[squares > 0])
         count, first, second = self.local.team.sums(logs.size, logs.sum(), (logs**2).sum())
         if not count or not second / count - (first / count) ** 2 > 1:
@@ -122,7 +118,7 @@ def adjoint(terms: Sequence[DualTerm], duals: Sequence[Array], out: Array) -> No
 
 def typical_value(local: LocalModel) -> float:
     """The value of the terms behind operators where nothing cancels. Their rounding follows this."""
-    values = (term.function.value(term.with_random_signs(local.point.values)) for term in local.composite)
+    values = (term.function.value(with_random_signs(term.form, local.point.values)) for term in local.composite)
     return local.team.total(sum(abs(value) for value in values if math.isfinite(value)))
 
 

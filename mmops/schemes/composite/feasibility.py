@@ -63,7 +63,27 @@ class Restoration:
             else:
                 nesterov.restart()
             scale.measured(ratio)
+        self._end = here
         return here.x if self._within(here, tolerances if self.spent == 1 else self._tolerances(here), 0.5) else None
+
+    def proves_empty(self) -> bool:
+        """Whether the violations where the last search ended lead to a separating certificate (Farkas's lemma).
+
+        They are one if their adjoint image vanishes beside them, to eleven digits, or points out of the domain of R.
+        """
+        local, nesterov, here, behind = self.local, Nesterov(), self._end, self._end
+        for _ in range(4 * self.spent + RESTORATION_PATIENCE):
+            # Values can no longer judge these steps, so they are short, and restart by the gradient's test.
+            new, _ = self._step(y := self._ahead(here, behind, nesterov.momentum()), 2.0)
+            step, rounding = (new.x - y.x) * self.metric, local.eps**2 * local.dot(y.x, y.x * self.metric)
+            if local.dot(step, new.x - y.x) + rounding < 1e-22 * y.value:
+                return True
+            if local.point.out_of_time():
+                break
+            if local.dot(step, new.x - here.x) < 0:
+                nesterov.restart()
+            here, behind = new, here
+        return False
 
     def _tolerances(self, iterate: _Iterate) -> list[Array]:
         return [term.term.tolerances(self.local.values_at(iterate.x)) for term in self.terms]

@@ -206,7 +206,10 @@ class RestartedPdhg(Step):
         for variable in self.local.block.places:
             if variable in model.separable and model.separable[variable].constrains:
                 labels += model.separable_labels[variable]
-        cause = "max_time ran out first" if self.point.out_of_time() else "the feasible set appears to be empty"
+        cause = "the search gave up, so the feasible set may be empty, or the constraints badly conditioned"
+        if self.restoration and self.restoration.proves_empty():
+            cause = "a separating certificate shows that the feasible set is empty"
+        cause = "max_time ran out first" if self.point.out_of_time() else cause
         return ModelError(
             f"No point was found that satisfies {' and '.join(labels[:8])}: {cause}. Loosen the constraints, pass "
             "a feasible init, or penalise their violation with mm.distance_to_box or mm.least_squares."

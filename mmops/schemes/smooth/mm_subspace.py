@@ -87,6 +87,9 @@ class MMSubspace(Step):
         u, predicted = self._minimise(slope[:1], curvature[:1, :1], descent)
         return 0.0 if self.null_space.contains(u[0] * descent.vector, predicted) else predicted
 
+    def curvature(self) -> Curvature | None:
+        return None if self.settings.preconditioner == "none" else self._curvature
+
     def restart(self, last: Array | None = None) -> None:
         """Forget the past steps, or all but a given ``last`` one."""
         for direction in self.steps:

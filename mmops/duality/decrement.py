@@ -1,0 +1,78 @@
+"""The Newton decrement by conjugate gradients, which see the long valleys that a short step hides."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mmops.arrays import Array
+from mmops.duality.lagrangian import Lagrangian
+from mmops.duality.tangents import Tangents
+from mmops.kernels.fused import add_scaled, squared_distance
+from mmops.tuning import FULL_PROBE_STEPS
+
+
+@dataclass(frozen=True)
+class Decrement:
+    """A move d, and the decrease ½ dᴴH d that the quadratic model predicts for it.
+
+    ``solved`` says that only rounding is left of the residual. ``least_curvature`` is the least that a direction
+    met, relative to the diagonal's.
+    """
+
+    move: Array
+    decrease: float
+    solved: bool
+    least_curvature: float
+
+
+def newton_decrement(
+    lagrangian: Lagrangian,
+    tangents: Tangents,
+    steps: int,
+    memory: int,
+    enough: float = math.inf,
+    preconditioner: Callable[[Array], Array] | None = None,
+) -> Decrement:
+    """Up to ``steps`` steps on H d = −r, where H = Σ LᴴWL + ∇²R. They end early once the decrease passes ``enough``.
+
+    Each direction is made conjugate to the last ``memory`` ones, which keeps ill-conditioning from undoing that.
+    """
+    local, residual, compiled = lagrangian.local, tangents.residual.copy(), lagrangian.local.compiled
+    move, decrease, least, solved = np.zeros_like(residual), tangents.decrease, 1.0, False
+    earlier: deque[tuple[Array, Array | None, Array, float]] = deque(maxlen=memory)
+    taken = 0
+    while True:
+        direction, own = (preconditioner(residual).copy(), None) if preconditioner else tangents.direction(residual)
+        for old, old_own, product, curvature in [*earlier] * (1 + (memory > 1)):
+            add_scaled(direction, direction, share := -local.dot(direction, product) / curvature, old, compiled)
+            own = own if own is None or old_own is None else own + share * old_own
+        slope = local.dot(residual, direction)
+        squares = local.team.total(squared_distance(direction, None, lagrangian.diagonal, compiled))
+        solved = not (squares and abs(slope) > 4 * lagrangian.noise * math.sqrt(squares))
+        if solved and preconditioner:
+            preconditioner = None  # It may have dropped the very direction that matters, as rounding.
+            continue
+        if solved or (taken := taken + 1) > steps:
+            break
+        # The curvature comes from the images, since that of ⟨p, H p⟩ would lose twice the digits.
+        images = [lagrangian.image(summand, direction) for summand in lagrangian.summands]
+        weighted = [summand.weighted(image) for summand, image in zip(lagrangian.summands, images, strict=True)]
+        curvature = sum(local.dot(image, dual) for image, dual in zip(images, weighted, strict=True))
+        curvature += 0.0 if own is None else max(local.dot(direction, own), 0.0)
+        if not curvature > (16 * local.eps) ** 2 * squares:
+            # The line has no curvature, so it is followed as far as x is large.
+            reach = local.team.total(squared_distance(local.x, None, lagrangian.diagonal, compiled))
+            return Decrement(move, decrease + abs(slope) * math.sqrt(reach / squares), False, 0.0)
+        add_scaled(move, move, -slope / curvature, direction, compiled)
+        decrease, least = decrease + slope**2 / curvature / 2, min(least, curvature / squares)
+        # A probe that the clock cut short would pass for a small decrement.
+        if decrease > enough or (taken > FULL_PROBE_STEPS and local.point.out_of_time()):
+            break
+        product = lagrangian.adjoint(lagrangian.summands, weighted)
+        product = tangents.along(product if own is None else product + own)
+        add_scaled(residual, residual, -slope / curvature, product, compiled)
+        earlier.append((direction, own, product, curvature))
+    return Decrement(move, decrease, solved, least)

@@ -1,0 +1,99 @@
+"""The directions in which the term R with an exact prox is smooth at a point, and its curvature along them."""
+
+import math
+
+import numpy as np
+
+from mmops.arrays import Array, Weights, as_real, inner
+from mmops.duality.lagrangian import Lagrangian
+from mmops.kernels.fused import squared_distance
+from mmops.penalties.evaluators import Face
+
+
+class Tangents:
+    """The whole space, for a block with no R.
+
+    ``residual`` is the objective's gradient along the directions, and ``decrease`` what a prox step gains across them.
+    """
+
+    def __init__(self, lagrangian: Lagrangian) -> None:
+        self.lagrangian, self.local = lagrangian, lagrangian.local
+        self.residual, self.decrease = lagrangian.gradient.copy(), 0.0
+
+    def direction(self, residual: Array) -> tuple[Array, Array | None]:
+        """A preconditioned residual p among the directions, and ∇²R p unless that is zero."""
+        return (residual / self.lagrangian.diagonal).astype(residual.dtype, copy=False), None
+
+    def along(self, vector: Array) -> Array:
+        """The vector without the entries that are known to be fixed."""
+        return vector
+
+
+class FreeEntries(Tangents):
+    """The entries that lie at no kink or bound of R at ``z``."""
+
+    def __init__(self, lagrangian: Lagrangian, face: Face, z: Array) -> None:
+        super().__init__(lagrangian)
+        local, self.face, self.free = self.local, face, face.free.astype(as_real(z).dtype)
+        if local.convex_prox:
+            moved = z - local.x
+            as_real(moved)[...] *= 1 - self.free
+            self.decrease = local.team.total(squared_distance(moved, None, lagrangian.diagonal, local.compiled)) / 2
+        as_real(self.residual)[...] += face.gradient
+        self.residual = self.along(self.residual)
+
+    def direction(self, residual: Array) -> tuple[Array, Array | None]:
+        direction = self.along(super().direction(residual)[0])
+        if not np.any(self.face.curvature):
+            return direction, None
+        return direction, (self.face.curvature * as_real(direction)).astype(self.free.dtype).view(direction.dtype)
+
+    def along(self, vector: Array) -> Array:
+        return np.asarray(as_real(vector) * self.free).view(vector.dtype)
+
+
+class ProxJacobian(Tangents):
+    """The range of the prox's Jacobian J, which is taken by differences. If p = J y, then ∇²R p = (y − p) / step."""
+
+    def __init__(self, lagrangian: Lagrangian, metric: Weights, z: Array, w: Array) -> None:
+        super().__init__(lagrangian)
+        local, self.residual = self.local, (metric * (self.local.x - z)).astype(z.dtype, copy=False)
+        pairs = (z, metric), (w, 1 / metric)
+        self.squares, dual = local.team.sums(*(squared_distance(a, None, m, local.compiled) for a, m in pairs))
+        # Any step leads back to z. A longer one keeps the differences clear of the kinks.
+        self.metric = metric / min(max(0.1 * math.sqrt(self.squares / (dual or math.inf)), 1.0), 1e8)
+        self.start = (z + w / self.metric).astype(z.dtype, copy=False)
+        self.end = self._prox(self.start)
+
+    def direction(self, residual: Array) -> tuple[Array, Array | None]:
+        local, y = self.local, (residual / self.metric).astype(residual.dtype, copy=False)
+        squares = local.team.total(squared_distance(y, None, self.metric, local.compiled))
+        size = local.team.total(squared_distance(self.start, None, self.metric, local.compiled))
+        if not (squares and size):
+            return np.zeros_like(y), None
+        spacing = math.sqrt(local.eps * size / squares)
+        direction = (self._prox(self.start + spacing * y) - self.end) / spacing
+        normal = (self.metric * (y - direction)).astype(y.dtype, copy=False)
+        if local.team.total(inner(residual, direction)) <= 100 * math.sqrt(local.eps) * squares:
+            return np.zeros_like(y), None  # No more than the differences' own error is left.
+        return direction, normal
+
+    def _prox(self, v: Array) -> Array:
+        assert self.local.prox is not None
+        self.local.prox.prox(v, 1 / self.metric, out := np.empty_like(v))
+        return out
+
+
+def tangents(lagrangian: Lagrangian) -> Tangents | None:
+    """At the end of a prox step, which frees the entries that are wrongly held. None if R offers no smooth piece."""
+    local = lagrangian.local
+    if local.prox is None:
+        return Tangents(lagrangian)
+    if not local.convex_prox:
+        # A prox step could leave a local minimum.
+        face = local.prox.face(local.x)
+        return FreeEntries(lagrangian, face, local.x) if local.team.all(face) and face else None
+    metric = local.conformed(lagrangian.diagonal)
+    z, w, _ = lagrangian.prox_step(lagrangian.gradient, metric)
+    face = local.prox.face(z) if local.prox.entrywise and local.dtype.kind == "f" else None
+    return FreeEntries(lagrangian, face, z) if local.team.all(face) and face else ProxJacobian(lagrangian, metric, z, w)

@@ -1,0 +1,53 @@
+"""Recognise an objective that falls without bound."""
+
+import numpy as np
+
+from mmops.arrays import Array
+from mmops.errors import Breakdown
+from mmops.majorants.point import Point
+from mmops.modelling.symbols import Variable
+
+
+class Rays:
+    """Watches a run on terms that are not known to be bounded below. It does nothing if there are none."""
+
+    def __init__(self, point: Point) -> None:
+        model, self.point = point.model, point
+        facts = [([term.label], term.function.traits.nonnegative) for term in model.smooth]
+        facts += [([term.label], term.function.nonnegative) for term in model.composite]
+        facts += [(model.separable_labels[v], function.nonnegative) for v, function in model.separable.items()]
+        self.labels = [label for labels, fact in facts if not (fact and fact.value) for label in labels]
+        self.active = model.team.any(self.labels)
+        # The objective's size at the start. A fall of so many times that as to swamp its digits counts as unbounded.
+        self.scale = 0.0
+        self._last: dict[Variable, Array] = {}
+        self._origin: dict[Variable, Array] = {}
+
+    def before_step(self) -> None:
+        self._last = self.point.snapshot() if self.active else {}
+        self._origin = self._origin or self._last
+
+    def after_step(self, iteration: int) -> None:
+        """Raise `Breakdown` if the step fell too far, or if the run's direction since its last half does."""
+        point, lowest = self.point, -self.scale / self.point.model.eps**0.75
+        if not self.active:
+            return
+        if not point.value > lowest:
+            point.assign(self._last)
+        elif iteration < 8 or iteration & (iteration - 1) or not self._ray_falls_below(lowest):
+            return
+        raise Breakdown(f"The objective appears to be unbounded below through {', '.join(self.labels[:5])}.")
+
+    def _ray_falls_below(self, lowest: float) -> bool:
+        model, here, origin = self.point.model, self.point.snapshot(), self._origin
+        self._origin, value, moves = here, self.point.value, {v: x - origin[v] for v, x in here.items()}
+        for variable, function in model.separable.items():
+            # However far away a bound is, no ray passes it.
+            move = moves[variable]
+            move[np.where(move.real > 0, np.isfinite(function.upper), np.isfinite(function.lower))] = 0
+        for length in np.logspace(2, 30, 15).tolist():
+            further = Point(model, {variable: x + length * moves[variable] for variable, x in here.items()}).value
+            if not lowest <= further < value:
+                return further < lowest
+            value = further
+        return False
