@@ -14,7 +14,7 @@ import numpy as np
 
 from mmops.distributed.over_ranks import placement_of
 from mmops.errors import Breakdown, ConvergenceWarning, ModelError
-from mmops.kernels.team import Team
+from mmops.kernels.communicator import Communicator
 from mmops.majorants.point import Point
 from mmops.modelling.lowering import OperatorCache
 from mmops.modelling.model import Model
@@ -86,10 +86,10 @@ class Problem:
         given = self._values_in(point)
         if missing := [name for variable, name in self._names.items() if variable not in given]:
             raise ModelError(f"No value is given for {', '.join(missing)}.")
-        team = self._placement.team()
-        with team.together(), np.errstate(all="ignore"):
-            model = self._model(team, self._operators, None)
-            shares = self._placement.shares(team, self._names, given)
+        comm = self._placement.comm()
+        with comm.sharing_errors(), np.errstate(all="ignore"):
+            model = self._model(comm, self._operators, None)
+            shares = self._placement.shares(comm, self._names, given)
             values = {v: v._flat(shares[v], "value", model.dtype(v)) for v in model.variables}
             return float(Point(model, values).value)
 
@@ -131,10 +131,10 @@ class Problem:
         noise : float or dict
             As for `solve`.
         """
-        team = self._placement.team()
-        with team.together():
+        comm = self._placement.comm()
+        with comm.sharing_errors():
             chosen = Options.given({"scheme": scheme, "blocks": blocks, **options})
-            return self._prepare(team, chosen, {}, 0, self._operators)[1]
+            return self._prepare(comm, chosen, {}, 0, self._operators)[1]
 
     def solve(
         self,
@@ -237,20 +237,20 @@ class Problem:
         stacklevel: int,
     ) -> Result:
         """One solve. It starts from ``guess`` if the objective is lower there than at ``init``."""
-        began, team = time.perf_counter(), self._placement.team()
-        with team.together():
+        began, comm = time.perf_counter(), self._placement.comm()
+        with comm.sharing_errors():
             controls.check()
             plan, path = controls.plan, controls.checkpoint
             chosen, start = self._options_of(plan, controls.options), {} if init is None else self._values_in(init)
-            checkpoints = None if path is None else Checkpoints(path, controls.checkpoint_interval, team.rank == 0)
-            seed = team.from_first(controls.seed)
-            ready, derived, interventions = self._prepare(team, chosen, start, seed, operators, guess)
+            checkpoints = None if path is None else Checkpoints(path, controls.checkpoint_interval, comm.rank == 0)
+            seed = comm.from_first(controls.seed)
+            ready, derived, interventions = self._prepare(comm, chosen, start, seed, operators, guess)
             limits = controls.limits(ready.sweep.point.model.eps)
             used = plan if plan is not None and plan == derived else derived
             earlier = init if isinstance(init, Result) else None
             origin = Origin(self._objective, self._names, settings, self._placement, earlier)
-            driver = Driver(ready, used, team.from_first(limits), began, origin, checkpoints, interventions)
-            progress = Progress(controls.progress if team.rank == 0 else False, derived.scheme, limits.tol)
+            driver = Driver(ready, used, comm.from_first(limits), began, origin, checkpoints, interventions)
+            progress = Progress(controls.progress if comm.rank == 0 else False, derived.scheme, limits.tol)
             result = driver.run(controls.callback, progress)
         unasked = result.status is Status.MAX_ITER and controls.max_iter is None
         if unasked or (result.status is Status.STALLED and limits.tol > 0):
@@ -267,14 +267,14 @@ class Problem:
         # The cache goes by objects' identities, which mean nothing in another process.
         return {**vars(self), "_operators": {}}
 
-    def _model(self, team: Team, operators: OperatorCache, compiled: bool | None) -> Model:
-        objective, names = self._placement.localise(team, self._objective, self._names)
+    def _model(self, comm: Communicator, operators: OperatorCache, compiled: bool | None) -> Model:
+        objective, names = self._placement.localise(comm, self._objective, self._names)
         scattered = [variable for variable in names if self._placement.is_scattered(variable)]
-        return normalise(objective, names, operators, compiled, team, scattered)
+        return normalise(objective, names, operators, compiled, comm, scattered)
 
     def _prepare(
         self,
-        team: Team,
+        comm: Communicator,
         options: Options,
         init: Mapping[Variable, Any],
         seed: int,
@@ -283,9 +283,9 @@ class Problem:
     ) -> tuple[Design, Plan, Interventions]:
         try:
             with np.errstate(all="ignore"):
-                model = self._model(team, operators, options.compiled)
+                model = self._model(comm, operators, options.compiled)
                 admit(model)
-                given = self._placement.shares(team, self._names, init)
+                given = self._placement.shares(comm, self._names, init)
                 point = starting_point(model, given, seed)
                 point = point if guess is None else lower_start(point, guess)
                 ready = design(point, options, seed)

@@ -188,10 +188,10 @@ class _RunningFit(SmoothEvaluator):
         out[...] = gradient = self.gram @ t - self.correlation
         return inner(t, gradient - self.correlation) / 2
 
-    def curvature(self, t: Array, blend: float = 1.0) -> Array:
+    def curvature(self, t: Array, majorant_weight: float = 1.0) -> Array:
         return np.diagonal(self.gram).real
 
-    def along(self, t: Array, images: Sequence[Array], steps: Array, blend: float) -> tuple[Array, Array]:
+    def along(self, t: Array, images: Sequence[Array], steps: Array, majorant_weight: float) -> tuple[Array, Array]:
         rows = np.array(images, self.gram.dtype)
         gradient = self.gram @ (t + steps @ rows) - self.correlation
         return as_real(rows) @ as_real(gradient), as_real(rows) @ as_real(np.ascontiguousarray(rows @ self.gram.T)).T

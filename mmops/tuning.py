@@ -113,9 +113,9 @@ SHARE_OUTSIDE, SHARE_INSIDE = 0.03, 1e-3
 LONGEST_ROUND, SWEEP_BATCH_NS = 200, 5e5
 # Columns that are no longer wanted often come back, so they are dropped only once they are this share of the set.
 IDLE_COLUMN_SHARE = 0.2
-# HALS ends a visit once a sweep's progress is this share of the first one's: beside moving partners, and alone.
+# HALS ends a visit once a sweep's progress is this share of the first one's: beside moving cofactors, and alone.
 HALS_TOLERANCE, HALS_TOLERANCE_ALONE = 1e-2, 1e-6
-# The most HALS sweeps of a visit: beside moving partners, and alone.
+# The most HALS sweeps of a visit: beside moving cofactors, and alone.
 MOST_SWEEPS, MOST_SWEEPS_ALONE = 20, 30
 
 # Steps across blocks.
@@ -135,7 +135,7 @@ DIAGONAL_SPREAD = 4
 SMALLEST_COMPILED_MATRIX = 1 << 17
 # The Gram matrices of a weighted block may hold this many entries (128 MiB), or a few times the data's.
 LARGEST_GRAM_STACK = 1 << 24
-# The most steps of one visit to a block. More would solve for partners that are about to move.
+# The most steps of one visit to a block. More would solve for cofactors that are about to move.
 MOST_REPEATS = 10
 
 # Starts and saddles.

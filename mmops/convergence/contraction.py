@@ -285,7 +285,7 @@ def _admit(model: Model) -> None:
             "mm.hyperbolic, or read the observed rate from result.report()."
         )
     bent = [t.label for t in model.smooth if not ((fact := t.function.traits.convex) and fact.value)]
-    if bent or model.rivals:
+    if bent or model.cofactors:
         raise ModelError(
             f"The rates hold for strongly convex problems, and {bent[0] if bent else 'a product of unknowns'} is not "
             "known to be convex. Read the observed rate from result.report() instead."

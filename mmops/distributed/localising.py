@@ -53,26 +53,26 @@ def is_scattered(value: Any) -> bool:
     return is_distributed(value) and value.partition.name == "SCATTER"
 
 
-def split_of(team: Ranks, array: Any) -> Split:
+def split_of(comm: Ranks, array: Any) -> Split:
     if array.mask is not None:
         raise ModelError("A DistributedArray with a mask is not supported; split it over the whole communicator.")
     layers = math.prod(array.global_shape[: array.axis])
-    return Split.of(team.gathered(array.local_array.size // layers), layers)
+    return Split.of(comm.gathered(array.local_array.size // layers), layers)
 
 
-def local_values(team: Ranks, value: Any, shape: Shape, split: Split, what: str) -> Array:
+def local_values(comm: Ranks, value: Any, shape: Shape, split: Split, what: str) -> Array:
     """This rank's share of data that is either scattered already or whole."""
     if not is_scattered(value):
         array = as_array(local_entries(value), what)
         if array.size == 1:
             return array.reshape(())
-        return split.part(array.reshape(fit_shape(array.shape, shape, what)), shape, team.rank)
+        return split.part(array.reshape(fit_shape(array.shape, shape, what)), shape, comm.rank)
     if math.prod(shape_of(value, what)) != math.prod(shape):
         raise ModelError(
             f"{what} has shape {shape_of(value, what)}, but a split array must have every entry of {shape}."
         )
-    flat = redistribute(team, as_array(value.local_array, what).ravel(), split_of(team, value), split)
-    return flat.reshape(split.local_shape(shape, team.rank))
+    flat = redistribute(comm, as_array(value.local_array, what).ravel(), split_of(comm, value), split)
+    return flat.reshape(split.local_shape(shape, comm.rank))
 
 
 class Localiser:
@@ -81,8 +81,8 @@ class Localiser:
     ``apply(localiser, operator, argument)`` localises an operator applied to a `Local`.
     """
 
-    def __init__(self, team: Ranks, splits: Mapping[Variable, Split], apply: Any) -> None:
-        self.team, self.splits, self._apply = team, splits, apply
+    def __init__(self, comm: Ranks, splits: Mapping[Variable, Split], apply: Any) -> None:
+        self.comm, self.splits, self._apply = comm, splits, apply
         self._done: dict[int, Local] = {}
 
     def variable(self, variable: Variable) -> Variable:
@@ -90,7 +90,7 @@ class Localiser:
         local = copy.copy(variable)
         local.init = None
         if (split := self.splits.get(variable)) is not None:
-            local._shape = split.local_shape(variable.shape, self.team.rank)
+            local._shape = split.local_shape(variable.shape, self.comm.rank)
         return local
 
     def local(self, root: Expression) -> Local:
@@ -103,7 +103,7 @@ class Localiser:
         fields = {name: current(value) for name, value in term.penalty._fields().items()}
         data = [value for value in (*fields.values(), current(term.weights)) if is_scattered(value)]
         if argument.split is None and data and term.axis is None:
-            argument = self.redistributed(argument, split_of(self.team, data[0]))
+            argument = self.redistributed(argument, split_of(self.comm, data[0]))
         if argument.split is None:
             if data:
                 raise ModelError("its data is split over the ranks, but its argument is not.")
@@ -116,16 +116,16 @@ class Localiser:
 
         def share(value: Any, what: str) -> Any:
             is_data = is_distributed(value) or isinstance(value, list) or getattr(value, "ndim", 0) > 0
-            return local_values(self.team, value, shape, split, what) if is_data else value
+            return local_values(self.comm, value, shape, split, what) if is_data else value
 
         penalty = dataclasses.replace(term.penalty, **{n: share(v, n) for n, v in fields.items()})  # type: ignore[type-var]
         weights = share(current(term.weights), "weights")
-        scale = term.scale * self.team.size
+        scale = term.scale * self.comm.size
         return LocalTerm(penalty, argument.expression, term.axis, weights, scale, term.factors, label, True)
 
     def redistributed(self, local: Local, split: Split, shape: Shape | None = None) -> Local:
         """The same array, or a constant broadcast to ``shape``, distributed by ``split``."""
-        shape, rank = local.shape if shape is None else shape, self.team.rank
+        shape, rank = local.shape if shape is None else shape, self.comm.rank
         wanted, expression = split.local_shape(shape, rank), local.expression
         if local.split is None and not expression._varies and expression.size == 1:
             return Local(expression.reshape(()), shape, split)
@@ -134,17 +134,17 @@ class Localiser:
         elif not expression._varies:
             value = _value_of(expression)
             if local.split is None:
-                expression = nodes.Constant(local_values(self.team, value, shape, split, "The data"))
+                expression = nodes.Constant(local_values(self.comm, value, shape, split, "The data"))
             else:
-                expression = nodes.Constant(redistribute(self.team, value.ravel(), local.split, split))
+                expression = nodes.Constant(redistribute(self.comm, value.ravel(), local.split, split))
         elif local.split is not None and local.split != split:
             if local.split.layers > 1 or split.layers > 1:
                 raise ModelError("two of its parts are split along different axes.")
-            expression = nodes.Applied(Resplit(self.team, local.split, split), expression, wanted)
+            expression = nodes.Applied(Resplit(self.comm, local.split, split), expression, wanted)
         return Local(expression.reshape(wanted), shape, split)
 
     def reshaped(self, local: Local, shape: Shape) -> Local:
-        own = shape if local.split is None else local.split.local_shape(shape, self.team.rank)
+        own = shape if local.split is None else local.split.local_shape(shape, self.comm.rank)
         return Local(local.expression.reshape(own), shape, local.split)
 
     def aligned(self, parts: list[Local], shape: Shape) -> tuple[list[Expression], Split | None]:
@@ -170,7 +170,7 @@ class Localiser:
                 return Local(
                     nodes.Constant(local_entries(node.value)) if is_distributed(node.value) else node, node.shape
                 )
-            split = split_of(self.team, node.value)
+            split = split_of(self.comm, node.value)
             return self.reshaped(Local(nodes.Constant(local_entries(node.value)), (), split), node.shape)
         if isinstance(node, nodes.Sum):
             return self.summed(children, list(node.signs), node.shape)
@@ -194,10 +194,10 @@ class Localiser:
     def _taken(self, node: nodes.Taken, child: Local, split: Split) -> Local:
         layer, column = np.divmod(node.positions, split.cuts[-1])
         owners = np.searchsorted(split.cuts, column, "right") - 1
-        counts = np.bincount(owners, minlength=self.team.size)
+        counts = np.bincount(owners, minlength=self.comm.size)
         if (np.diff(owners) < 0).any() or not counts.all():
             raise ModelError(f"{node!r} would move entries between the ranks, or leave one with none.")
-        (start, stop), own = split.spans[self.team.rank], owners == self.team.rank
+        (start, stop), own = split.spans[self.comm.rank], owners == self.comm.rank
         taken = nodes.Taken(child.expression, layer[own] * (stop - start) + column[own] - start, node.suffix)
         return self.reshaped(Local(taken, (), Split.of(counts.tolist())), node.shape)
 

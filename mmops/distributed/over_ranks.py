@@ -41,8 +41,8 @@ def placement_of(objective: Objective) -> Placement:
 
 
 class OverRanks(Placement):
-    def __init__(self, comm: Any) -> None:
-        self.comm, self.translation = comm, Translation()
+    def __init__(self, mpi: Any) -> None:
+        self.mpi, self.translation = mpi, Translation()
         # For each scattered variable, the split that the solve uses and the one that its init has.
         self.splits: dict[Variable, Split] = {}
         self._declared: dict[Variable, Split] = {}
@@ -53,24 +53,24 @@ class OverRanks(Placement):
     def held(self, variable: Variable, share: Array) -> Any:
         return _Share(share) if variable in self.splits else share
 
-    def team(self) -> Ranks:
-        return Ranks(self.comm)
+    def comm(self) -> Ranks:
+        return Ranks(self.mpi)
 
-    def localise(self, team: Any, objective: Objective, names: Names) -> tuple[Objective, dict[Variable, str]]:
+    def localise(self, comm: Any, objective: Objective, names: Names) -> tuple[Objective, dict[Variable, str]]:
         for variable in names:
             if is_scattered(variable.init):
-                declared = self._declared[variable] = split_of(team, variable.init)
+                declared = self._declared[variable] = split_of(comm, variable.init)
                 if declared.layers > 1:
                     raise ModelError(f"The init of {names[variable]} must be split along its first axis.")
-                whole_rows = declared.axis(variable.shape) is not None or variable.shape[0] < team.size
-                self.splits[variable] = declared if whole_rows else Split.evenly(variable.shape, team.size)
+                whole_rows = declared.axis(variable.shape) is not None or variable.shape[0] < comm.size
+                self.splits[variable] = declared if whole_rows else Split.evenly(variable.shape, comm.size)
         outline = [(name, variable.shape, variable in self.splits) for variable, name in names.items()]
         outline += [(term.penalty.registered_name, term.argument.shape, False) for term in objective._terms]
-        if not team.all(team.from_first(outline) == outline):
+        if not comm.all(comm.from_first(outline) == outline):
             raise ModelError(
                 "The ranks have declared different models; each must declare the same variables and terms."
             )
-        localiser, terms = Localiser(team, self.splits, self.translation), []
+        localiser, terms = Localiser(comm, self.splits, self.translation), []
         for term in objective._terms:
             label = term.text(names)
             try:
@@ -79,7 +79,7 @@ class OverRanks(Placement):
                 raise ModelError(f"{label}: {error}") from None
         return Objective(Chain(terms), objective._constant), {localiser.variable(v): n for v, n in names.items()}
 
-    def shares(self, team: Any, names: Names, given: Mapping[Variable, Any]) -> dict[Variable, Any]:
+    def shares(self, comm: Any, names: Names, given: Mapping[Variable, Any]) -> dict[Variable, Any]:
         """This rank's share of each given value, or else of the variable's ``init``, which the local variable lacks."""
         shares = {}
         for variable, name in names.items():
@@ -87,7 +87,7 @@ class OverRanks(Placement):
             if isinstance(value, _Share):
                 shares[variable] = value.array
             elif value is not None and split is not None:
-                shares[variable] = local_values(team, value, variable.shape, split, f"The value of {name}")
+                shares[variable] = local_values(comm, value, variable.shape, split, f"The value of {name}")
             elif is_scattered(value):
                 raise ModelError(
                     f"Every rank holds all of {name}; to split it, declare it with this array as its init."
@@ -98,20 +98,20 @@ class OverRanks(Placement):
 
     def read(self, expression: Expression, evaluate: Callable[[Expression], Array]) -> Any:
         """An expression's value: a NumPy array if every rank holds it, and otherwise a DistributedArray."""
-        team = self.team()
-        localiser = Localiser(team, self.splits, self.translation)
+        comm = self.comm()
+        localiser = Localiser(comm, self.splits, self.translation)
         if isinstance(expression, Variable):
             array = evaluate(localiser.variable(expression))
             if expression not in self.splits:
                 return array
             # A copy of the init, since making a DistributedArray communicates and one rank alone may be asking.
             like: Any = copy.copy(expression.init)
-            array = redistribute(team, array.ravel(), self.splits[expression], self._declared[expression])
+            array = redistribute(comm, array.ravel(), self.splits[expression], self._declared[expression])
             like._local_array, like.dtype = array.reshape(like.local_shape), array.dtype
             return like
         if not _communicators([expression]):
             return evaluate(expression)
-        with team.together():
+        with comm.sharing_errors():
             local = localiser.local(expression)
             array = evaluate(local.expression)
         if local.split is None:
@@ -119,19 +119,19 @@ class OverRanks(Placement):
         from pylops_mpi import DistributedArray
 
         axis = local.split.axis(local.shape)
-        shapes = [local.split.local_shape(local.shape, rank) for rank in range(team.size)]
+        shapes = [local.split.local_shape(local.shape, rank) for rank in range(comm.size)]
         shape = (expression.size,) if axis is None else local.shape
-        result = DistributedArray(shape, self.comm, axis=axis or 0, local_shapes=shapes, dtype=array.dtype)
+        result = DistributedArray(shape, self.mpi, axis=axis or 0, local_shapes=shapes, dtype=array.dtype)
         result.local_array[...] = array
         return result
 
-    def gather_pieces(self, team: Any, variable: Variable, share: Array) -> Iterator[Array]:
+    def gather_pieces(self, comm: Any, variable: Variable, share: Array) -> Iterator[Array]:
         yield share
         if variable not in self.splits:
             return
         for rank, (start, stop) in enumerate(self.splits[variable].spans[1:], 1):
-            received = np.empty(stop - start if team.rank == 0 else 0, share.dtype)
-            team.send_receive([(0, share)] * (team.rank == rank), [(rank, received)] * (team.rank == 0))
+            received = np.empty(stop - start if comm.rank == 0 else 0, share.dtype)
+            comm.send_receive([(0, share)] * (comm.rank == rank), [(rank, received)] * (comm.rank == 0))
             yield received
 
     def __reduce__(self) -> Any:

@@ -16,7 +16,7 @@ import numpy as np
 
 from mmops.arrays import Array, as_real
 from mmops.errors import Breakdown, ModelError, SolveError
-from mmops.kernels.team import Team
+from mmops.kernels.communicator import Communicator
 
 T = TypeVar("T")
 
@@ -37,11 +37,11 @@ class RemoteError(Exception):
         self.error = error
 
 
-class Ranks(Team):
+class Ranks(Communicator):
     """A communicator, with the error state of one solve or one save."""
 
-    def __init__(self, comm: Any) -> None:
-        self.comm, self.size, self.rank = comm, comm.Get_size(), comm.Get_rank()
+    def __init__(self, mpi: Any) -> None:
+        self.mpi, self.size, self.rank = mpi, mpi.Get_size(), mpi.Get_rank()
         self._mine, self._all = np.zeros(WIDTH), np.zeros((self.size, WIDTH))
         self._silent = self._interrupted = False
 
@@ -65,30 +65,30 @@ class Ranks(Team):
 
         entries = as_real(vector)
         if self._begin(_VECTOR, entries.size):
-            _wait([self.comm.Iallreduce(MPI.IN_PLACE, entries)])
+            _wait([self.mpi.Iallreduce(MPI.IN_PLACE, entries)])
             entries /= self.size
             traffic.update(collectives=1, bytes=entries.nbytes)
 
     def from_first(self, value: T) -> T:
-        return self.comm.bcast(value) if self._begin(_OBJECT) else value
+        return self.mpi.bcast(value) if self._begin(_OBJECT) else value
 
     def gathered(self, value: T) -> list[T]:
-        return self.comm.allgather(value) if self._begin(_OBJECT) else [value] * self.size
+        return self.mpi.allgather(value) if self._begin(_OBJECT) else [value] * self.size
 
     def send_receive(self, sends: Sequence[tuple[int, Array]], receives: Sequence[tuple[int, Array]]) -> None:
         """Send and receive arrays by rank. Collective: every rank calls it, even with no messages."""
         if self._begin(_NEIGHBOURS):
-            requests = [self.comm.Irecv(as_real(array), rank, _TAG) for rank, array in receives]
-            _wait(requests + [self.comm.Isend(as_real(array), rank, _TAG) for rank, array in sends])
+            requests = [self.mpi.Irecv(as_real(array), rank, _TAG) for rank, array in receives]
+            _wait(requests + [self.mpi.Isend(as_real(array), rank, _TAG) for rank, array in sends])
             traffic.update(messages=len(sends), bytes=sum(array.nbytes for _, array in sends))
         else:
             for _, array in receives:
                 array[...] = 0
 
-    def fall_silent(self) -> None:
+    def stop_reductions(self) -> None:
         self._silent = True
 
-    def settle(self, error: BaseException) -> BaseException:
+    def agree_on(self, error: BaseException) -> BaseException:
         if isinstance(error, RemoteError):
             return error.error
         if self.broken:
@@ -97,7 +97,7 @@ class Ranks(Team):
         return self._common_error(error)
 
     @contextlib.contextmanager
-    def together(self) -> Iterator[None]:
+    def sharing_errors(self) -> Iterator[None]:
         # Ctrl-C between a header and its exchange would block the other ranks, so it is deferred to the next one.
         deferring = threading.current_thread() is threading.main_thread()
         deferring = deferring and signal.getsignal(signal.SIGINT) is signal.default_int_handler
@@ -107,7 +107,7 @@ class Ranks(Team):
             yield
             self._begin(_END)
         except BaseException as error:
-            agreed = self.settle(error)
+            agreed = self.agree_on(error)
             if agreed is error:
                 raise
             if isinstance(agreed, Breakdown):
@@ -140,7 +140,7 @@ class Ranks(Team):
 
     def _exchange(self, tag: int, payload: Any) -> Array:
         self._mine[0], self._mine[1 : 1 + len(payload)] = tag, payload
-        _wait([self.comm.Iallgather(self._mine, self._all)])
+        _wait([self.mpi.Iallgather(self._mine, self._all)])
         traffic.update(collectives=1, bytes=self._mine.nbytes)
         return self._all[:, 0]
 
@@ -151,7 +151,7 @@ class Ranks(Team):
         if own is not None:
             kind = next((kind for kind in kinds if isinstance(own, kind)), Breakdown)
             report = kind, str(own) if isinstance(own, kind) else f"{type(own).__name__}: {own}"
-        reports = self.comm.allgather(report)
+        reports = self.mpi.allgather(report)
         faults = [(rank, said) for rank, said in enumerate(reports) if said and said[0] is not KeyboardInterrupt]
         # After an interrupt the ranks keep communicating, to evaluate the objective at the last iterate.
         self._silent = self._interrupted = False

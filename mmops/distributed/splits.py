@@ -73,24 +73,24 @@ class Redistribution(LinearMap):
     Its bounds are computed without communication, so they only estimate the neighbours' contributions.
     """
 
-    def __init__(self, team: Ranks, held: Sequence[Span], wanted: Sequence[Span], dtype: Any) -> None:
-        own, asked = held[team.rank], wanted[team.rank]
+    def __init__(self, comm: Ranks, held: Sequence[Span], wanted: Sequence[Span], dtype: Any) -> None:
+        own, asked = held[comm.rank], wanted[comm.rank]
         super().__init__(asked[1] - asked[0], own[1] - own[0], dtype, dtype)
-        self.team = team
+        self.comm = comm
         self.outgoing, self.incoming = _overlaps(own, wanted), _overlaps(asked, held)
-        self.kept = self.outgoing.pop(team.rank, slice(0)), self.incoming.pop(team.rank, slice(0))
+        self.kept = self.outgoing.pop(comm.rank, slice(0)), self.incoming.pop(comm.rank, slice(0))
 
     def apply(self, x: Array, out: Array, add: bool) -> None:
         target = np.empty_like(out) if add else out
         target[self.kept[1]] = x[self.kept[0]]
         sends = [(rank, x[entries]) for rank, entries in self.outgoing.items()]
-        self.team.send_receive(sends, [(rank, target[entries]) for rank, entries in self.incoming.items()])
+        self.comm.send_receive(sends, [(rank, target[entries]) for rank, entries in self.incoming.items()])
         if add:
             out += target
 
     def apply_adjoint(self, y: Array, out: Array, add: bool) -> None:
         receives = [(rank, np.empty_like(out[entries])) for rank, entries in self.outgoing.items()]
-        self.team.send_receive([(rank, y[entries]) for rank, entries in self.incoming.items()], receives)
+        self.comm.send_receive([(rank, y[entries]) for rank, entries in self.incoming.items()], receives)
         if not add:
             out[...] = 0
         out[self.kept[0]] += y[self.kept[1]]
@@ -125,13 +125,13 @@ class Redistribution(LinearMap):
         return own
 
 
-def redistribute(team: Ranks, array: Array, held: Split, wanted: Split) -> Array:
+def redistribute(comm: Ranks, array: Array, held: Split, wanted: Split) -> Array:
     """A flat local array under another split of the same entries."""
     if held == wanted:
         return array
     if held.layers > 1 or wanted.layers > 1:
         raise ModelError("Two arrays are split along different axes; split both along the same one.")
-    return Redistribution(team, held.spans, wanted.spans, array.dtype).forward(array)
+    return Redistribution(comm, held.spans, wanted.spans, array.dtype).forward(array)
 
 
 def _overlaps(span: Span, others: Sequence[Span]) -> dict[int, slice]:

@@ -18,11 +18,11 @@ from mmops.operators.reading.prepared import Prepared
 class Resplit(Prepared):
     """The same entries under another split."""
 
-    def __init__(self, team: Ranks, held: Split, wanted: Split) -> None:
-        self.team, self.held, self.wanted = team, held, wanted
+    def __init__(self, comm: Ranks, held: Split, wanted: Split) -> None:
+        self.comm, self.held, self.wanted = comm, held, wanted
 
     def lowered(self, dtype: np.dtype[Any], compiled: bool) -> LinearMap:
-        return Redistribution(self.team, self.held.spans, self.wanted.spans, dtype)
+        return Redistribution(self.comm, self.held.spans, self.wanted.spans, dtype)
 
 
 class Differences(Prepared):
@@ -33,14 +33,14 @@ class Differences(Prepared):
 
     def __init__(
         self,
-        team: Ranks,
+        comm: Ranks,
         shape: Shape,
         split: Split,
         parts: Sequence[tuple[int, complex, dict[str, Any]]],
         stacked: bool,
         flipped: bool,
     ) -> None:
-        self.team, self.shape, self.split, self.parts, self.stacked = team, shape, split, parts, stacked
+        self.comm, self.shape, self.split, self.parts, self.stacked = comm, shape, split, parts, stacked
         self.flipped = flipped
 
     def lowered(self, dtype: np.dtype[Any], compiled: bool) -> LinearMap:
@@ -52,13 +52,13 @@ class Differences(Prepared):
         return build.adjoint(whole) if self.flipped else whole
 
     def _along(self, axis: int, settings: dict[str, Any]) -> LinearMap:
-        rank, split, dtype = self.team.rank, self.split, settings["input_dtype"]
+        rank, split, dtype = self.comm.rank, self.split, settings["input_dtype"]
         if axis > 0:
             return derivative(split.local_shape(self.shape, rank), axis, **settings)
         # Differentiate with a halo. The boundary error falls on the halo rows alone, which are then dropped.
         row, narrow = math.prod(self.shape[1:]), settings["degree"] == 1 and settings["order"] == 3
         reach = row * (1 if narrow else 2)
         wide = [(max(start - reach, 0), min(stop + reach, split.cuts[-1])) for start, stop in split.spans]
-        halo = Redistribution(self.team, split.spans, wide, dtype)
+        halo = Redistribution(self.comm, split.spans, wide, dtype)
         own = build.gather(np.arange(*split.spans[rank]) - wide[rank][0], halo.rows, dtype)
         return build.product([own, derivative((halo.rows // row, *self.shape[1:]), 0, **settings), halo])

@@ -96,7 +96,7 @@ class Translation:
         return Local(Applied.whole(local, argument.expression).ravel(), (rows.cuts[-1],), rows)
 
     def _differences(self, localiser: Localiser, operator: Any, argument: Local, flipped: bool) -> Local:
-        shape, team, stacked = tuple(map(int, operator.dims)), localiser.team, _kind(operator).endswith("Gradient")
+        shape, comm, stacked = tuple(map(int, operator.dims)), localiser.comm, _kind(operator).endswith("Gradient")
         try:
             terms = [_stencils(part) for part in (operator.Op.ops if stacked else [operator])]
         except AttributeError:
@@ -106,11 +106,11 @@ class Translation:
         size, layers, split = math.prod(shape), len(terms), argument.split
         taken, given = (layers, 1) if flipped else (1, layers)
         if split is None or split.layers != taken or Split(split.cuts).axis(shape) != 0:
-            split = Split.evenly(shape, team.size)
+            split = Split.evenly(shape, comm.size)
         split = Split(split.cuts)
         argument = localiser.redistributed(argument, Split(split.cuts, taken), (taken, *shape) if taken > 1 else shape)
         parts = [part for term in terms for part in term]
-        differences = Differences(team, shape, split, parts, stacked=layers > 1, flipped=flipped)
+        differences = Differences(comm, shape, split, parts, stacked=layers > 1, flipped=flipped)
         image = Applied(differences, argument.expression, (argument.expression.size // taken * given,))
         return Local(image, (given * size,), Split(split.cuts, given))
 

@@ -51,7 +51,7 @@ def complementarity(lagrangian: Lagrangian) -> float:
     """The Fenchel–Young gaps of the nonsmooth terms behind operators, as far as their conjugates are known."""
     nonsmooth = [summand for summand in lagrangian.summands if not summand.smooth]
     gaps = (_fenchel_young(summand.function, summand.value, summand.argument, summand.dual) for summand in nonsmooth)
-    return lagrangian.local.team.total(sum(gap for gap in gaps if gap < math.inf))
+    return lagrangian.local.comm.total(sum(gap for gap in gaps if gap < math.inf))
 
 
 def _by_correction(lagrangian: Lagrangian, duals: list[Array], gradient: Array) -> Bound:
@@ -66,7 +66,7 @@ def _by_correction(lagrangian: Lagrangian, duals: list[Array], gradient: Array) 
     z, w, at_z = lagrangian.prox_step(gradient, local.conformed(metric))
     move = (-(gradient + w) * (curved / metric)).astype(local.dtype, copy=False)
     duals = [_moved(lagrangian, summands[k], u, move, found[k][0]) if k in found else u for k, u in enumerate(duals)]
-    if local.team.all(curved.all()):
+    if local.comm.all(curved.all()):
         # R*(w) = ⟨w, z⟩ − R(z) needs no formula.
         return _by_scaling(lagrangian, duals, w, 0.0, local.prox_value() - at_z - inner(w, local.x - z))
     return _by_scaling(lagrangian, duals, np.where(curved, w, -gradient), 0.0)
@@ -80,19 +80,19 @@ def _by_scaling(
     No scale brings a point into a cone or a subspace. With ``least_curvature`` above zero, a distance from those that
     is only rounding in double precision is forgiven, at the cost of what it could gain against that curvature.
     """
-    local, team, prox, allowance = lagrangian.local, lagrangian.local.team, lagrangian.local.prox, 0.0
+    local, comm, prox, allowance = lagrangian.local, lagrangian.local.comm, lagrangian.local.prox, 0.0
     if least_curvature and local.eps < 1e-10:
         nearest = w.copy() if prox else np.zeros_like(w)
         if prox:
             prox.project_dual(nearest)
-        distance = math.sqrt(team.total(squared_distance(w, nearest, 1 / lagrangian.diagonal, local.compiled)))
+        distance = math.sqrt(comm.total(squared_distance(w, nearest, 1 / lagrangian.diagonal, local.compiled)))
         if distance <= 32 * lagrangian.noise:
             allowance = abs(local.dot(w - nearest, local.x)) + (distance + lagrangian.noise) ** 2 / least_curvature
             w = nearest
     pairs = list(zip(lagrangian.summands, duals, strict=True))
     scales = [1.0 if summand.smooth and u is summand.dual else summand.function.dual_scale(u) for summand, u in pairs]
     scales.append(1.0 if prox_gap is not None else prox.dual_scale(w) if prox else float(not w.any()))
-    if not (scale := -team.max(-min(scales))) > 0:
+    if not (scale := -comm.max(-min(scales))) > 0:
         return Bound()
     gap, evidence = 0.0, prox.evidence if prox else Evidence.PROVEN
     for summand, u in pairs:
@@ -105,7 +105,7 @@ def _by_scaling(
     elif prox:
         gap += _fenchel_young(prox, local.prox_value(), local.x, scale * w)
         evidence = min(evidence, prox.conjugate_evidence)
-    gap = team.total(gap) + allowance
+    gap = comm.total(gap) + allowance
     return Bound(max(gap, 0.0), evidence) if gap < math.inf else Bound()
 
 
@@ -119,11 +119,11 @@ def _fenchel_young(function: Conjugable, value: float, t: Array, u: Array) -> fl
 
 def _diagonal_curvature(lagrangian: Lagrangian, summand: Summand) -> tuple[Weights, Weights] | None:
     """A W like the term's own for which LᴴWL is diagonal, and that diagonal."""
-    team = lagrangian.local.team
+    comm = lagrangian.local.comm
     for weights in (summand.weights, float(np.mean(summand.weights))) if summand.middle is None else ():
         diagonal = summand.linear.diagonal_gram(weights)
-        if team.all(diagonal is not None) and diagonal is not None:
-            return (weights, diagonal) if team.any(np.any(diagonal)) else None
+        if comm.all(diagonal is not None) and diagonal is not None:
+            return (weights, diagonal) if comm.any(np.any(diagonal)) else None
     return None
 
 

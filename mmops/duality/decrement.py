@@ -50,7 +50,7 @@ def newton_decrement(
             add_scaled(direction, direction, share := -local.dot(direction, product) / curvature, old, compiled)
             own = own if own is None or old_own is None else own + share * old_own
         slope = local.dot(residual, direction)
-        squares = local.team.total(squared_distance(direction, None, lagrangian.diagonal, compiled))
+        squares = local.comm.total(squared_distance(direction, None, lagrangian.diagonal, compiled))
         solved = not (squares and abs(slope) > 4 * lagrangian.noise * math.sqrt(squares))
         if solved and preconditioner:
             preconditioner = None  # It may have dropped the very direction that matters, as rounding.
@@ -64,7 +64,7 @@ def newton_decrement(
         curvature += 0.0 if own is None else max(local.dot(direction, own), 0.0)
         if not curvature > (16 * local.eps) ** 2 * squares:
             # The line has no curvature, so it is followed as far as x is large.
-            reach = local.team.total(squared_distance(local.x, None, lagrangian.diagonal, compiled))
+            reach = local.comm.total(squared_distance(local.x, None, lagrangian.diagonal, compiled))
             return Decrement(move, decrease + abs(slope) * math.sqrt(reach / squares), False, 0.0)
         add_scaled(move, move, -slope / curvature, direction, compiled)
         decrease, least = decrease + slope**2 / curvature / 2, min(least, curvature / squares)

@@ -63,14 +63,16 @@ class Lagrangian:
             self.diagonal = np.where(np.greater(own, 1e-200), own, self.diagonal)
         # The length of the gradient's rounding error, in the metric 1 / diagonal.
         parts = (squared_distance(part, None, 1 / self.diagonal, local.compiled) for part in (smooth, self.gradient))
-        self.noise = local.eps * math.sqrt(local.team.total(sum(parts)) + 2 * size * len(self.summands))
+        self.noise = local.eps * math.sqrt(local.comm.total(sum(parts)) + 2 * size * len(self.summands))
 
     @property
     def convexity(self) -> Evidence | None:
         """The evidence that the objective is convex in the block, and that the block is not one factor of a product."""
         local = self.local
         facts = [summand.convex for summand in self.summands] + ([local.prox.convex] if local.prox else [])
-        if not local.variables.isdisjoint(local.point.model.rivals) or not all(fact and fact.value for fact in facts):
+        if not local.variables.isdisjoint(local.point.model.cofactors) or not all(
+            fact and fact.value for fact in facts
+        ):
             return None
         return min((fact.evidence for fact in facts if fact), default=Evidence.PROVEN)
 
@@ -105,7 +107,7 @@ class Lagrangian:
         if function.constrains and function.entrywise:
             # A row that is not active has no dual, and resists no move.
             squares = np.abs(dual).astype(float) ** 2
-            weights = squares * (local.team.total(int(np.count_nonzero(squares))) / (self.size or math.inf))
+            weights = squares * (local.comm.total(int(np.count_nonzero(squares))) / (self.size or math.inf))
             weights = weights.astype(real_dtype(local.dtype))
         else:
             weights = local.dot(dual, dual) / (self.size or math.inf)

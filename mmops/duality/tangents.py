@@ -38,7 +38,7 @@ class FreeEntries(Tangents):
         if local.convex_prox:
             moved = z - local.x
             as_real(moved)[...] *= 1 - self.free
-            self.decrease = local.team.total(squared_distance(moved, None, lagrangian.diagonal, local.compiled)) / 2
+            self.decrease = local.comm.total(squared_distance(moved, None, lagrangian.diagonal, local.compiled)) / 2
         as_real(self.residual)[...] += face.gradient
         self.residual = self.along(self.residual)
 
@@ -59,7 +59,7 @@ class ProxJacobian(Tangents):
         super().__init__(lagrangian)
         local, self.residual = self.local, (metric * (self.local.x - z)).astype(z.dtype, copy=False)
         pairs = (z, metric), (w, 1 / metric)
-        self.squares, dual = local.team.sums(*(squared_distance(a, None, m, local.compiled) for a, m in pairs))
+        self.squares, dual = local.comm.sums(*(squared_distance(a, None, m, local.compiled) for a, m in pairs))
         # Any step leads back to z. A longer one keeps the differences clear of the kinks.
         self.metric = metric / min(max(0.1 * math.sqrt(self.squares / (dual or math.inf)), 1.0), 1e8)
         self.start = (z + w / self.metric).astype(z.dtype, copy=False)
@@ -67,14 +67,14 @@ class ProxJacobian(Tangents):
 
     def direction(self, residual: Array) -> tuple[Array, Array | None]:
         local, y = self.local, (residual / self.metric).astype(residual.dtype, copy=False)
-        squares = local.team.total(squared_distance(y, None, self.metric, local.compiled))
-        size = local.team.total(squared_distance(self.start, None, self.metric, local.compiled))
+        squares = local.comm.total(squared_distance(y, None, self.metric, local.compiled))
+        size = local.comm.total(squared_distance(self.start, None, self.metric, local.compiled))
         if not (squares and size):
             return np.zeros_like(y), None
         spacing = math.sqrt(local.eps * size / squares)
         direction = (self._prox(self.start + spacing * y) - self.end) / spacing
         normal = (self.metric * (y - direction)).astype(y.dtype, copy=False)
-        if local.team.total(inner(residual, direction)) <= 100 * math.sqrt(local.eps) * squares:
+        if local.comm.total(inner(residual, direction)) <= 100 * math.sqrt(local.eps) * squares:
             return np.zeros_like(y), None  # No more than the differences' own error is left.
         return direction, normal
 
@@ -92,8 +92,8 @@ def tangents(lagrangian: Lagrangian) -> Tangents | None:
     if not local.convex_prox:
         # A prox step could leave a local minimum.
         face = local.prox.face(local.x)
-        return FreeEntries(lagrangian, face, local.x) if local.team.all(face) and face else None
+        return FreeEntries(lagrangian, face, local.x) if local.comm.all(face) and face else None
     metric = local.conformed(lagrangian.diagonal)
     z, w, _ = lagrangian.prox_step(lagrangian.gradient, metric)
     face = local.prox.face(z) if local.prox.entrywise and local.dtype.kind == "f" else None
-    return FreeEntries(lagrangian, face, z) if local.team.all(face) and face else ProxJacobian(lagrangian, metric, z, w)
+    return FreeEntries(lagrangian, face, z) if local.comm.all(face) and face else ProxJacobian(lagrangian, metric, z, w)

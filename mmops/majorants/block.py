@@ -83,14 +83,14 @@ class Block:
     def average(self, vector: Array) -> None:
         """Average a vector over the processes, on the entries that they all hold."""
         for entries in self._common:
-            self.model.team.average(vector[entries])
+            self.model.comm.average(vector[entries])
 
     def averaged(self, weights: Weights) -> Weights:
         """Diagonal weights on which the processes agree wherever they hold the same entries."""
         if not self._common:
             return weights
-        if not self.scattered and not self.model.team.any(np.ndim(weights)):
-            return self.model.team.total(float(weights))
+        if not self.scattered and not self.model.comm.any(np.ndim(weights)):
+            return self.model.comm.total(float(weights))
         full = np.broadcast_to(weights, self.size).astype(real_dtype(self.dtype))
         self.average(full)
         return full

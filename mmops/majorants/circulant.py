@@ -15,7 +15,7 @@ def block_spectrum(local: LocalModel, majorant_weight: float, probing: bool = Tr
     """The spectrum of Σ LᴴWL with each W replaced by its mean, if the operators share one grid."""
     if local.block.distributed:
         return None
-    probing = probing and local.block.is_whole and not local.partners and local.size >= SMALLEST_PROBED_GRID
+    probing = probing and local.block.is_whole and not local.cofactors and local.size >= SMALLEST_PROBED_GRID
     shape, exact = None, local.quadratic
     total: Array = np.zeros(())
     for state, linear in zip(local.terms, local.maps, strict=True):

@@ -57,7 +57,7 @@ class Curvature:
         if self.local.point.model.precision == np.float64:
             return gradient
         # Single precision needs the gradient in the units of x, or it overflows.
-        self._divisor = self._divisor or self.local.team.total(float(np.mean(self.diagonal())))
+        self._divisor = self._divisor or self.local.comm.total(float(np.mean(self.diagonal())))
         return gradient / self._divisor
 
 
@@ -80,7 +80,7 @@ class CirculantCurvature(Curvature):
     def __init__(self, local: LocalModel, majorant_weight: float) -> None:
         super().__init__(local, majorant_weight)
         spectrum = block_spectrum(local, majorant_weight)
-        if spectrum is None:  # A partner has moved to where its operator has another structure.
+        if spectrum is None:  # A cofactor has moved to where its operator has another structure.
             self.shape, self.gains, self.scales = (local.size,), np.ones(1), np.sqrt(1 / self.diagonal())
         else:
             values = spectrum.values + (0 if spectrum.exact else CIRCULANT_FLOOR * spectrum.values.max())
@@ -132,8 +132,8 @@ class DenseCurvature(Curvature):
             raise local.breakdown()
         inverse = DenseInverse(matrix, local.eps)
         self._inverse: Callable[[Array], Array] = inverse
-        # A Gram matrix squares the condition number. QR does not, but is too dear to repeat as partners move.
-        doubtful = not (local.partners or local.eps > 1e-10 or inverse.is_accurate())
+        # A Gram matrix squares the condition number. QR does not, but is too dear to repeat as cofactors move.
+        doubtful = not (local.cofactors or local.eps > 1e-10 or inverse.is_accurate())
         if doubtful and factoring_cost(local, 30 * dense_cost(local) + 1e8) < math.inf:
             self._inverse = FactoredCurvature(local, majorant_weight).solve
 

@@ -27,7 +27,7 @@ def real_size(local: LocalModel) -> int:
 def dense_cost(local: LocalModel) -> float:
     """Roughly the nanoseconds that it takes to form and factor the matrix."""
     costs = [0.05 * m.rows * m.columns**2 if _is_kept(local, m) else m.dense_gram_cost for m in local.maps]
-    forming = local.team.max(sum(cost + 4 * CALL_NS for cost in costs))
+    forming = local.comm.max(sum(cost + 4 * CALL_NS for cost in costs))
     return forming + 10 * CALL_NS + 0.02 * real_size(local) ** 3 + 5 * real_size(local) ** 2
 
 
@@ -49,7 +49,7 @@ def dense_curvature(local: LocalModel, majorant_weight: float) -> Array:
         else:
             total += linear.dense_gram(state.curvature(majorant_weight))
     if local.block.distributed:
-        local.team.average(total.reshape(-1))
+        local.comm.average(total.reshape(-1))
     return total
 
 
@@ -57,7 +57,7 @@ def _is_kept(local: LocalModel, linear: LinearMap) -> bool:
     """Whether to write a tiny map out once, because its Gram matrix will be wanted at every step."""
     tiny = linear.columns <= 128 and linear.rows * linear.columns <= 1 << 15
     slow = linear.dense_gram_cost > 10 * CALL_NS
-    return tiny and slow and not (local.quadratic or local.partners or linear.opaque)
+    return tiny and slow and not (local.quadratic or local.cofactors or linear.opaque)
 
 
 def _written_out(linear: LinearMap) -> Array:

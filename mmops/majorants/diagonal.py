@@ -51,7 +51,7 @@ def lipschitz(local: LocalModel) -> float:
         peak, norm = _peak_curvature(state), linear.norm()
         bound = float(np.max(term_majorant(linear, peak, 30).value))
         total += bound if norm is None else min(bound, peak * norm.value**2)
-    return (local.team.max(total) if local.block.scattered else local.team.total(total)) or 1.0
+    return (local.comm.max(total) if local.block.scattered else local.comm.total(total)) or 1.0
 
 
 def hessian_diagonal(local: LocalModel, majorant_weight: float) -> Weights:
@@ -84,7 +84,7 @@ def unit_diagonal(linear: LinearMap) -> Weights:
 def positive(metric: Weights, local: LocalModel) -> Weights:
     """Lift zero curvature to a floor that is relative to the rest, so that it scales with the model."""
     limits, metric = np.finfo(real_dtype(local.dtype)), local.block.averaged(metric)
-    top = local.team.max(float(np.max(metric)))
+    top = local.comm.max(float(np.max(metric)))
     if not np.isfinite(top):
         raise local.breakdown()
     if top <= 0 or not isinstance(metric, np.ndarray) or (least := float(metric.min())) == top or not metric.ndim:

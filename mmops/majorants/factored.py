@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mmops.arrays import Array, Weights, as_real, is_complex
-from mmops.kernels.team import Team
+from mmops.kernels.communicator import Communicator
 from mmops.linalg.banded import band_cost
 from mmops.linalg.normal import dense_cost
 from mmops.linalg.rows import Matrix, RowWeights, as_csr, is_sparse, largest
@@ -34,7 +34,7 @@ class Estimate(NamedTuple):
 
 def estimate(local: LocalModel, others: Sequence[LinearMap] = ()) -> Estimate | None:
     """For the smooth terms' operators and ``others``. None if the block is distributed, or they would not fit."""
-    if type(local.team) is not Team:
+    if type(local.comm) is not Communicator:
         return None
     maps = [*local.maps, *others, *filter(None, map(middle_of, local.terms))]
     width = 2 if is_complex(local.dtype) else 1
@@ -92,7 +92,7 @@ def row_weights(state: TermState, majorant_weight: float) -> Array:
 
 
 class Factorisation:
-    """Σ LᴴWL over a block's smooth terms. The analysis serves every W, until a partner changes the operators."""
+    """Σ LᴴWL over a block's smooth terms. The analysis serves every W, until a cofactor changes the operators."""
 
     def __init__(self, local: LocalModel) -> None:
         self.maps = list(local.maps)
@@ -132,7 +132,7 @@ def factoring_cost(local: LocalModel, budget: float, count: int = 1) -> float:
     rough = estimate(local)
     if (
         rough is None
-        or rough.analysis * (local not in _analyses or bool(local.partners)) + count * rough.factor / 2 > budget
+        or rough.analysis * (local not in _analyses or bool(local.cofactors)) + count * rough.factor / 2 > budget
     ):
         return math.inf
     found = factorisation(local)

@@ -106,9 +106,9 @@ class GramModel:
         cross, square = inner(self._cross, x), inner(precise, self.product(precise)) / 2
         value, size = self._at_zero + cross + square, abs(self._at_zero) + abs(cross) + square
         # Where rounding could pass for a rise, leave the value to be found from the misfit itself.
-        # A block with no partners takes too few steps for that to matter to its speed.
+        # A block with no cofactors takes too few steps for that to matter to its speed.
         precision, rounding = self.point.model.precision, (2 * self.point.model.eps + 1e-14) * size
-        trusted = bool(local.partners) and size <= MOST_CANCELLATION[precision] * abs(value) and rounding <= decrease
+        trusted = bool(local.cofactors) and size <= MOST_CANCELLATION[precision] * abs(value) and rounding <= decrease
         for state in local.terms:
             state.forget(value if trusted and state is self.fit.state else None)
         local.publish(self.flat(x), prox_value)

@@ -59,7 +59,7 @@ class LocalModel:
 
     def __init__(self, point: Point, pieces: Sequence[Piece]) -> None:
         model, block = point.model, Block(point.model, pieces)
-        self.point, self.block, self.compiled, self.team, self.eps = point, block, model.compiled, model.team, model.eps
+        self.point, self.block, self.compiled, self.comm, self.eps = point, block, model.compiled, model.comm, model.eps
         self.variables, self.size, self.dtype, self.prox = block.variables, block.size, block.dtype, block.prox()
         self.x = point.values[pieces[0].variable] if block.is_whole else np.empty(self.size, self.dtype)
         self.terms = [point.states[term] for term in block.terms if isinstance(term, SmoothTerm)]
@@ -67,12 +67,12 @@ class LocalModel:
         self.quadratic = all(state.traits.quadratic for state in self.terms)
         self.convex_prox = self.prox is None or bool(self.prox.convex and self.prox.convex.value)
         # The variables that multiply the block's in a smooth term, and so change its maps.
-        partners = [state.term.form.partners(self.variables) for state in self.terms]
-        self.partners = frozenset[Variable]().union(*partners)
+        cofactors = [state.term.form.cofactors(self.variables) for state in self.terms]
+        self.cofactors = frozenset[Variable]().union(*cofactors)
         # Every term's argument is affine in x, so the images of a move say exactly where it ends.
         self.affine = not any(any(term.form.products()) for term in self.composite)
         self.maps: list[LinearMap] = [self.jacobian(state.term.form) for state in self.terms]
-        self._map_watches = [Watch(point, sources) for sources in partners]
+        self._map_watches = [Watch(point, sources) for sources in cofactors]
         self._x_watch, self._gradient_watch, self._prox_watch = Watch(point, self.variables), Watch(point), Watch(point)
         self._gradient, self._prox_value = np.zeros_like(self.x), 0.0
         for watch in self._map_watches:
@@ -81,14 +81,14 @@ class LocalModel:
 
     @property
     def opaque(self) -> bool:
-        return self.team.any(any(linear.opaque for linear in self.maps))
+        return self.comm.any(any(linear.opaque for linear in self.maps))
 
     @property
     def step_cost(self) -> float:
         """Roughly the nanoseconds of one gradient, one forward application and the passes between."""
         terms = zip(self.terms, self.maps, strict=True)
         own = self.size + 8 * CALL_NS + sum(2 * m.cost + 2 * s.function.cost + 8 * CALL_NS for s, m in terms)
-        return self.team.max(own)
+        return self.comm.max(own)
 
     def jacobian(self, form: Form) -> LinearMap:
         linear = form.jacobian(self.variables, self.block.embed, self.point.values)
@@ -99,12 +99,12 @@ class LocalModel:
         """Catch up with what other blocks and joint steps have changed."""
         if not self.block.is_whole and self._x_watch.due():
             self.block.gather(self.point.values, self.x)
-        for k, watch in enumerate(self._map_watches if self.partners else ()):
+        for k, watch in enumerate(self._map_watches if self.cofactors else ()):
             if watch.due():
                 self.maps[k] = self.jacobian(self.terms[k].term.form)
 
     def smooth_value(self) -> float:
-        return self.team.total(sum(state.value for state in self.terms))
+        return self.comm.total(sum(state.value for state in self.terms))
 
     def prox_value(self) -> float:
         """This process's share of R(x)."""
@@ -113,7 +113,7 @@ class LocalModel:
         return self._prox_value
 
     def nonsmooth_value(self) -> float:
-        return self.team.total(self._own_nonsmooth())
+        return self.comm.total(self._own_nonsmooth())
 
     def magnitude(self) -> float:
         """|F| + |R + Σ g|, against which errors in the value are judged."""
@@ -129,7 +129,7 @@ class LocalModel:
     def gradient_at(self, share: float, images: Sequence[Array], work: Sequence[Array], out: Array) -> float:
         """F at x + share · d, for the d with these images. If that is finite, ∇F there is stored in ``out``."""
         parts = zip(self.terms, images, work, strict=True)
-        value = self.team.total(sum(state.gradient_at(share, image, t, self.compiled) for state, image, t in parts))
+        value = self.comm.total(sum(state.gradient_at(share, image, t, self.compiled) for state, image, t in parts))
         if math.isfinite(value):
             self.adjoint([state.scratch() for state in self.terms], out)
         return value
@@ -154,7 +154,7 @@ class LocalModel:
             slope, curvature = state.along([direction.images[k] for direction in directions], u, majorant_weight)
             total[0] += slope
             total[1:] += curvature
-        total = self.team.sum(total)
+        total = self.comm.sum(total)
         return total[0], total[1:]
 
     def curvature_along(self, direction: Direction, majorant_weight: float) -> float:
@@ -178,7 +178,7 @@ class LocalModel:
             else:
                 state.advance([direction.images[k] for direction in directions], u, trial.move.images[k])
         own = sum(trial.starts), sum(state.value for state in self.terms), own_before, sum(trial.nonsmooth)
-        trial.smooth_before, trial.smooth, before, after = self.team.sums(*own)
+        trial.smooth_before, trial.smooth, before, after = self.comm.sums(*own)
         trial.before, trial.after = trial.smooth_before + before, trial.smooth + after
         if not math.isfinite(trial.smooth) and not all(np.isfinite(image).all() for image in trial.move.images):
             self.discard(trial)
@@ -191,7 +191,7 @@ class LocalModel:
             return self.assign(trial.move.vector)
         for state, image, start in zip(self.terms, trial.move.images, trial.starts, strict=True):
             state.shift(-1.0, image, self.compiled)
-            if self.team.any(not abs(state.value - start) <= 8 * self.eps * abs(start)):
+            if self.comm.any(not abs(state.value - start) <= 8 * self.eps * abs(start)):
                 state.forget()  # A wild move has swamped the argument's digits.
 
     def commit(self, trial: Trial) -> None:
@@ -234,11 +234,11 @@ class LocalModel:
         return Direction(np.zeros_like(self.x), [np.zeros(linear.rows, linear.output_dtype) for linear in self.maps])
 
     def dot(self, a: Array, b: Array) -> float:
-        return self.team.total(dot(a, b, self.compiled))
+        return self.comm.total(dot(a, b, self.compiled))
 
     def breakdown(self, images: Sequence[Array] = ()) -> Breakdown:
         """The error for a gradient or an image that is not finite, naming the terms at fault."""
-        self.team.fall_silent()
+        self.comm.stop_reductions()
         spoiled = [state for state, image in zip(self.terms, images, strict=False) if not np.isfinite(image).all()]
         suspects = [state for state in self.terms if not np.isfinite(state.gradient).all()]
         with contextlib.suppress(OperatorFailure):

@@ -32,7 +32,7 @@ class Point:
         self.tried: Counter[str] = Counter()
         self.rejected: Counter[str] = Counter()
         # Labels of terms that rose above their own majorant.
-        self.doubted: set[str] = set()
+        self.above_majorant: set[str] = set()
         # What several blocks' steps compute once between them.
         self.shared: dict[str, Any] = {}
 
@@ -44,7 +44,7 @@ class Point:
         """The terms' sum, and the sum of the smooth ones' magnitudes (or, with none, that of the others)."""
         if self._totals_watch.stale:
             values, nonsmooth = [state.value for state in self.states.values()], self.nonsmooth_value
-            total, size = self.model.team.sums(sum(values) + nonsmooth, sum(map(abs, values or [nonsmooth])))
+            total, size = self.model.comm.sums(sum(values) + nonsmooth, sum(map(abs, values or [nonsmooth])))
             self._totals = total, size
             self._totals_watch.mark()
         return self._totals
@@ -90,7 +90,7 @@ class Point:
         """Whether the point lies inside every bounded domain and every constraint behind an operator."""
         values = [state.value for state in self.states.values() if state.traits.domain_floor > -math.inf]
         values += [self.composite_value(term) for term in self.model.composite if term.function.constrains]
-        return math.isfinite(self.model.team.total(sum(values)))
+        return math.isfinite(self.model.comm.total(sum(values)))
 
     def record(self, kind: str, accepted: bool) -> bool:
         self.tried[kind] += 1
@@ -98,7 +98,7 @@ class Point:
         return accepted
 
     def out_of_time(self) -> bool:
-        return self.deadline < math.inf and self.model.team.any(time.perf_counter() > self.deadline)
+        return self.deadline < math.inf and self.model.comm.any(time.perf_counter() > self.deadline)
 
     def faulty_terms(self) -> str:
         """The labels of the terms whose value is not finite."""
@@ -106,7 +106,7 @@ class Point:
         found = [([term.label], state.value) for term, state in self.states.items()]
         found += [([term.label], self.composite_value(term)) for term in model.composite]
         found += [(model.separable_labels[v], prox.value(self.values[v])) for v, prox in model.separable.items()]
-        faulty = [label for labels, value in found if model.team.any(not math.isfinite(value)) for label in labels]
+        faulty = [label for labels, value in found if model.comm.any(not math.isfinite(value)) for label in labels]
         return ", ".join(faulty[:5])
 
     def _forget(self, variables: Iterable[Variable]) -> None:

@@ -37,7 +37,7 @@ class StoredFit:
         return [k for k in range(len(self.local.terms)) if k != self.number]
 
     def stored(self) -> Explicit:
-        """A, where the block's partners are now."""
+        """A, where the block's cofactors are now."""
         found = _explicit(self.local, self.number)
         assert found is not None
         return found
@@ -76,7 +76,7 @@ def stored_fit(local: LocalModel) -> tuple[StoredFit, Explicit]:
     for k in fit.others:
         state, linear = local.terms[k], local.maps[k]
         varying = not state.traits.quadratic and linear.selection() is None
-        if varying or state.term.form.partners(local.variables) or linear.diagonal_gram(_curvature(state, 1)) is None:
+        if varying or state.term.form.cofactors(local.variables) or linear.diagonal_gram(_curvature(state, 1)) is None:
             raise Obstacle(f"{state.term.label} couples the entries through a second operator")
     return fit, stored
 

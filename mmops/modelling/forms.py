@@ -103,7 +103,7 @@ class Form:
         inner = self.jacobian(variables, embed, values)
         return inner and build.compose(outer, inner)
 
-    def partners(self, variables: frozenset[Variable]) -> frozenset[Variable]:
+    def cofactors(self, variables: frozenset[Variable]) -> frozenset[Variable]:
         """The variables whose values the `jacobian` in ``variables`` depends on."""
         found: set[Variable] = set()
         for product in self.products():

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mmops.kernels.team import Team
+from mmops.kernels.communicator import Communicator
 from mmops.modelling.composite import CompositeTerm as CompositeTerm
 from mmops.modelling.forms import Form
 from mmops.modelling.symbols import Variable
@@ -41,7 +41,7 @@ class Model:
     rounding: float = 0.0
     # The model before `pooling.pool` stacked its small terms.
     unpooled: "Model | None" = None
-    team: Team = field(default_factory=Team)
+    comm: Communicator = field(default_factory=Communicator)
     # The variables and terms of which each process holds a different part.
     scattered: set[Variable | SmoothTerm | CompositeTerm] = field(default_factory=set)
     # For each written term: its label, the term or `Placed` piece that it became, and its share of that one's weight.
@@ -75,7 +75,7 @@ class Model:
         return found
 
     @functools.cached_property
-    def rivals(self) -> dict[Variable, set[Variable]]:
+    def cofactors(self) -> dict[Variable, set[Variable]]:
         """For each variable in a product of unknowns, the variables that multiply it."""
         found: dict[Variable, set[Variable]] = defaultdict(set)
         for term in self.terms:

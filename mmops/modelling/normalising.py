@@ -12,7 +12,7 @@ from mmops.arrays import Array, Shape, as_finite, current, describe_bad, flat_ov
 from mmops.errors import ModelError
 from mmops.evidence import Evidence
 from mmops.kernels import jit
-from mmops.kernels.team import Team
+from mmops.kernels.communicator import Communicator
 from mmops.modelling.forms import Form
 from mmops.modelling.lowering import Lowering, OperatorCache
 from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
@@ -57,17 +57,17 @@ def normalise(
     names: Names,
     cache: OperatorCache,
     compiled: bool | None = None,
-    team: Team | None = None,
+    comm: Communicator | None = None,
     scattered: Iterable[Variable] = (),
 ) -> Model:
-    """With a ``team``, the objective is this process's own, and it holds a share of each ``scattered`` variable."""
-    team = team or Team()
+    """With a ``comm``, the objective is this process's own, and it holds a share of each ``scattered`` variable."""
+    comm = comm or Communicator()
     if compiled is None:
         largest = max(*(term.argument.size for term in objective._terms), *(variable.size for variable in names))
-        compiled = team.any(largest >= SMALLEST_COMPILED)
-    compiled = compiled and team.all(jit.available())
+        compiled = comm.any(largest >= SMALLEST_COMPILED)
+    compiled = compiled and comm.all(jit.available())
     precision = np.result_type(*{real_dtype(variable.dtype) for variable in names})
-    model = Model(dict(names), precision, compiled, objective._constant, team=team, scattered={*scattered})
+    model = Model(dict(names), precision, compiled, objective._constant, comm=comm, scattered={*scattered})
     lowering = Lowering(precision, compiled, cache)
     placed: dict[Variable, list[Placed]] = defaultdict(list)
     (merged, written), homes = _merged(objective, names, lowering), {}
@@ -77,10 +77,10 @@ def normalise(
     counts = Counter(key for key, _, _ in written)
     for key, weight, label in written:
         model.written.append((label, homes[key], weight / merged[key][1] if merged[key][1] else 1 / counts[key]))
-    model.rounding = team.max(lowering.rounding)
+    model.rounding = comm.max(lowering.rounding)
     for variable, pieces in placed.items():
         _fuse(model, variable, pieces)
-    if team.size == 1:
+    if comm.size == 1:
         pool(model)
     model.composite = [term for term in model.composite if not _pass_through(model, term)]
     for smooth in model.smooth:
@@ -139,12 +139,12 @@ def _add(
             "a sum over entries or groups, such as mm.huber, mm.l1 or mm.box."
         )
     if not form.parts:
-        model.constant += model.team.total(penalty._bind(layout).value(form.evaluate({})))
+        model.constant += model.comm.total(penalty._bind(layout).value(form.evaluate({})))
     elif not isinstance(penalty, ProxPenalty):
         function = penalty._bind(layout)
         if weight > 0:
             model.smooth.append(home := SmoothTerm(label, form, function, penalty, layout))
-    elif model.team.all(direct := _direct(form)) and direct and scattered == (direct[0] in model.scattered):
+    elif model.comm.all(direct := _direct(form)) and direct and scattered == (direct[0] in model.scattered):
         variable, index, scale = direct
         shift = 0.0 if form.offset is None else form.offset if form.offset.ndim else form.offset.item()
         placed[variable].append(home := Placed(penalty, layout, index, scale, shift, label))
@@ -229,7 +229,7 @@ def _pass_through(model: Model, term: CompositeTerm) -> bool:
         return False
     # AAᴴ = c I for each process's own rows does not make them orthogonal to the other processes' rows.
     scale = linear.cogram_scale() if (term in model.scattered) == (source in model.scattered) else None
-    if not model.team.all(scale and scale.value > 0 and scale.evidence != Evidence.ESTIMATED) or scale is None:
+    if not model.comm.all(scale and scale.value > 0 and scale.evidence != Evidence.ESTIMATED) or scale is None:
         return False
     model.separable[source] = Rotated(term.function, linear, term.form.offset, scale)
     model.separable_labels[source], model.fused[source] = [term.label], [term]

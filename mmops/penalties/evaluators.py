@@ -98,9 +98,9 @@ class Conjugable:
 class SmoothEvaluator(Conjugable, ABC):
     """A smooth penalty Φ bound to one argument.
 
-    ``blend`` in [0, 1] chooses a curvature: ``blend`` times the majorant's plus ``1 - blend`` times
-    the local Hessian with its negative part dropped. Only ``blend=1`` majorises. Outside the domain the
-    value is infinite or NaN; nothing raises or warns.
+    A ``majorant_weight`` θ in [0, 1] chooses a curvature: θ times the majorant's plus 1 − θ times the local Hessian
+    with its negative part dropped. Only θ = 1 majorises. Outside the domain the value is infinite or NaN; nothing
+    raises or warns.
     """
 
     traits: SmoothTraits
@@ -118,11 +118,11 @@ class SmoothEvaluator(Conjugable, ABC):
         """Store ∇Φ(t) in ``out`` and return Φ(t)."""
 
     @abstractmethod
-    def curvature(self, t: Array, blend: float = 1.0) -> Weights:
+    def curvature(self, t: Array, majorant_weight: float = 1.0) -> Weights:
         """A real diagonal curvature at ``t``, one per entry of ``t``; a float when it is the same for all."""
 
     @abstractmethod
-    def along(self, t: Array, images: Sequence[Array], steps: Array, blend: float) -> tuple[Array, Array]:
+    def along(self, t: Array, images: Sequence[Array], steps: Array, majorant_weight: float) -> tuple[Array, Array]:
         """The gradient and curvature matrix of ``u -> Φ(t + Σ uᵢ imagesᵢ)`` at ``u = steps``, in one pass."""
 
     @abstractmethod

@@ -22,11 +22,11 @@ class Ambiguity:
 def ambiguities(model: Model) -> list[Ambiguity]:
     position = {variable: k for k, variable in enumerate(model.variables)}
     found = []
-    for first in sorted(model.rivals, key=position.__getitem__):
-        for second in sorted(model.rivals[first], key=position.__getitem__):
+    for first in sorted(model.cofactors, key=position.__getitem__):
+        for second in sorted(model.cofactors[first], key=position.__getitem__):
             if position[first] < position[second]:
                 terms = dict.fromkeys([*model.terms_of[first], *model.terms_of[second]])
-                changed = [term for term in terms if model.team.any(_degree(term.form, {first: 1, second: -1}) != 0)]
+                changed = [term for term in terms if model.comm.any(_degree(term.form, {first: 1, second: -1}) != 0)]
                 if not any(any(term.form.products()) for term in changed):
                     found.append(Ambiguity(first, second, changed))
     return found
@@ -55,9 +55,9 @@ def product_warnings(point: Point, found: list[Ambiguity]) -> list[str]:
                 )
     for term in model.terms:
         factors = [(product.left, product.right) for product in term.form.products()]
-        if not all(model.team.any(a.read(point.values).any() | b.read(point.values).any()) for a, b in factors):
+        if not all(model.comm.any(a.read(point.values).any() | b.read(point.values).any()) for a, b in factors):
             warnings.append(
-                f"The start is a saddle: both factors in {term.label} are zero, so it pulls on neither. "
+                f"The start is a saddle: both factors in {term.label} are zero, so neither has a gradient. "
                 "Give one a nonzero init, or leave init out."
             )
     return warnings

@@ -61,15 +61,15 @@ def coercivity(model: Model) -> Coercivity:
             facts += [term.convex for term in falling]
             falling = [term for term in falling if not search.bounds(term.form)]
     search.run(terms)
-    if search.free and model.rivals and model.team.size == 1:
+    if search.free and model.cofactors and model.comm.size == 1:
         sums = [summed for term in search.terms if (summed := search.row_sum(term))]
         if sums:
             search.run(sums)
-    free = set(search.free) if not (search.free and model.rivals) else search.free_at_trial_factors()
-    team, weakest = model.team, min([search.evidence, *(fact.evidence for fact in facts if fact)])
-    left = [variable for variable in model.variables if team.any(variable in free)]
-    weakest = Evidence(-int(team.max(-float(weakest))))
-    return Coercivity(None if team.any(left or falling) else weakest, left, [term.label for term in falling])
+    free = set(search.free) if not (search.free and model.cofactors) else search.free_at_trial_factors()
+    comm, weakest = model.comm, min([search.evidence, *(fact.evidence for fact in facts if fact)])
+    left = [variable for variable in model.variables if comm.any(variable in free)]
+    weakest = Evidence(-int(comm.max(-float(weakest))))
+    return Coercivity(None if comm.any(left or falling) else weakest, left, [term.label for term in falling])
 
 
 def _holds(fact: Fact[bool] | None) -> bool:
@@ -141,7 +141,7 @@ class _Search:
         self.terms.sort(key=lambda term: -term.grows.evidence)
         self._propagate(by_rank=False)
         # Across processes an application is a collective call, and a rank is no local matter.
-        if self.free and self.model.team.size == 1:
+        if self.free and self.model.comm.size == 1:
             for term in self.terms:
                 self._by_sign(term)
             self._propagate(by_rank=True)
@@ -155,7 +155,7 @@ class _Search:
         So it is for a blur whose kernel has a fixed sum. That is tested at two values of the other factor.
         """
         form, model = term.form, self.model
-        others = form.partners(form.variables.intersection(self.free))
+        others = form.cofactors(form.variables.intersection(self.free))
         if not others or not self.free.keys().isdisjoint(others) or is_complex(form.dtype):
             return None
         ones, sums, trial = np.ones(form.size, form.dtype) * term.grows.value, [], copy.copy(self)
@@ -176,9 +176,9 @@ class _Search:
     def free_at_trial_factors(self) -> set[Variable]:
         """A product is linear in one factor. Search again with the others at a few extreme points of their sets."""
         model, free = self.model, set[Variable]()
-        sets = {v: f for v in model.rivals if (f := model.separable.get(v)) and f.constrains and f.coercive}
+        sets = {v: f for v in model.cofactors if (f := model.separable.get(v)) and f.constrains and f.coercive}
         sets = {variable: function for variable, function in sets.items() if variable not in self.free}
-        if not sets or model.team.size > 1:
+        if not sets or model.comm.size > 1:
             return set(self.free)
         for slope in (0.0, 1e3, -1e3):
             trial = copy.copy(self)
@@ -202,7 +202,7 @@ class _Search:
     def _rows(self, term: _Term) -> Rows | None:
         """The term's argument as a linear map of the free variables, if it is one."""
         variables = frozenset(variable for variable in term.form.variables if variable in self.free)
-        if not variables or not term.form.partners(variables) <= self.values.keys():
+        if not variables or not term.form.cofactors(variables) <= self.values.keys():
             return None
         form, maps = term.form, {}
         if all(isinstance(source, Variable) for _, source in form.parts):

@@ -21,7 +21,7 @@ from mmops.schemes.prox.fista import Fista
 from mmops.schemes.switch import Switch
 from mmops.tuning import FEWEST_PDHG_STEPS, LEAST_METRIC_SHARE
 
-_STOP = "tol bounds the duality gap, relative to the objective, as well as the step"
+_STOP = "the stopping test takes in the prox's duality gap as well as the step"
 _NORMS = "dual steps rest on estimated norms, and are shortened if they meet more curvature than that"
 _GAP = "the dual loop gives only an ε-subgradient, so it runs until its duality gap is small beside the step's decrease"
 
@@ -107,13 +107,13 @@ def _admit(local: LocalModel) -> None:
 def _majorant(local: LocalModel, majorant_weight: float, steps: int) -> Weights:
     """A diagonal majorant in which entries with little curvature get more: their dual steps would be too short."""
     total = diagonal.majorant_sum(local, majorant_weight, steps)
-    if not math.isfinite(local.team.max(float(np.max(total)))):
+    if not math.isfinite(local.comm.max(float(np.max(total)))):
         raise local.breakdown()
     total = local.block.averaged(total)
     floor = LEAST_METRIC_SHARE * mean_of(total, local)
     # The columns of a stored matrix, like separate variables, may truly differ in scale.
-    stored = local.team.any(len(local.block.pieces) > 1 or any(linear.explicit() is not None for linear in local.maps))
-    if not stored or local.team.total(float(np.mean(total < floor))) < 0.25:
+    stored = local.comm.any(len(local.block.pieces) > 1 or any(linear.explicit() is not None for linear in local.maps))
+    if not stored or local.comm.total(float(np.mean(total < floor))) < 0.25:
         total = np.maximum(total, floor) if np.ndim(total) else max(float(total), floor)
     return lifted(total, local)
 

@@ -8,7 +8,7 @@ import scipy.sparse
 from mmops import tuning
 from mmops.errors import Obstacle
 from mmops.kernels import jit
-from mmops.kernels.team import Team
+from mmops.kernels.communicator import Communicator
 from mmops.majorants.gram import GramModel
 from mmops.majorants.local import LocalModel
 from mmops.majorants.stored import StoredFit, stored_fit
@@ -47,7 +47,7 @@ def alternating_least_squares(request: Request) -> Choice:
     apart = model.stacked or np.ndim(model.ridge) > 0
     solves = model.count * (1000 + model.width**2 * (8 + 0.05 * model.width)) if apart else 0.4 * model.width**3
     cost = _gram_cost(model, stored) + solves
-    if cost > (30 if local.partners else 100) * local.step_cost:
+    if cost > (30 if local.cofactors else 100) * local.step_cost:
         raise Obstacle("forming and solving with the Gram matrix costs more than iterating")
     shared = "a Gram matrix each" if apart else "one Gram matrix"
     description = f"exact solve: {model.count:,} systems of {model.width} unknowns with {shared}"
@@ -60,7 +60,7 @@ def alternating_least_squares(request: Request) -> Choice:
 
 
 def _stored(local: LocalModel) -> tuple[StoredFit, Explicit]:
-    if type(local.team) is not Team:
+    if type(local.comm) is not Communicator:
         raise Obstacle("the columns are spread over several processes")
     return stored_fit(local)
 
@@ -80,7 +80,7 @@ def _column_sweeps(fit: StoredFit, stored: Explicit, compiled: bool | None, forc
     if not forced:
         if not local.compiled and _entries(stored) < tuning.SMALLEST_COMPILED_MATRIX:
             raise Obstacle("the problem is too small to repay compiling it")
-        if local.partners:
+        if local.cofactors:
             raise Obstacle("the columns change on every visit")
         # Bounds alone tend to leave most entries free, and then only the Gram matrix gives sweeps an edge.
         large = scipy.sparse.issparse(stored.matrix) and local.size > LARGEST_DENSE
@@ -125,9 +125,9 @@ def _hals(fit: StoredFit, stored: Explicit, forced: bool) -> Choice:
         sweep = model.width * (4 * CALL_NS + model.count * (5 + model.width * (1.0 if model.stacked else 0.2)))
     forming = _gram_cost(model, stored)
     # Alone, nothing accelerates the sweeps but Newton steps, which are dear on many or dependent columns.
-    if not (forced or local.partners) and model.width > min(stored.matrix.shape[0], 128 if local.compiled else 32):
+    if not (forced or local.cofactors) and model.width > min(stored.matrix.shape[0], 128 if local.compiled else 32):
         raise Obstacle("the matrix has too many columns for sweeps to beat FISTA")
-    if not forced and (sweep > 8 * local.step_cost or forming > (20 if local.partners else 200) * local.step_cost):
+    if not forced and (sweep > 8 * local.step_cost or forming > (20 if local.cofactors else 200) * local.step_cost):
         raise Obstacle("the Gram matrix and its sweeps cost more than several gradient steps")
     if not local.compiled or model.stacked or scalar_kernel(local.prox) is None:
         places = model.rows(np.arange(local.size)).T.copy()
@@ -135,7 +135,7 @@ def _hals(fit: StoredFit, stored: Explicit, forced: bool) -> Choice:
         if local.prox is not None and None in columns:
             raise Obstacle("the prox cannot be taken on part of the entries")
     # Sweep for about as long as it costs to visit both factors and to renew their Gram matrices.
-    most = min(1 + math.ceil(2 * forming / sweep), tuning.MOST_SWEEPS) if local.partners else tuning.MOST_SWEEPS_ALONE
+    most = min(1 + math.ceil(2 * forming / sweep), tuning.MOST_SWEEPS) if local.cofactors else tuning.MOST_SWEEPS_ALONE
     description = (
         f"HALS: up to {most} coordinate sweeps on {model.count:,} problems of {model.width} unknowns, by Gram matrix"
     )

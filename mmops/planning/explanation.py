@@ -68,13 +68,13 @@ def explain(objective: Objective, names: Names, point: Point, design: Design, op
         warnings=tuple(warnings),
         summary=(_runs(design), guarantee.short if options.noise is None else _EARLY, _watch(warnings, convex, given)),
         _notes=_notes(design, options),
-        _variables=_listed(variables, ", ") + f"; on {model.team.size} ranks" * (model.team.size > 1),
+        _variables=_listed(variables, ", ") + f"; on {model.comm.size} ranks" * (model.comm.size > 1),
         _latex=formula_of(objective._terms, names),
         _options=Options(),
         _problem=problem,
     )
     # The words describe one process's share, and all are to print the same.
-    return dataclasses.replace(model.team.from_first(plan), _options=options, _problem=problem)
+    return dataclasses.replace(model.comm.from_first(plan), _options=options, _problem=problem)
 
 
 def _runs(design: Design) -> str:
@@ -154,10 +154,10 @@ def _block(model: Model, choice: Choice, in_detail: bool) -> BlockPlan:
         curvatures.append((state.term.label, origin))
     names = tuple(model.names[piece.variable] for piece in local.block.pieces)
     counts = [
-        piece.size * (model.team.size if piece.variable in model.scattered else 1) for piece in local.block.pieces
+        piece.size * (model.comm.size if piece.variable in model.scattered else 1) for piece in local.block.pieces
     ]
     return BlockPlan(
-        names, round(model.team.total(sum(counts))), choice.kind, choice.description, tuple(curvatures), choice.rejected
+        names, round(model.comm.total(sum(counts))), choice.kind, choice.description, tuple(curvatures), choice.rejected
     )
 
 

@@ -20,7 +20,7 @@ def convexity(model: Model) -> Evidence | None:
     """The evidence that the objective is convex, or None if there is none."""
     facts = [term.function.traits.convex for term in model.smooth]
     facts += [function.convex for function in (*model.separable.values(), *(t.function for t in model.composite))]
-    return None if model.rivals else _all_true(facts)
+    return None if model.cofactors else _all_true(facts)
 
 
 def bounded_below(model: Model) -> bool:

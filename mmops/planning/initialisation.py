@@ -68,7 +68,7 @@ class Initialisation:
             yield from self._iterations()
         except (Breakdown, ModelError):
             # Only the easier model has failed, if the run does not meet the same fault. Ranks cannot agree on that.
-            if self.point.model.team.size > 1:
+            if self.point.model.comm.size > 1:
                 raise
             yield False
 
@@ -95,30 +95,30 @@ class Initialisation:
 
     def _follow(self, inner: Point) -> None:
         model = self.point.model
-        # A factor that is fitted as zero would erase its partner's start, so it keeps its random values.
-        factors = [value for variable, value in inner.values.items() if variable in model.rivals]
-        if not factors or model.team.any(any(value.any() for value in factors)):
+        # A factor that is fitted as zero would erase its cofactor's start, so it keeps its random values.
+        factors = [value for variable, value in inner.values.items() if variable in model.cofactors]
+        if not factors or model.comm.any(any(value.any() for value in factors)):
             _take_best(self.point, [inner.values])
 
 
 def initialisation(point: Point, init: Collection[Variable], options: Options, seed: int) -> Initialisation:
     """Decide how to start. ``init`` holds the variables that `solve` was given."""
-    model, team = point.model, point.model.team
+    model, comm = point.model, point.model.comm
     unset = dict.fromkeys(v for v in model.variables if v not in init and v.init is None and model.terms_of[v])
     ordered = options.order is not None or options.blocks is not None
-    values = point.values | {v: np.zeros_like(point.values[v]) for v in unset if v in model.rivals}
+    values = point.values | {v: np.zeros_like(point.values[v]) for v in unset if v in model.cofactors}
     # Zero is a real start for a correction to a known factor, but says nothing where it makes the factor vanish.
-    blank = {v for v in in_zero_factors(model, values) if not team.any(values[v].any())}
-    given = model.rivals.keys() - blank
+    blank = {v for v in in_zero_factors(model, values) if not comm.any(values[v].any())}
+    given = model.cofactors.keys() - blank
     free = set(unset) - given
     if (options.accelerate or unset) and not ordered:
-        free |= {variable for variable in blank if model.rivals[variable] & given}
+        free |= {variable for variable in blank if model.cofactors[variable] & given}
     fitted = bool(given and free) and not ordered
     open_terms = [term for term in model.smooth if any(v in free and v in unset for v in term.form.variables)]
     if ordered:
         open_terms = [term for term in open_terms if term.form.variables.isdisjoint(given)]
     spectral = any(fits_moduli(term) and _is_homogeneous(term, free, point) for term in open_terms)
-    redescending = [term for term in open_terms if options.accelerate and team.all(is_redescending(term))]
+    redescending = [term for term in open_terms if options.accelerate and comm.all(is_redescending(term))]
     if not (fitted or spectral or redescending):
         free = set()
     in_order = tuple(variable for variable in model.variables if variable in free)
@@ -132,7 +132,7 @@ def _is_homogeneous(term: SmoothTerm, free: set[Variable], point: Point) -> bool
     """Whether the argument is linear in the free variables, as far as its offset and its products show."""
     form = term.form
     linear = all(free.isdisjoint(p.left.variables) or free.isdisjoint(p.right.variables) for p in form.products())
-    return linear and not point.model.team.any(form.offset is not None and form.offset.any())
+    return linear and not point.model.comm.any(form.offset is not None and form.offset.any())
 
 
 def _take_best(point: Point, candidates: Iterable[dict[Variable, Array]]) -> None:

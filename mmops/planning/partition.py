@@ -45,7 +45,7 @@ def split(model: Model, block: list[Piece], size: int | None) -> Partition:
     """Cut a block of one variable into runs of ``size`` entries, or of the size that its columns' cost suggests."""
     piece = block[0]
     variable = piece.variable
-    if len(block) > 1 or (size is None and variable in model.rivals):
+    if len(block) > 1 or (size is None and variable in model.cofactors):
         return [block]
     index = np.arange(variable.size) if piece.index is None else piece.index
     if size is None:
@@ -64,7 +64,7 @@ def split(model: Model, block: list[Piece], size: int | None) -> Partition:
 def _divisible(model: Model, variable: Variable) -> bool:
     """Whether a step on some of the variable's entries costs in proportion to their number."""
     terms = model.terms_of[variable]
-    if model.team.size > 1 or any(term in model.composite for term in terms):
+    if model.comm.size > 1 or any(term in model.composite for term in terms):
         return False
     parts = [(m, s) for term in terms for m, s in term.form.parts if s == variable or not isinstance(s, Variable)]
     return all(source == variable and build.slices_cheaply(linear) for linear, source in parts)
@@ -95,12 +95,13 @@ def _tied(model: Model, variables: Sequence[Variable]) -> list[list[Variable]]:
 
 
 def _joined(model: Model, variables: Sequence[Variable]) -> list[list[Variable]]:
-    if not model.rivals:
+    if not model.cofactors:
         groups = _components(variables, (term.form.variables for term in model.terms))
         return groups if len(groups) <= MOST_INDEPENDENT_BLOCKS else [list(variables)]
     # Factors keep their own blocks, where their structure can be used. The other variables join each other.
     plain = [
-        [v for v in term.form.variables if v not in model.rivals and v not in model.separable] for term in model.smooth
+        [v for v in term.form.variables if v not in model.cofactors and v not in model.separable]
+        for term in model.smooth
     ]
     return _components(variables, [*filter(None, plain), *(term.form.variables for term in model.composite)])
 
@@ -155,7 +156,7 @@ def check_blocks(model: Model, blocks: Partition, options: Options) -> None:
     for block in blocks:
         held = {piece.variable for piece in block}
         for variable in held if held.isdisjoint(linearised) else ():
-            if clash := held & model.rivals.get(variable, set()):
+            if clash := held & model.cofactors.get(variable, set()):
                 raise ModelError(
                     f"{model.names[variable]} and {model.names[clash.pop()]} multiply each other, so they cannot "
                     "share a block. Leave scheme and blocks to the planner."

@@ -89,7 +89,7 @@ def _coupled(blocks: Sequence[LocalModel]) -> bool:
 def _nest(choice: Choice, options: Options) -> Choice:
     """Beside an exact block, a strongly convex one is worth solving further on each visit."""
     local = choice.step.local
-    if choice.kind != "subspace" or not choice.repeatable or not local.partners or options.subspace:
+    if choice.kind != "subspace" or not choice.repeatable or not local.cofactors or options.subspace:
         return choice
     request = Request(local, options, "nested", rejected=[line for line in choice.rejected if line.startswith("exact")])
     try:
@@ -109,9 +109,9 @@ def _schedule(choices: Sequence[Choice], options: Options) -> Schedule:
     if options.repeats is not None:
         repeats = list(options.per_block("repeats", count))
     elif options.accelerate and options.order is None:
-        costs = [choice.step.local.team.max(choice.cost) for choice in choices]
+        costs = [choice.step.local.comm.max(choice.cost) for choice in choices]
         for number, choice in enumerate(choices):
-            if choice.repeatable and choice.step.local.partners:
+            if choice.repeatable and choice.step.local.cofactors:
                 # Stay about as long as it costs to visit the others and to renew this block's operators.
                 repeats[number] = int(np.clip(round(sum(costs) / costs[number] + 0.5), 1, MOST_REPEATS))
     return Schedule(tuple(map(int, order)), tuple(map(int, repeats)), options.order == "reshuffled")

@@ -31,17 +31,17 @@ def forward_backward(request: Request) -> Choice:
         return Choice("prox", ProxMinimum(local), f"minimiser{of}", local.step_cost)
     relaxation = relaxation_of(local, options, 1.9 if local.convex_prox and not options.published_nam else 0.99)
     plain = ForwardBackward(local, metric_of(local, options), relaxation)
-    cost = local.step_cost + local.team.max(local.prox.cost if local.prox else 0.0)
+    cost = local.step_cost + local.comm.max(local.prox.cost if local.prox else 0.0)
     steps = f"prox step{of}; the metric is {_METRICS[options.metric_name]}"
     if not options.accelerate:
         method = "VMFB" if request.only else "BC-VMFB"
         return Choice(method, plain, f"{method}: {steps}, relaxed by γ = {relaxation:g}", cost, True)
     checked = ("an accelerated step gives sufficient decrease, or a plain step is taken",)
     alone = all(state.term.form.variables <= local.variables for state in local.terms) and not request.split
-    if not (alone and local.team.all(local.prox is None or local.prox.face(local.x) is not None)):
+    if not (alone and local.comm.all(local.prox is None or local.prox.face(local.x) is not None)):
         return Choice("FISTA", Fista(plain), f"FISTA: {steps}, scaled adaptively", cost, True, checked)
     # Each pair costs four passes over the block, which a costly operator hides.
-    memory = int(min(max(cost / (2 * local.team.max(local.size)), 3), 10))
+    memory = int(min(max(cost / (2 * local.comm.max(local.size)), 3), 10))
     description = f"projected L-BFGS with memory {memory}, after FISTA has settled the active set: {steps}"
     return Choice("projected L-BFGS", ProjectedLbfgs(plain, memory), description, cost, True, checked)
 
@@ -66,12 +66,12 @@ def _overall_lipschitz(local: LocalModel) -> Metric:
     point = local.point
     active = [Piece(variable) for variable in point.model.variables if point.model.terms_of[variable]]
     if "whole problem" not in point.shared:
-        groups = [[piece] for piece in active] if point.model.rivals else [active]
+        groups = [[piece] for piece in active] if point.model.cofactors else [active]
         point.shared["whole problem"] = [LocalModel(point, group) for group in groups]
 
     def constant(_: LocalModel) -> Weights:
         wholes: list[LocalModel] = point.shared["whole problem"]
-        if point.model.rivals or "lipschitz" not in point.shared:
+        if point.model.cofactors or "lipschitz" not in point.shared:
             for whole in wholes:
                 whole.sync()
             point.shared["lipschitz"] = max(map(diagonal.lipschitz, wholes))

@@ -41,7 +41,7 @@ def exact_solve(request: Request) -> Choice:
     # With a nested method asked for, only the small blocks are solved outright, as in the NAM paper.
     structured = at_any_cost or not request.options.nests
     plain = all((hessian := state.function.hessian()) and hessian[1] is None for state in local.terms)
-    if plain and structured and local.team.all(_has_diagonal_hessian(local)):
+    if plain and structured and local.comm.all(_has_diagonal_hessian(local)):
         kind, how, cost = "diagonal", "the Hessian is diagonal", 0.0
     elif structured and (spectrum := block_spectrum(local, 1.0, probing=False)) and spectrum.exact:
         kind, how, cost = "circulant", "the FFT diagonalises the Hessian", 3 * transform_cost(local.size)
@@ -51,12 +51,12 @@ def exact_solve(request: Request) -> Choice:
         raise Obstacle(f"no transform diagonalises it, a sparse factorisation would not pay, and {obstacle}")
     elif local.opaque and not at_any_cost:
         raise Obstacle("an operator is opaque, and would have to be applied once for each unknown")
-    elif not at_any_cost and dense_cost(local) > (20 if local.partners else 100) * local.step_cost:
+    elif not at_any_cost and dense_cost(local) > (20 if local.cofactors else 100) * local.step_cost:
         raise Obstacle("forming the Hessian costs more than iterating")
     else:
         kind, how, cost = "dense", f"a dense {real_size(local)}×{real_size(local)} system", dense_cost(local)
     # Each further step refines the last, and a memory direction mends what rounding lost from the solve.
-    settings = SubspaceSettings("gradient" if local.partners else "memory", preconditioner=kind, exact=True)
+    settings = SubspaceSettings("gradient" if local.cofactors else "memory", preconditioner=kind, exact=True)
     return Choice("exact solve", MMSubspace(local, settings), f"exact solve: {how}", local.step_cost + cost)
 
 
@@ -67,7 +67,7 @@ def _factoring_cost(request: Request) -> float:
         return math.inf
     if not (request.options.accelerate or dense_obstacle(local)):
         return math.inf
-    budget = LONGEST_FORCED_SOLVE if request.kind else (20 if local.partners else 100) * local.step_cost
+    budget = LONGEST_FORCED_SOLVE if request.kind else (20 if local.cofactors else 100) * local.step_cost
     kind, cost = cheapest_factorisation(local, budget)
     return cost if kind == "factored" else math.inf
 
@@ -133,10 +133,10 @@ def strong_convexity(local: LocalModel) -> float:
         convex, hessian = state.traits.convex, state.function.hessian()
         if not (convex and convex.value and convex.evidence > Evidence.ESTIMATED):
             return 0.0
-        if hessian is not None and hessian[1] is None and not state.term.form.partners(local.variables):
+        if hessian is not None and hessian[1] is None and not state.term.form.cofactors(local.variables):
             gain = linear.least_gain()
             modulus += float(np.min(hessian[0])) * gain.value**2 if gain and gain.evidence == Evidence.PROVEN else 0.0
-    return -local.team.max(-modulus) if local.block.scattered else local.team.total(modulus)
+    return -local.comm.max(-modulus) if local.block.scattered else local.comm.total(modulus)
 
 
 def strong_convexity_evidence(local: LocalModel) -> Evidence:
@@ -162,7 +162,7 @@ def _subspace_settings(request: Request, overlapping: bool) -> SubspaceSettings:
         raise ModelError("A circulant preconditioner needs convolutions, derivatives or FFTs on one grid.")
     if kind is None:
         kind = _preconditioner(local, rejected) if options.accelerate else "none"
-    passes = local.team.max(sum(state.function.cost for state in local.terms if not state.traits.quadratic))
+    passes = local.comm.max(sum(state.function.cost for state in local.terms if not state.traits.quadratic))
     inner_steps = (
         2 if options.accelerate and not CURVATURES[kind].exact and local.step_cost > INNER_STEP_RATIO * passes else 1
     )
@@ -180,12 +180,12 @@ def _subspace_settings(request: Request, overlapping: bool) -> SubspaceSettings:
 def _curves_entrywise(local: LocalModel) -> bool:
     """Whether the curvature that changes from step to step is itself diagonal, so a diagonal follows it exactly."""
     pairs = zip(local.terms, local.maps, strict=True)
-    return local.team.all(all(state.traits.quadratic or m.selection() is not None for state, m in pairs))
+    return local.comm.all(all(state.traits.quadratic or m.selection() is not None for state, m in pairs))
 
 
 def _preconditioner(local: LocalModel, rejected: list[str]) -> Kind:
     """The one with the least predicted time, taking iterations to go with the root of the condition number."""
-    count = 1 if local.partners else 3 * NEWTON_STEPS
+    count = 1 if local.cofactors else 3 * NEWTON_STEPS
     if not local.opaque and (kind := cheapest_factorisation(local, 8 * count * local.step_cost, count)[0]):
         return kind
     diagonal = hessian_diagonal(local, PRECONDITIONER_MAJORANT_WEIGHT)
@@ -194,7 +194,7 @@ def _preconditioner(local: LocalModel, rejected: list[str]) -> Kind:
         sample = diagonal[:: max(diagonal.size // 4099, 1) | 1]
         typical = float(np.median(sample))
         spread = max(float(diagonal.max()) / typical, typical / float(diagonal.min()))
-    spread, entrywise = local.team.max(spread), _curves_entrywise(local)
+    spread, entrywise = local.comm.max(spread), _curves_entrywise(local)
     if (spectrum := block_spectrum(local, PRECONDITIONER_MAJORANT_WEIGHT)) is not None and spread < 100:
         top = float(spectrum.values.max())
         condition = top / (float(spectrum.values.min()) + CIRCULANT_FLOOR * top) if top > 0 else 1.0
@@ -207,7 +207,7 @@ def _preconditioner(local: LocalModel, rejected: list[str]) -> Kind:
         rejected.append("circulant preconditioner: the iterations that it saves would not pay for its FFTs")
     # A curvature that is uniform at the start will not stay so, and the diagonal follows it for one pass a step.
     pairs = zip(local.terms, local.maps, strict=True)
-    if spread > DIAGONAL_SPREAD or local.team.all(any(not (s.traits.quadratic or m.opaque) for s, m in pairs)):
+    if spread > DIAGONAL_SPREAD or local.comm.all(any(not (s.traits.quadratic or m.opaque) for s, m in pairs)):
         return "diagonal"
     rejected.append("diagonal preconditioner: the known diagonal is nearly uniform")
     return "none"

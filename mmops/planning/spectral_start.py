@@ -34,10 +34,10 @@ def spectral_starts(point: Point, seed: int) -> Iterator[dict[Variable, Array]]:
 
     ``point`` is about zero. A term that is not linear in the variables, as with a reference wave, takes no part.
     """
-    model, team = point.model, point.model.team
+    model, comm = point.model, point.model.comm
     zeros = {variable: np.zeros_like(value) for variable, value in point.values.items()}
     terms = [term for term in model.smooth if fits_moduli(term) and not any(term.form.products())]
-    terms = [term for term in terms if not team.any(term.form.evaluate(zeros).any())]
+    terms = [term for term in terms if not comm.any(term.form.evaluate(zeros).any())]
     if not terms:
         return
     held = frozenset[Variable]().union(*(term.form.variables for term in terms))
@@ -64,7 +64,7 @@ class _Pencil:
     """
 
     def __init__(self, local: LocalModel, terms: list[SmoothTerm], seed: int) -> None:
-        self.local, self.team = local, local.team
+        self.local, self.comm = local, local.comm
         maps = {state.term: linear for state, linear in zip(local.terms, local.maps, strict=True)}
         self.maps = [maps[term] for term in terms]
         self.fits: list[tuple[SeparableEvaluator, Array, Array]] = []
@@ -80,7 +80,7 @@ class _Pencil:
             self.fits.append((function, w, z))
             lengths = self._squared_rows(function, linear, seed)
             w, y = w * (lengths > 0), z**2 / np.where(lengths > 0, lengths, 1.0)
-            energy, total = self.team.sums(np.sum(w * y), np.sum(w))
+            energy, total = self.comm.sums(np.sum(w * y), np.sum(w))
             w, y = w / np.where(lengths > 0, lengths, 1.0), y * (total / energy if energy > 0 else 0.0)
             self.weights.append(function._over_entries(w))
             self.intensities.append(function._over_entries(w * y))
@@ -90,7 +90,7 @@ class _Pencil:
         """The entries that no bounds fix; then, if a prior may make up for few moduli, those that weigh most."""
         local, prox = self.local, self.local.prox
         yield (free := True if prox is None else ~np.equal(prox.lower, prox.upper))
-        if prox is None or prox.is_box or self.team.size > 1:
+        if prox is None or prox.is_box or self.comm.size > 1:
             return
         count = sum(np.count_nonzero(w) for _, w, _ in self.fits)
         top, bottom = (
@@ -121,7 +121,7 @@ class _Pencil:
         for (function, w, z), image in zip(self.fits, images, strict=True):
             moduli = np.abs(function._argument(image))
             sums += inner(w * z, moduli), inner(w * moduli, moduli)
-        match, size = self.team.sums(*sums)
+        match, size = self.comm.sums(*sums)
         return vector * (match / size if size > 0 else 0.0)
 
     def _squared_rows(self, function: SeparableEvaluator, linear: LinearMap, seed: int) -> Array:
@@ -130,7 +130,7 @@ class _Pencil:
         for k in range(2 * ROW_PROBES):
             halves[k % 2] += function._argument(linear.forward(random_entries(self.local, seed, k + 1))) ** 2
         logs = np.log(halves[:, (halves > 0).all(axis=0)])
-        count, total, squares, error = self.team.sums(
+        count, total, squares, error = self.comm.sums(
             logs.shape[1], logs.sum() / 2, np.sum(logs.mean(axis=0) ** 2), np.sum((logs[0] - logs[1]) ** 2) / 4
         )
         if not count or squares - total**2 / count <= 2 * error:
@@ -155,7 +155,7 @@ class _Pencil:
         for k, pair in enumerate(zip(self.gains, self.weights, strict=True), 1):
             images = np.array([direction[k] for direction in basis])
             grams += [_rows(images * weight) @ _rows(images).T for weight in pair]
-        top, bottom = self.team.sum(grams.ravel()).reshape(grams.shape)
+        top, bottom = self.comm.sum(grams.ravel()).reshape(grams.shape)
         if not (np.isfinite(top).all() and bottom[0, 0] > 0):
             return -1.0, [0.0] * len(basis)
         scale = np.where(bottom.diagonal() > 0, bottom.diagonal(), np.inf) ** -0.5

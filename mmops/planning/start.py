@@ -37,7 +37,7 @@ def random_entries(local: LocalModel, seed: int, stream: int = 0) -> Array:
     """Standard normal entries for a block. Processes agree on those that they all hold, and on no others."""
     model, x = local.point.model, np.empty_like(local.x)
     for number, (variable, (_, entries)) in enumerate(local.block.places.items()):
-        rank = model.team.rank if variable in model.scattered else 0
+        rank = model.comm.rank if variable in model.scattered else 0
         own = as_real(x[entries])
         own[:] = np.random.default_rng([seed, stream, number, rank]).standard_normal(own.size)
         if variable.dtype.kind == "f":
@@ -52,7 +52,7 @@ def in_zero_factors(model: Model, values: Mapping[Variable, Array]) -> set[Varia
         for term in model.terms
         for product in term.form.products()
         for factor in (product.left, product.right)
-        if not model.team.any(factor.read(values).any())
+        if not model.comm.any(factor.read(values).any())
         for variable in factor.variables
     }
 
@@ -64,7 +64,7 @@ def _project(model: Model, values: dict[Variable, Array]) -> None:
 
 def _draw_factors(model: Model, values: dict[Variable, Array], unset: list[Variable], seed: int) -> None:
     """Give a random start to the factors that zero would leave at a saddle, sized to match the data."""
-    if not model.rivals:
+    if not model.cofactors:
         return
     at_risk = in_zero_factors(model, values)
     drawn = [variable for variable in unset if variable in at_risk]
@@ -81,7 +81,7 @@ def _draw_factors(model: Model, values: dict[Variable, Array], unset: list[Varia
         if own and term.form.offset is not None and any(term.form.products()):
             offset = np.broadcast_to(term.form.offset, term.form.size)
             lengths = [np.linalg.norm(term.form.evaluate(values) - offset), np.linalg.norm(offset)]
-            reached, wanted = model.team.sum(np.array(lengths, float))
+            reached, wanted = model.comm.sum(np.array(lengths, float))
             if reached > 0 and wanted > 0:
                 degree = max(len(own) // sum(1 for _, source in term.form.parts if not isinstance(source, Variable)), 1)
                 for variable in own:
@@ -93,7 +93,7 @@ def _enter_domains(point: Point) -> None:
     """Where a likelihood is infinite at the start, lift its variables by the constant that suits it best."""
     model = point.model
     bounded = [state for state in point.states.values() if np.isfinite(state.function.traits.domain_floor)]
-    outside = [state.term for state in bounded if model.team.any(not math.isfinite(state.value))]
+    outside = [state.term for state in bounded if model.comm.any(not math.isfinite(state.value))]
     if not outside:
         return
     start = {variable: point.values[variable].copy() for term in outside for variable in term.form.variables}
@@ -101,7 +101,7 @@ def _enter_domains(point: Point) -> None:
     def value_at(exponent: int) -> float:
         point.assign({variable: value + 10.0**exponent for variable, value in start.items()})
         _project(model, point.values)
-        total = model.team.total(sum(state.value for state in bounded))
+        total = model.comm.total(sum(state.value for state in bounded))
         return total if math.isfinite(total) else math.inf
 
     if value_at(min(range(-12, 13, 2), key=value_at)) == math.inf:

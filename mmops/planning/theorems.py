@@ -98,7 +98,7 @@ def _of_step(choice: Choice, coercive: bool) -> Iterator[Departure]:
         step = step.first
     if step.exact and choice.kind == "exact":
         # A coercive quadratic with a constant Hessian is strongly convex.
-        if not (coercive and not local.partners) and strong_convexity(local) <= 0:
+        if not (coercive and not local.cofactors) and strong_convexity(local) <= 0:
             yield Departure("an exactly solved block is not shown to be strongly convex (NAM's Assumption 3)", False)
     elif isinstance(step, Nested):
         if not step.settings.doubling:

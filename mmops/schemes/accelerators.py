@@ -1,13 +1,13 @@
-"""Bolder proposals from the history of a run: Nesterov's momentum, L-BFGS and Anderson's mixing."""
+"""Longer steps from the history of a run: Nesterov's momentum, L-BFGS and Anderson's mixing."""
 
 from collections import deque
 
 import numpy as np
 
 from mmops.arrays import Array, Weights, as_real
+from mmops.kernels.communicator import Communicator
 from mmops.kernels.fused import Pass
 from mmops.kernels.nesterov import next_term
-from mmops.kernels.team import Team
 from mmops.modelling.symbols import Variable
 
 Values = dict[Variable, Array]
@@ -39,8 +39,8 @@ class Nesterov:
 class Lbfgs:
     """The inverse Hessian of Nocedal, "Updating quasi-Newton matrices with limited storage", on real vectors."""
 
-    def __init__(self, memory: int, team: Team, compiled: bool) -> None:
-        self.memory, self.team, self.compiled = memory, team, compiled
+    def __init__(self, memory: int, comm: Communicator, compiled: bool) -> None:
+        self.memory, self.comm, self.compiled = memory, comm, compiled
         self.clear()
 
     def clear(self) -> None:
@@ -58,7 +58,7 @@ class Lbfgs:
         if self._pending is None:
             return None
         (s, y), self._pending = self._pending, None
-        product, square = self.team.sums(*_SECANT(self.compiled, y, gradient, s, free, curvature, metric))
+        product, square = self.comm.sums(*_SECANT(self.compiled, y, gradient, s, free, curvature, metric))
         if not (product > 0 and 0 < square < np.inf):
             return None
         self.pairs.insert(0, (s, y, product))
@@ -66,7 +66,7 @@ class Lbfgs:
 
     def apply(self, q: Array, step: Weights) -> None:
         """The two-loop recursion: multiply ``q`` in place by the model whose initial matrix is Diag(step)."""
-        compiled, total, pairs, alphas = self.compiled, self.team.total, self.pairs, []
+        compiled, total, pairs, alphas = self.compiled, self.comm.total, self.pairs, []
         if not pairs:
             q *= step
             return
@@ -82,8 +82,8 @@ class Lbfgs:
 class Anderson:
     """Mixes the last images of a fixed-point map: Anderson, "Iterative procedures for nonlinear integral equations"."""
 
-    def __init__(self, depth: int, team: Team, eps: float) -> None:
-        self.team, self.eps = team, eps
+    def __init__(self, depth: int, comm: Communicator, eps: float) -> None:
+        self.comm, self.eps = comm, eps
         # Each image of the map, and its difference from the point that was mapped.
         self.history: deque[tuple[Values, Values]] = deque(maxlen=depth)
 
@@ -94,7 +94,7 @@ class Anderson:
         products, latest = np.zeros((count, count)), self.history[-1][0]
         for variable in latest:
             moves = np.array([as_real(move[variable]) for _, move in self.history], float)
-            own = self.team.sum(np.einsum("ik,jk->ij", moves, moves))
+            own = self.comm.sum(np.einsum("ik,jk->ij", moves, moves))
             # Each variable has its own units, so each gets an equal say.
             products += own / (own.trace() or 1.0)
         if not np.isfinite(products).all():

@@ -19,7 +19,7 @@ class Extrapolation:
     """
 
     def __init__(self, point: Point) -> None:
-        self.point, self.anderson = point, Anderson(ANDERSON_DEPTH, point.model.team, point.model.eps)
+        self.point, self.anderson = point, Anderson(ANDERSON_DEPTH, point.model.comm, point.model.eps)
         self.previous: Values | None = None
         self.momentum, self.ceiling = 0.3, 0.99
         # The last sweep's decrease, which an Anderson step has to beat; and the sweeps until the next one.
@@ -138,4 +138,4 @@ class Rebalancing:
         total = sum(term.function.value(term.form.read(values)) for term in self.penalised)
         total += sum(model.separable[v].value(values[v]) for v in self.pair if v in model.separable)
         composite = {term: None for v in self.pair for term in model.terms_of[v] if not isinstance(term, SmoothTerm)}
-        return model.team.total(total + sum(term.value_at(values) for term in composite))
+        return model.comm.total(total + sum(term.value_at(values) for term in composite))

@@ -16,7 +16,7 @@ def sufficient_decrease(
     point: Point, before: float, after: float, predicted: float, terms: Iterable[TermState] = ()
 ) -> bool:
     """Armijo's test, after ≤ before − c · predicted, forgiving the rounding of the values of these ``terms``."""
-    excess, team = after - before + SUFFICIENT_DECREASE * predicted, point.model.team
+    excess, comm = after - before + SUFFICIENT_DECREASE * predicted, point.model.comm
     if not 0 < excess < math.inf:
         return excess <= 0
     if excess <= value_rounding(point) * abs(before):
@@ -27,7 +27,7 @@ def sufficient_decrease(
         size += abs(state.value)
         if state.has_argument:
             squares += float(np.sum((state.curvature(0.0) * np.abs(state.argument).astype(float) ** 2) ** 2))
-    size, squares = team.sums(size, squares)
+    size, squares = comm.sums(size, squares)
     return excess <= max(value_rounding(point) * size, 8 * point.model.eps * math.sqrt(squares))
 
 
@@ -62,7 +62,7 @@ def curvature_ratio(local: LocalModel, trial: Trial) -> float:
         return 2 + (trial.after - trial.before) / trial.predicted
     pairs = zip(local.terms, trial.move.images, strict=True)
     at_end = sum(dot(state.gradient, image, local.compiled) for state, image in pairs)
-    at_end, at_start = local.team.sums(at_end, dot(local.gradient(), trial.move.vector, local.compiled))
+    at_end, at_start = local.comm.sums(at_end, dot(local.gradient(), trial.move.vector, local.compiled))
     return (at_end - at_start) / (2 * trial.predicted)
 
 

@@ -45,6 +45,6 @@ def term_values(point: Point) -> tuple[tuple[str, float], ...]:
             labels = model.separable_labels[variable]
             found.append((" + ".join(labels[:5] + ["…"] * (len(labels) > 5)), value))
         found += [("constant", model.constant)] * (model.constant != 0)
-        totals = model.team.sum(np.array([value for _, value in found], float)).tolist()
-        return () if model.team.broken else tuple(zip((label for label, _ in found), totals, strict=True))
+        totals = model.comm.sum(np.array([value for _, value in found], float)).tolist()
+        return () if model.comm.broken else tuple(zip((label for label, _ in found), totals, strict=True))
     return ()

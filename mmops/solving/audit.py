@@ -7,7 +7,7 @@ import numpy as np
 from mmops.arrays import Array
 from mmops.errors import Breakdown
 from mmops.evidence import Evidence
-from mmops.kernels.team import Team
+from mmops.kernels.communicator import Communicator
 from mmops.majorants.local import LocalModel
 from mmops.operators.base import LinearMap
 from mmops.operators.facts.probes import adjoint_mismatch, probe
@@ -33,7 +33,7 @@ def _audit_operators(local: LocalModel) -> None:
     maps = [(state.term.label, linear) for state, linear in zip(local.terms, local.maps, strict=True)]
     for label, linear in maps + [(term.label, local.jacobian(term.form)) for term in forms]:
         try:
-            mismatch = _mismatch(linear, local.x, local.team) if local.team.any(linear.opaque) else 0.0
+            mismatch = _mismatch(linear, local.x, local.comm) if local.comm.any(linear.opaque) else 0.0
         except OperatorFailure as failure:
             raise Breakdown(f"{label}: {failure}") from failure
         if not mismatch <= MISMATCH:
@@ -63,6 +63,6 @@ def _audit_gradients(local: LocalModel) -> None:
             raise Breakdown(f"{state.term.label}: its gradient is not that of its value. Run mm.testing.check_penalty.")
 
 
-def _mismatch(linear: LinearMap, x: Array, team: Team) -> float:
+def _mismatch(linear: LinearMap, x: Array, comm: Communicator) -> float:
     y = probe(linear.rows, linear.output_dtype, 3)
-    return adjoint_mismatch(x, linear.forward(x), y, linear.adjoint(y), team.sum)
+    return adjoint_mismatch(x, linear.forward(x), y, linear.adjoint(y), comm.sum)

@@ -28,13 +28,13 @@ class Discrepancy:
         count = variance = 0.0
         for term, sigma in _levels(model, objective, noise).items():
             # A sum over the processes is their mean times their number.
-            shares, weights = model.team.size if term in model.scattered else 1, term.layout.weights
+            shares, weights = model.comm.size if term in model.scattered else 1, term.layout.weights
             own = (
                 shares * term.form.size * (1.0 if weights is None else np.count_nonzero(weights) / max(weights.size, 1))
             )
             count, variance = count + own, variance + own * (1 if term.form.dtype.kind == "c" else 2)
             self.factors[term] = 2 * shares / term.layout.weight / sigma / sigma
-        self.count, variance = model.team.sums(count, variance)
+        self.count, variance = model.comm.sums(count, variance)
         if not self.count:
             raise ModelError("noise= needs data to compare with, but every entry of the fit has weight zero.")
         self.level = math.sqrt(1 + NOISE_DEVIATIONS * math.sqrt(variance) / self.count)
@@ -54,7 +54,7 @@ class Discrepancy:
             total += factor * (
                 term.function.value(term.form.read(point.values)) if pooled else point.states[term].value
             )
-        return math.sqrt(max(point.model.team.total(total), 0.0) / self.count)
+        return math.sqrt(max(point.model.comm.total(total), 0.0) / self.count)
 
 
 def _levels(model: Model, objective: Objective, noise: Any) -> dict[SmoothTerm, float]:
@@ -62,7 +62,7 @@ def _levels(model: Model, objective: Objective, noise: Any) -> dict[SmoothTerm, 
     fits = {k: home for k, (_, home, _) in enumerate(model.written) if home and type(home.penalty) is LeastSquares}
     if not isinstance(noise, Mapping):
         sigma, found = _checked(noise), list(dict.fromkeys(fits.values()))
-        with_data = [term for term in found if model.team.any(term.form.offset is not None)]
+        with_data = [term for term in found if model.comm.any(term.form.offset is not None)]
         if not with_data:
             raise ModelError(
                 "noise= needs a term that fits data, such as mm.least_squares(A @ x - y), and the objective has none."

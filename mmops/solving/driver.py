@@ -63,14 +63,14 @@ class Driver:
         sweep = design.sweep
         self.sweep, self.point, self.plan, self.limits, self.began = sweep, sweep.point, plan, limits, began
         self.origin, self.checkpoints, self.accounts = origin, checkpoints, Accounts(self.point, began)
-        self.team, self.interventions = self.point.model.team, interventions
+        self.comm, self.interventions = self.point.model.comm, interventions
         self.point.deadline = began + limits.max_time
         self.stationarity, self.rays = Stationarity(sweep), Rays(self.point)
         # The value, the stationarity measure and the seconds, for the start and each iteration.
         self.values: list[float] = []
         self.measures: list[float] = []
         self.times: list[float] = []
-        cost, history = self.team.max(sum(choice.cost for choice in design.choices)), (self.values, self.measures)
+        cost, history = self.comm.max(sum(choice.cost for choice in design.choices)), (self.values, self.measures)
         self.rule = StoppingRule(sweep, self.stationarity, limits, plan.convex, cost, history, self._refresh_record)
         self._best, self._improved_at = (math.inf, math.inf), 0
         self._confirm_from, self._confirm_wait, self._fresh_at = 0, 1, 0
@@ -99,7 +99,7 @@ class Driver:
             self._guarded(functools.partial(self.interventions.conclude, status, self.iteration))
             self._guarded(functools.partial(self._finish, status))
         except KeyboardInterrupt as interrupt:
-            if not isinstance(error := self.team.settle(interrupt), KeyboardInterrupt):
+            if not isinstance(error := self.comm.agree_on(interrupt), KeyboardInterrupt):
                 raise self._failure(error) from None
             status = Status.INTERRUPTED
             self._recover()
@@ -113,8 +113,10 @@ class Driver:
     def result(self, status: Status, message: str | None = None) -> Result:
         point = self.point
         message = message or self.interventions.message(status, self._accuracy(status) + status.message)
-        if point.doubted:
-            message += f" {', '.join(sorted(point.doubted))} rose above its majorant, so its steps were shortened."
+        if point.above_majorant:
+            message += (
+                f" {', '.join(sorted(point.above_majorant))} rose above its majorant, so its steps were shortened."
+            )
         if status is Status.CONVERGED and not self.plan.convex:
             message += " The objective is not known to be convex, so this critical point need not be the best one."
         if self.checkpoints is not None and self.checkpoints.failure:
@@ -156,7 +158,7 @@ class Driver:
             with np.errstate(all="ignore"):
                 return action()
         except Exception as error:
-            agreed = self.team.settle(self._named(error))
+            agreed = self.comm.agree_on(self._named(error))
             if isinstance(agreed, KeyboardInterrupt) or (isinstance(agreed, ModelError) and not self.values):
                 raise agreed from error.__cause__
             raise self._failure(agreed) from error
@@ -191,7 +193,7 @@ class Driver:
 
     def _between_iterations(self, status: Status | None, stop: bool) -> Status | None:
         """A callback's wish or the clock, on any process, ends the run on all."""
-        stopped, late = self.team.sum(np.array([stop, time.perf_counter() > self.point.deadline], float))
+        stopped, late = self.comm.sum(np.array([stop, time.perf_counter() > self.point.deadline], float))
         if stopped and status is not Status.CONVERGED:
             return Status.STOPPED
         if status is None and late:
@@ -199,7 +201,7 @@ class Driver:
         return status
 
     def _save_if_due(self) -> None:
-        if self.team.any(self.checkpoints is not None and self.checkpoints.is_due()):
+        if self.comm.any(self.checkpoints is not None and self.checkpoints.is_due()):
             self._save(Status.INTERRUPTED, _UNFINISHED)
 
     def _begin(self) -> Status | None:

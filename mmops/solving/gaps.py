@@ -91,7 +91,7 @@ class Assessor:
         total, duals, size = Assessment(), composite_duals(self.steps), objective_size(self.point)
         for local, step in self.blocks:
             local.sync()
-            convex = local.variables.isdisjoint(self.point.model.rivals)
+            convex = local.variables.isdisjoint(self.point.model.cofactors)
             own = step.bound() if step is not None and convex else None
             bound, estimate = Bound() if own is None else Bound(own), math.inf
             if own is None:
@@ -113,7 +113,7 @@ class Assessor:
         model = self.point.model
         for part in [] if self._blocks or not self.steps else independent_parts(list(self.steps)):
             variables = dict.fromkeys(variable for step in part for variable in step.local.block.places)
-            if len(part) == 1 or not model.rivals.keys().isdisjoint(variables):
+            if len(part) == 1 or not model.cofactors.keys().isdisjoint(variables):
                 self._blocks += [(step.local, step) for step in part]
             else:
                 self._blocks.append((LocalModel(self.point, [Piece(variable) for variable in variables]), None))
@@ -137,7 +137,7 @@ class Assessor:
                 total += float(np.sum(point.states[term].curvature(0.0) * np.abs(miss).astype(float) ** 2)) / 2
             elif not term.function.constrains:
                 total += abs(term.function.value(miss) - term.function.value(0 * miss))
-        return point.model.team.total(total)
+        return point.model.comm.total(total)
 
 
 def _probed(

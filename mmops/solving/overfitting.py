@@ -21,10 +21,10 @@ from mmops.tuning import FEWEST_OVERFIT_STEPS, FEWEST_OVERFIT_UNKNOWNS, OVERFIT_
 
 def has_no_prior(model: Model) -> bool:
     """Whether the objective is only least-squares fits to data, in enough unknowns to be an inverse problem."""
-    if model.separable or model.composite or model.rivals or not model.smooth:
+    if model.separable or model.composite or model.cofactors or not model.smooth:
         return False
     fits = (model.unpooled or model).smooth
-    if not all(type(term.penalty) is LeastSquares and model.team.any(term.form.offset is not None) for term in fits):
+    if not all(type(term.penalty) is LeastSquares and model.comm.any(term.form.offset is not None) for term in fits):
         return False
     return _unknowns(model) >= FEWEST_OVERFIT_UNKNOWNS
 
@@ -34,7 +34,7 @@ def growth(point: Point, start: dict[Variable, Array], steps: int, deadline: flo
 
     Sizes are taken in the Hessian's diagonal, so the units of the unknowns do not matter.
     """
-    model, team = point.model, point.model.team
+    model, comm = point.model, point.model.comm
     other = Point(model, start)
     other.deadline = deadline
     local = LocalModel(other, [Piece(variable) for variable in model.variables if model.terms_of[variable]])
@@ -51,7 +51,7 @@ def growth(point: Point, start: dict[Variable, Array], steps: int, deadline: flo
         direction.vector[...] = slope / last * direction.vector - descent
         images = local.forward(direction).images
         duals = [(w * image).astype(image.dtype, copy=False) for w, image in zip(curvatures, images, strict=True)]
-        if not (curvature := team.total(sum(map(inner, duals, images)))) > 0:
+        if not (curvature := comm.total(sum(map(inner, duals, images)))) > 0:
             return None
         x += slope / curvature * direction.vector
         value, last = value - slope**2 / (2 * curvature), slope
@@ -67,7 +67,7 @@ def growth(point: Point, start: dict[Variable, Array], steps: int, deadline: flo
 
 
 def _unknowns(model: Model) -> float:
-    return model.team.total(sum(_real_entries(model, v, v.size, v.dtype.kind) for v in model.variables))
+    return model.comm.total(sum(_real_entries(model, v, v.size, v.dtype.kind) for v in model.variables))
 
 
 def _rows(model: Model) -> float:
@@ -76,15 +76,15 @@ def _rows(model: Model) -> float:
         weights = term.layout.weights
         used = 1.0 if weights is None else np.count_nonzero(weights) / max(weights.size, 1)
         counts.append(used * _real_entries(model, term, term.form.size, term.form.dtype.kind))
-    return model.team.total(sum(counts))
+    return model.comm.total(sum(counts))
 
 
 def _real_entries(model: Model, holder: object, size: int, kind: str) -> int:
-    return size * (2 if kind == "c" else 1) * (model.team.size if holder in model.scattered else 1)
+    return size * (2 if kind == "c" else 1) * (model.comm.size if holder in model.scattered else 1)
 
 
 def _data(model: Model) -> float:
     """The objective at zero."""
     offsets = [(term, term.form.offset) for term in model.smooth if term.form.offset is not None]
     values = (term.function.value(np.broadcast_to(b, term.form.size).copy()) for term, b in offsets)
-    return model.team.total(sum(values))
+    return model.comm.total(sum(values))

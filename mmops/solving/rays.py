@@ -17,7 +17,7 @@ class Rays:
         facts += [([term.label], term.function.nonnegative) for term in model.composite]
         facts += [(model.separable_labels[v], function.nonnegative) for v, function in model.separable.items()]
         self.labels = [label for labels, fact in facts if not (fact and fact.value) for label in labels]
-        self.active = model.team.any(self.labels)
+        self.active = model.comm.any(self.labels)
         # The objective's size at the start. A fall of so many times that as to swamp its digits counts as unbounded.
         self.scale = 0.0
         self._last: dict[Variable, Array] = {}

@@ -43,7 +43,7 @@ def lower_point(sweep: Sweep, iterations: int, seed: int) -> dict[Variable, Arra
         return _lower_point(_Neighbourhood(sweep.point, duals, seed), iterations)
     except (Breakdown, OperatorFailure):
         # A user's code may refuse points just outside the constraints, where no step of the run goes.
-        if sweep.point.model.team.size > 1:
+        if sweep.point.model.comm.size > 1:
             raise
         return None
 
@@ -51,10 +51,10 @@ def lower_point(sweep: Sweep, iterations: int, seed: int) -> dict[Variable, Arra
 def _lower_point(near: "_Neighbourhood", iterations: int) -> dict[Variable, Array] | None:
     if not near.blocks:
         return None
-    team = near.team
+    comm = near.comm
     cheap = sum(local.step_cost for local in near.blocks) < CHEAP_GRADIENT_NS
     steps = MOST_ARNOLDI_STEPS if cheap or iterations == 0 else min(iterations // 8, MOST_ARNOLDI_STEPS)
-    steps = max(min(steps, int(LARGEST_ARNOLDI_BASIS / team.max(near.x.size))), FEWEST_ARNOLDI_STEPS)
+    steps = max(min(steps, int(LARGEST_ARNOLDI_BASIS / comm.max(near.x.size))), FEWEST_ARNOLDI_STEPS)
     found = near.leave(*near.most_unstable(steps))
     return near.leave_zero() if found is None else found
 
@@ -67,20 +67,20 @@ class _Neighbourhood:
 
     def __init__(self, point: Point, duals: Mapping[CompositeTerm, Array], seed: int) -> None:
         model = point.model
-        self.model, self.team, self.eps, self.seed = model, model.team, model.eps, seed
+        self.model, self.comm, self.eps, self.seed = model, model.comm, model.eps, seed
         # The relative error of a difference of gradients. Single precision needs central ones.
         self.central = self.eps > 1e-10
         self.error = self.eps ** (2 / 3 if self.central else 1 / 2)
         self.point = Point(model, point.snapshot())
         self.point.deadline, self.value, magnitude = point.deadline, point.value, point.totals()[1]
         active = [variable for variable in model.variables if model.terms_of[variable] or variable in model.separable]
-        groups = [[v] for v in active if v in model.rivals] + [[v for v in active if v not in model.rivals]]
+        groups = [[v] for v in active if v in model.cofactors] + [[v for v in active if v not in model.cofactors]]
         self.blocks = [LocalModel(self.point, [Piece(variable) for variable in group]) for group in groups if group]
         if not self.blocks:
             return
         self.x = self._joined(local.x for local in self.blocks)
         self.zero_product = any(
-            not self.team.any(product.left.read(point.values).any() or product.right.read(point.values).any())
+            not self.comm.any(product.left.read(point.values).any() or product.right.read(point.values).any())
             for term in model.terms
             for product in term.form.products()
         )
@@ -113,7 +113,7 @@ class _Neighbourhood:
             basis[count] = vector / length
             vector = through_prox(basis[count] - self._hessian(basis[count]))
             for _ in range(2):
-                shares = self.team.sum((basis[: count + 1] @ vector).astype(float))
+                shares = self.comm.sum((basis[: count + 1] @ vector).astype(float))
                 vector -= shares.astype(vector.dtype) @ basis[: count + 1]
                 hessenberg[: count + 1, count] += shares
             hessenberg[count + 1, count] = length = self._length(vector)
@@ -143,7 +143,7 @@ class _Neighbourhood:
         moves = [move, -move]
         for k, local in enumerate(self.blocks[:3]):
             flipped = self._parts(move.copy())
-            flipped[k] *= -1 if local.variables <= self.model.rivals.keys() else 1
+            flipped[k] *= -1 if local.variables <= self.model.cofactors.keys() else 1
             moves.append(self._joined(flipped))
         reach = math.sqrt(self.size)
         return self._search(moves, reach * self.eps**0.5, reach / self.eps**0.5)
@@ -185,7 +185,7 @@ class _Neighbourhood:
             return np.copy
         step = math.sqrt(self.eps * self.size)
         shake = np.sign(self.random) / self.root
-        shake *= self.eps**0.25 * math.sqrt(self.size / self.team.total(self.x.size))
+        shake *= self.eps**0.25 * math.sqrt(self.size / self.comm.total(self.x.size))
         inward = self._prox(self.forward + shake) + self._prox(self.forward - shake) - 2 * self.backward
         base = self.forward + inward
         at_base = self._prox(base)
@@ -217,15 +217,15 @@ class _Neighbourhood:
         own = sum(float(np.mean(unit_diagonal(local.jacobian(term.form)))) for local, _ in pairs)
         t = term.form.evaluate(self.point.values)
         others = sum(float(np.mean(metric)) for _, metric in pairs)
-        own, others, squares, value = self.team.sums(own, others, inner(t, t), abs(self.point.composite_value(term)))
+        own, others, squares, value = self.comm.sums(own, others, inner(t, t), abs(self.point.composite_value(term)))
         step = own / (4 * others) if own * others > 0 else squares / (4 * value) if squares * value > 0 else 1.0
         return step, 0.0 if dual is None else step * dual
 
     def _with_composite(self, local: LocalModel, metric: Weights) -> Weights:
         for term in local.composite:
-            own = self.team.total(float(np.mean(unit_diagonal(local.jacobian(term.form)))))
+            own = self.comm.total(float(np.mean(unit_diagonal(local.jacobian(term.form)))))
             metric = metric + own / self.smoothing[term][0]
-        return local.conformed(metric if self.team.any(np.any(metric)) else 1.0)
+        return local.conformed(metric if self.comm.any(np.any(metric)) else 1.0)
 
     def _set_metrics(self, metrics: list[Weights]) -> None:
         self.metrics = metrics
@@ -255,7 +255,7 @@ class _Neighbourhood:
         return np.concatenate([as_real(part) for part in parts])
 
     def _dot(self, a: Array, b: Array) -> float:
-        return self.team.total(inner(a, b))
+        return self.comm.total(inner(a, b))
 
     def _length(self, a: Array) -> float:
         return math.sqrt(self._dot(a, a))

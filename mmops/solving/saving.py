@@ -48,19 +48,19 @@ def write(result: Record, path: Any) -> None:
     }
     members: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
     members |= {f"history_{series}": getattr(result.history, series) for series in _SERIES}
-    placement, team = result._placement, result._placement.team()
-    with team.together(), contextlib.ExitStack() as stack:
+    placement, comm = result._placement, result._placement.comm()
+    with comm.sharing_errors(), contextlib.ExitStack() as stack:
         # The first process writes, and takes a scattered variable from the others one share at a time.
         archive = (
             stack.enter_context(zipfile.ZipFile(stack.enter_context(replacing(target_of(path))), "w"))
-            if not team.rank
+            if not comm.rank
             else None
         )
         for name, array in members.items():
             _write(archive, name, array.dtype, array.shape, [array])
         for number, variable in enumerate(result._names):
             pieces = placement.gather_pieces(
-                team, variable, result._values[variable].astype(variable.dtype, copy=False)
+                comm, variable, result._values[variable].astype(variable.dtype, copy=False)
             )
             _write(archive, f"variable_{number}", variable.dtype, variable.shape, pieces)
 

@@ -51,7 +51,7 @@ def argument_rounding(point: Point) -> float:
         total += _squares(
             summands + (0 if term.form.offset is None else np.abs(term.form.offset)), state.curvature(0.0)
         )
-    return 4 * point.model.eps * math.sqrt(point.model.team.total(total))
+    return 4 * point.model.eps * math.sqrt(point.model.comm.total(total))
 
 
 def _in_mean_curvature(local: LocalModel) -> tuple[float, float]:
@@ -66,7 +66,7 @@ def _in_mean_curvature(local: LocalModel) -> tuple[float, float]:
         if local.prox is not None and not local.prox.entrywise:
             # Such a prox spreads each entry's rounding over all, those that no term holds included.
             data += mean * _squares(local.x, float(np.median(diagonal)))
-    unknowns, data = local.team.sums(unknowns, data)
+    unknowns, data = local.comm.sums(unknowns, data)
     if not local.composite:
         return unknowns, data
     # A duality gap is judged against the value. So x counts as no smaller than that, since dual steps never land

@@ -127,7 +127,7 @@ class Stationarity:
         smooth = sum(abs(state.value) for state in dict.fromkeys(s for step in part for s in step.local.terms))
         others = sum(abs(step.local.prox_value()) for step in part)
         others += sum(abs(point.composite_value(term)) for step in part for term in step.local.composite)
-        smooth, others = point.model.team.sum(np.array([smooth, others], float)).tolist()
+        smooth, others = point.model.comm.sum(np.array([smooth, others], float)).tolist()
         return 2 * (smooth if any(step.local.terms for step in part) else others), 2 * (smooth + others)
 
 

@@ -49,7 +49,7 @@ class StoppingRule:
         self.convex, self.cost, (self.values, self.measures), self.refresh = convex, cost, history, refresh
         model = self.point.model
         sizes = [sum(variable.size for variable in model.variables), *(term.form.size for term in model.terms)]
-        self.small = model.team.size == 1 and max(sizes) < SMALLEST_COMPILED
+        self.small = model.comm.size == 1 and max(sizes) < SMALLEST_COMPILED
         self.assessor = Assessor(self.point, sweep.steps)
         # The gap at the point as it was when `_watch` was marked, and the Newton moves if it was too large.
         self._gap, self._watch = Gap(), Watch(self.point, model.variables)

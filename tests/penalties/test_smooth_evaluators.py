@@ -67,11 +67,14 @@ def test_weighted_groups_with_a_field_for_each(shape, dtype, axis, compiled):
     ratio = 1.5 * weights / roots(moved)
     ratio = np.broadcast_to(ratio if axis is None else np.expand_dims(ratio, axis), shape).ravel()
     slope, hessian = differences(value, steps)
-    for blend in (0.0, 0.25, 1.0):
-        found = evaluator.along(t, images, steps, blend)
+    for majorant_weight in (0.0, 0.25, 1.0):
+        found = evaluator.along(t, images, steps, majorant_weight)
         np.testing.assert_allclose(found[0], slope, rtol)
         np.testing.assert_allclose(
-            found[1], blend * (rows * ratio @ rows.conj().T).real + (1 - blend) * hessian, rtol, 1e-5
+            found[1],
+            majorant_weight * (rows * ratio @ rows.conj().T).real + (1 - majorant_weight) * hessian,
+            rtol,
+            1e-5,
         )
     expected_value, move = value(steps), steps @ rows
     assert evaluator.advance(t, images, steps, images[1], images[0]) == pytest.approx(expected_value, rel=1e-6)

@@ -82,23 +82,29 @@ class CompiledEvaluator(SeparableEvaluator):
     def gradient(self, t: Array, out: Array) -> float:
         return float(sum(self._run(loops.gradient_loop, (), as_real(t), as_real(out))))
 
-    def _is_local(self, blend: float) -> bool:
+    def _is_local(self, majorant_weight: float) -> bool:
         """Whether to run the loop with no majorant. Only that of a bounded domain costs enough to compile one."""
-        return self.bounded and blend == 0
+        return self.bounded and majorant_weight == 0
 
-    def curvature(self, t: Array, blend: float = 1.0) -> Weights:
-        if self._is_constant(blend):
-            return super().curvature(t, blend)
+    def curvature(self, t: Array, majorant_weight: float = 1.0) -> Weights:
+        if self._is_constant(majorant_weight):
+            return super().curvature(t, majorant_weight)
         out = np.empty(self.size, real_dtype(self.dtype))
-        self._run(loops.curvature_loop, (self._is_local(blend), self.adjacent), as_real(t), out, float(blend))
+        self._run(
+            loops.curvature_loop,
+            (self._is_local(majorant_weight), self.adjacent),
+            as_real(t),
+            out,
+            float(majorant_weight),
+        )
         return out
 
-    def along(self, t: Array, images: Sequence[Array], steps: Array, blend: float) -> tuple[Array, Array]:
+    def along(self, t: Array, images: Sequence[Array], steps: Array, majorant_weight: float) -> tuple[Array, Array]:
         count = len(images)
         if not 0 < count <= MOST_IMAGES:
-            return super().along(t, images, steps, blend)
-        arguments = (as_real(t), float(blend), *map(as_real, images), *map(float, steps))
-        parts = self._run(loops.along_loop, (self._is_local(blend), count), *arguments)
+            return super().along(t, images, steps, majorant_weight)
+        arguments = (as_real(t), float(majorant_weight), *map(as_real, images), *map(float, steps))
+        parts = self._run(loops.along_loop, (self._is_local(majorant_weight), count), *arguments)
         sums = np.array(parts[0] if len(parts) == 1 else [sum(column) for column in zip(*parts, strict=True)])
         return sums[:count], sums[count:][triangle(count)]
 

@@ -57,15 +57,15 @@ class HandwrittenEvaluator(ArrayEvaluator):
         return value
 
     @np.errstate(all="ignore")
-    def curvature(self, t: Array, blend: float = 1.0) -> Weights:
+    def curvature(self, t: Array, majorant_weight: float = 1.0) -> Weights:
         if not self.has_local_curvature:
-            blend = 1.0
-        shares = (("curvature", blend), ("local_curvature", 1 - blend))
+            majorant_weight = 1.0
+        shares = (("curvature", majorant_weight), ("local_curvature", 1 - majorant_weight))
         total = self.weight * sum(share * np.maximum(self._call(method, t), 0) for method, share in shares if share > 0)
         return float(total) if np.ndim(total) == 0 else np.asarray(total, real_dtype(self.dtype))
 
     @np.errstate(all="ignore")
-    def along(self, t: Array, images: Sequence[Array], steps: Array, blend: float) -> tuple[Array, Array]:
+    def along(self, t: Array, images: Sequence[Array], steps: Array, majorant_weight: float) -> tuple[Array, Array]:
         point, rows = stacked(t, images, steps)
         gradient = np.multiply(self._call("gradient", point), self.weight, out=np.empty_like(point))
-        return projected(rows, gradient, self.curvature(point, blend))
+        return projected(rows, gradient, self.curvature(point, majorant_weight))

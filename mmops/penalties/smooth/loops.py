@@ -68,12 +68,16 @@ class _Writer:
         self.add(*(f"{array}[j{c}] = first" + (f" * t_{c}" if self.form.even else "") for c in self.parts))
 
     def eigenvalues(self, local: bool, **others: str) -> None:
-        """Compute the blended curvature ``along`` the group and ``across`` it. ``local`` leaves out the majorant."""
+        """Compute the weighted curvature ``along`` the group and ``across`` it. ``local`` leaves out the majorant."""
         outputs = {"along": "second"} | ({"across": "ratio"} if len(self.parts) > 1 else {})
         self.evaluate(**outputs, **others, **({} if local else {"upper": self.form.majorant}))
-        self.add("upper = 0.0" if local else "upper = 0.0 if upper < 0.0 or blend == 0.0 else blend * upper")
+        self.add(
+            "upper = 0.0"
+            if local
+            else "upper = 0.0 if upper < 0.0 or majorant_weight == 0.0 else majorant_weight * upper"
+        )
         for name in outputs:
-            self.add(f"{name} = upper + ((1.0 - blend) * {name} if {name} > 0.0 else 0.0)")
+            self.add(f"{name} = upper + ((1.0 - majorant_weight) * {name} if {name} > 0.0 else 0.0)")
         if len(self.parts) == 1:
             self.add("across = along")
 
@@ -123,7 +127,7 @@ def curvature_loop(form: Form, local: bool, members: int) -> Kernel:
     writer.add("larger = across if across > along else along")
     stride = form.width // members
     writer.add(*(f"out[j{c} // np.uint64({stride})] = larger" for c in writer.parts[::stride]))
-    return writer.compile(["t", "out", "blend"], [])
+    return writer.compile(["t", "out", "majorant_weight"], [])
 
 
 @functools.lru_cache(maxsize=1024)
@@ -143,7 +147,7 @@ def along_loop(form: Form, local: bool, count: int) -> Kernel:
             radial_part = f" + extra * r{k} * r{m}" if radial else ""
             writer.add(f"h{k}_{m} += across * ({writer.dot(f'd{k}', f'd{m}')}){radial_part}")
     sums = [f"g{k}" for k in images] + [f"h{k}_{m}" for k in images for m in range(k + 1)]
-    return writer.compile(["t", "blend", *(f"image{k}" for k in images), *(f"step{k}" for k in images)], sums)
+    return writer.compile(["t", "majorant_weight", *(f"image{k}" for k in images), *(f"step{k}" for k in images)], sums)
 
 
 @functools.lru_cache(maxsize=1024)

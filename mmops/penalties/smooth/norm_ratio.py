@@ -95,9 +95,9 @@ class SootEvaluator(ArrayEvaluator):
         q = np.sqrt(squares + self.alpha**2)
         return q, *self._norms(float((squares / (q + self.alpha)).sum()), float(squares.sum()))
 
-    def _shift(self, l2: float, blend: float) -> float:
+    def _shift(self, l2: float, majorant_weight: float) -> float:
         """At a given point, the curvature of −log ℓ2 is also at most 1/l2."""
-        return blend * self.shift + (1 - blend) * min(self.shift, 1 / l2)
+        return majorant_weight * self.shift + (1 - majorant_weight) * min(self.shift, 1 / l2)
 
     @np.errstate(all="ignore")
     def value(self, t: Array) -> float:
@@ -110,9 +110,9 @@ class SootEvaluator(ArrayEvaluator):
         return self._value(l1, l2)
 
     @np.errstate(all="ignore")
-    def curvature(self, t: Array, blend: float = 1.0) -> Weights:
+    def curvature(self, t: Array, majorant_weight: float = 1.0) -> Weights:
         q, l1, l2 = self._parts(t)
-        return np.asarray(self.weight / l1 / q + self.weight * self._shift(l2, blend), t.dtype)
+        return np.asarray(self.weight / l1 / q + self.weight * self._shift(l2, majorant_weight), t.dtype)
 
     def _moments(self, t: Array, images: Sequence[Array], steps: Array) -> tuple[Any, ...]:
         """l1 and l2; the images' products with t/q and t; and their Gram matrices under 1/q, α²/q³ and 1."""
@@ -122,17 +122,17 @@ class SootEvaluator(ArrayEvaluator):
         return l1, l2, rows @ (point / q), rows @ point, *grams
 
     @np.errstate(all="ignore")
-    def along(self, t: Array, images: Sequence[Array], steps: Array, blend: float) -> tuple[Array, Array]:
+    def along(self, t: Array, images: Sequence[Array], steps: Array, majorant_weight: float) -> tuple[Array, Array]:
         l1, l2, top, bottom, half_quadratic, second, plain = self._moments(t, images, steps)
         top, bottom = top / l1, bottom / l2
         gram = half_quadratic / l1 + self.shift * plain
-        if blend < 1 and np.isfinite(gram).all():
+        if majorant_weight < 1 and np.isfinite(gram).all():
             hessian = second / l1 - top[:, None] * top - plain / l2 + 2 * bottom[:, None] * bottom
             # Scaling first makes the part that is dropped independent of the images' lengths.
             scale = np.sqrt(np.maximum(gram.diagonal(), np.finfo(float).tiny))[:, None]
             values, vectors = np.linalg.eigh(hessian / scale / scale.T)
             vectors *= scale
-            gram = blend * gram + (1 - blend) * (vectors * np.maximum(values, 0)) @ vectors.T
+            gram = majorant_weight * gram + (1 - majorant_weight) * (vectors * np.maximum(values, 0)) @ vectors.T
         return self.weight * (top - bottom), self.weight * gram
 
 
@@ -156,10 +156,19 @@ class CompiledSoot(SootEvaluator):
             return super().gradient(t, out)
         return self._finish_gradient(t, out, self._summed(_norms_loop((), True), t, out))
 
-    def curvature(self, t: Array, blend: float = 1.0) -> Weights:
+    def curvature(self, t: Array, majorant_weight: float = 1.0) -> Weights:
         out = np.empty(self.size, t.dtype)
         l1, l2 = self._norms(*self._summed(_norms_loop((), True), t, out))
-        spread(_finish, self.size, self.cost / 4, t, out, self.weight / l1, self.weight * self._shift(l2, blend), False)
+        spread(
+            _finish,
+            self.size,
+            self.cost / 4,
+            t,
+            out,
+            self.weight / l1,
+            self.weight * self._shift(l2, majorant_weight),
+            False,
+        )
         return out
 
     def advance(self, t: Array, images: Sequence[Array], steps: Array, move: Array, gradient: Array) -> float:

@@ -114,11 +114,11 @@ class QuadraticEvaluator(ArrayEvaluator):
         np.multiply(image - self.linear, self.weight, out=out)
         return value
 
-    def curvature(self, t: Array, blend: float = 1.0) -> Weights:
+    def curvature(self, t: Array, majorant_weight: float = 1.0) -> Weights:
         return self.weight * self.diagonal.value
 
     @np.errstate(all="ignore")
-    def along(self, t: Array, images: Sequence[Array], steps: Array, blend: float) -> tuple[Array, Array]:
+    def along(self, t: Array, images: Sequence[Array], steps: Array, majorant_weight: float) -> tuple[Array, Array]:
         # R is symmetric, so its products with the images give the slopes too.
         mapped = [self.operator.forward(image) for image in images]
         gram = np.array([[inner(left, right) for right in mapped] for left in images])

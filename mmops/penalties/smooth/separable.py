@@ -87,17 +87,17 @@ class SeparableEvaluator(ArrayEvaluator):
             return first * t
         return np.where(first == 0, 0.0, first * t)
 
-    def _eigenvalues(self, x: Any, blend: float) -> tuple[Any, Any]:
-        """The blended curvature along a group, and across it."""
+    def _eigenvalues(self, x: Any, majorant_weight: float) -> tuple[Any, Any]:
+        """The weighted curvature along a group, and across it."""
         upper: Any = 0.0
-        if blend > 0:
+        if majorant_weight > 0:
             named = isinstance(self.majorant, str)
             upper = np.maximum(self._evaluate((str(self.majorant),), x)[0], 0.0) if named else self.majorant
-        if blend >= 1 or self.traits.quadratic:
-            upper = self._weighted(upper if blend > 0 else self._evaluate(("second",), x)[0])
+        if majorant_weight >= 1 or self.traits.quadratic:
+            upper = self._weighted(upper if majorant_weight > 0 else self._evaluate(("second",), x)[0])
             return upper, upper
         local = self._evaluate(("second", "ratio") if self.radial else ("second",), x)
-        mixed = [self._weighted(blend * upper + (1 - blend) * np.fmax(part, 0.0)) for part in local]
+        mixed = [self._weighted(majorant_weight * upper + (1 - majorant_weight) * np.fmax(part, 0.0)) for part in local]
         return mixed[0], mixed[-1]
 
     @np.errstate(all="ignore")
@@ -112,12 +112,14 @@ class SeparableEvaluator(ArrayEvaluator):
         return total
 
     @np.errstate(all="ignore")
-    def curvature(self, t: Array, blend: float = 1.0) -> Weights:
-        along, across = self._eigenvalues(None if self._is_constant(blend) else self._argument(t), blend)
+    def curvature(self, t: Array, majorant_weight: float = 1.0) -> Weights:
+        along, across = self._eigenvalues(
+            None if self._is_constant(majorant_weight) else self._argument(t), majorant_weight
+        )
         return self._as_weights(along if along is across else np.maximum(along, across))
 
-    def _is_constant(self, blend: float) -> bool:
-        if self.traits.quadratic or blend < 1:
+    def _is_constant(self, majorant_weight: float) -> bool:
+        if self.traits.quadratic or majorant_weight < 1:
             return self.traits.quadratic
         return not isinstance(self.majorant, str) or self.majorant in self.derivation.program.constant_outputs
 
@@ -127,13 +129,13 @@ class SeparableEvaluator(ArrayEvaluator):
         return np.array(self._over_entries(groups), real_dtype(self.dtype))
 
     @np.errstate(all="ignore")
-    def along(self, t: Array, images: Sequence[Array], steps: Array, blend: float) -> tuple[Array, Array]:
+    def along(self, t: Array, images: Sequence[Array], steps: Array, majorant_weight: float) -> tuple[Array, Array]:
         point, rows = stacked(t, images, steps)
         x = self._argument(point)
         gradient = self._gradient(point, self._evaluate((self.first,), x)[0])
         if np.ndim(gradient) == 0:
             gradient = np.full(point.size, gradient)
-        along, across = self._eigenvalues(x, blend)
+        along, across = self._eigenvalues(x, majorant_weight)
         slopes, gram = projected(rows, gradient, self._over_entries(across))
         if along is not across:
             radii = self._over_groups((rows * point.conj()).real)

@@ -94,7 +94,7 @@ class GeneralLoop(DualLoop):
         self.nesterov.restart()
 
     def prepare(self, steps: Weights) -> None:
-        self._primal_steps, top = steps, self.local.team.max(float(np.max(steps)))
+        self._primal_steps, top = steps, self.local.comm.max(float(np.max(steps)))
         bounds = [(term, build.adjoint(term.linear).majorant(steps)) for term in self.terms]
         self._shapes = [term.conformed(top if bound is None else bound.value) for term, bound in bounds]
         if not self._norms:
@@ -128,7 +128,7 @@ class GeneralLoop(DualLoop):
             sums += _RESTART(local.compiled, as_real(new), as_real(w), as_real(u), per_part(metric, u))
         self.u, self.old, self.adjoint, self.old_adjoint = self.old, self.u, self.old_adjoint, self.adjoint
         adjoint(self.terms, self.u, self.adjoint)
-        uphill, assumed, met = local.team.sums(
+        uphill, assumed, met = local.comm.sums(
             *sums, squared_distance(self.adjoint, self.ahead, self._step, local.compiled)
         )
         if not math.isfinite(met):
@@ -137,7 +137,7 @@ class GeneralLoop(DualLoop):
         sizes = (
             squared_distance(u, None, metric, local.compiled) for u, metric in zip(self.u, self._metrics, strict=True)
         )
-        too_long = met > assumed and assumed > (100 * local.eps) ** 2 * local.team.total(sum(sizes))
+        too_long = met > assumed and assumed > (100 * local.eps) ** 2 * local.comm.total(sum(sizes))
         if not local.point.record("dual step", not too_long):
             self._norm_scale.measured(met / assumed)
             self._rescale(self._scale)
@@ -207,7 +207,7 @@ class VariationLoop(DualLoop):
         self._arguments = (*fixed, self._typed(step), self._typed(sigma), *self.bounds)
 
     def _dual_step(self, momentum: float) -> bool:
-        return self.local.team.total(self._pass(self._ascent, momentum)[0]) > 0
+        return self.local.comm.total(self._pass(self._ascent, momentum)[0]) > 0
 
     def _evaluate(self) -> tuple[list[float], float]:
         norms, pairing = self._pass(self._evaluation, 0.0)

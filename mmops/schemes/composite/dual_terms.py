@@ -93,16 +93,16 @@ class DualTerm:
         norm = self.call(estimate_norm, build.compose(self.linear, roots), 1 / metric, 10)
         if not math.isfinite(norm):
             raise breakdown([self])
-        return NORM_MARGIN * self.local.team.max(norm) ** 2 or 1.0
+        return NORM_MARGIN * self.local.comm.max(norm) ** 2 or 1.0
 
     def _gram_diagonal(self, linear: LinearMap, weights: Weights) -> Weights:
         """The diagonal of LᴴWL up to a factor. Probes give it where it varies by more than their own noise."""
         known = linear.gram_diagonal(weights)
-        if self.local.team.all(known is not None) and known is not None:
+        if self.local.comm.all(known is not None) and known is not None:
             return known
         squares = self.call(probed_gram_diagonal, linear, weights, DIAGONAL_PROBES)
         logs = np.log(squares[squares > 0])
-        count, first, second = self.local.team.sums(logs.size, logs.sum(), (logs**2).sum())
+        count, first, second = self.local.comm.sums(logs.size, logs.sum(), (logs**2).sum())
         if not count or not second / count - (first / count) ** 2 > 1:
             return 1.0
         return (squares / math.exp(first / count)).astype(real_dtype(self.local.dtype))
@@ -119,11 +119,11 @@ def adjoint(terms: Sequence[DualTerm], duals: Sequence[Array], out: Array) -> No
 def typical_value(local: LocalModel) -> float:
     """The value of the terms behind operators where nothing cancels. Their rounding follows this."""
     values = (term.function.value(with_random_signs(term.form, local.point.values)) for term in local.composite)
-    return local.team.total(sum(abs(value) for value in values if math.isfinite(value)))
+    return local.comm.total(sum(abs(value) for value in values if math.isfinite(value)))
 
 
 def breakdown(terms: Sequence[DualTerm]) -> Breakdown:
-    terms[0].local.team.fall_silent()
+    terms[0].local.comm.stop_reductions()
     return Breakdown(
         f"{', '.join(term.term.label for term in terms[:5])}: the operator or the prox gave NaN or "
         "overflowed. Check it at the last good point, and rescale the data if its magnitude is extreme."
@@ -132,13 +132,13 @@ def breakdown(terms: Sequence[DualTerm]) -> Breakdown:
 
 def lifted(weights: Weights, local: LocalModel) -> Weights:
     """Positive weights in the block's precision. Those that are zero get the mean."""
-    top, dtype = local.team.max(float(np.max(weights))), real_dtype(local.dtype)
-    if local.team.max(-float(np.min(weights))) == -top:
+    top, dtype = local.comm.max(float(np.max(weights))), real_dtype(local.dtype)
+    if local.comm.max(-float(np.min(weights))) == -top:
         return top or 1.0
     found = np.where(weights > top * np.finfo(dtype).eps ** 2, weights, mean_of(weights, local)).astype(dtype)
     return found if found.ndim else float(found)
 
 
 def mean_of(weights: Weights, local: LocalModel) -> float:
-    total, count = local.team.sums(np.sum(weights, dtype=float), np.size(weights))
+    total, count = local.comm.sums(np.sum(weights, dtype=float), np.size(weights))
     return total / count

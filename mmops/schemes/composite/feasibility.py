@@ -34,7 +34,7 @@ class Restoration:
         self.weights = [1 / (own if term.function.entrywise else mean_of(own, local)) for term, own in rows]
         columns: Weights = sum(term.column_squares(1 / w) for term, w in zip(self.terms, self.weights, strict=True))
         entrywise = local.prox is None or local.prox.entrywise
-        self.metric = lifted(columns if entrywise else local.team.max(float(np.max(columns))), local)
+        self.metric = lifted(columns if entrywise else local.comm.max(float(np.max(columns))), local)
         # The steps that the last search took.
         self.spent = 0
 
@@ -95,7 +95,7 @@ class Restoration:
         x = y.x - gradient / (scale * self.metric)
         if local.prox:
             local.prox.project(x)
-        new, length = self._at(x), scale * local.team.total(squared_distance(x, y.x, self.metric, local.compiled))
+        new, length = self._at(x), scale * local.comm.total(squared_distance(x, y.x, self.metric, local.compiled))
         return new, 2 * (new.value - y.value - local.dot(gradient, x - y.x)) / length if length else 0.0
 
     def _ahead(self, here: _Iterate, behind: _Iterate, momentum: float) -> _Iterate:
@@ -107,11 +107,11 @@ class Restoration:
         local, arguments = self.local, arguments or [term.argument(x) for term in self.terms]
         violations = [t - term.projection(t) for term, t in zip(self.terms, arguments, strict=True)]
         pairs = zip(violations, self.weights, strict=True)
-        value = local.team.total(sum(squared_distance(v, None, w, local.compiled) for v, w in pairs)) / 2
+        value = local.comm.total(sum(squared_distance(v, None, w, local.compiled) for v, w in pairs)) / 2
         if not math.isfinite(value):
             raise breakdown(self.terms)
         return _Iterate(x, arguments, violations, value)
 
     def _within(self, iterate: _Iterate, tolerances: Sequence[Array], share: float) -> bool:
         rows = zip(self.terms, iterate.violations, tolerances, strict=True)
-        return self.local.team.all(all(term.term.excess(violation, own) <= share for term, violation, own in rows))
+        return self.local.comm.all(all(term.term.excess(violation, own) <= share for term, violation, own in rows))

@@ -21,7 +21,7 @@ from mmops.tuning import (
 
 
 class InexactForwardBackward(ForwardBackward):
-    """``alpha`` is the paper's α in the step's own metric A/γ. With ½, the step's model need only fall."""
+    """``alpha`` is the paper's α in the metric A/γ. It must exceed ½ for the paper; with ½ the model need only fall."""
 
     rule = INEXACT_METRIC_SCALE
 
@@ -41,13 +41,13 @@ class InexactForwardBackward(ForwardBackward):
         level = local.smooth_value() + local.nonsmooth_value() - at_y
         self.typical = typical_value(local) if self.spent >= LONG_PROX else self.typical
         rounding = local.eps * (4 * size + self.typical)
-        if size == 0 and not local.team.any(gradient.any()):
+        if size == 0 and not local.comm.any(gradient.any()):
             self.loop.forget()  # Zero is then the exact dual point, which the loop would only approach.
         FORWARD(local.compiled, as_real(self.loop.v), as_real(y), as_real(gradient), per_part(step, y))
         self.count, self.spent = max(int(DUAL_STEPS_KEPT * self.spent), FEWEST_DUAL_STEPS), 0
         while True:
-            trial = self.measured(y, gradient, step)
-            nonsmooth, gap = local.team.sums(sum(trial.nonsmooth or ()), self.gap)
+            trial = self.trial_from(y, gradient, step)
+            nonsmooth, gap = local.comm.sums(sum(trial.nonsmooth or ()), self.gap)
             decrease = level - nonsmooth - trial.slope - trial.length / 2
             passes = self.alpha == 0.5 or decrease >= (self.alpha - 0.5) * trial.length  # (12a)
             # The second term makes the stationarity measure the prox's duality gap, relative to the objective.
@@ -69,7 +69,7 @@ class InexactForwardBackward(ForwardBackward):
         self.work += self.count * self.loop.cost
         return values
 
-    def excuses(self, trial: ProxTrial, at_y: float) -> bool:
+    def prox_was_inexact(self, trial: ProxTrial, at_y: float) -> bool:
         """If the metric did majorise, the prox was too rough."""
         return trial.smooth - at_y - trial.slope <= trial.length / 2
 

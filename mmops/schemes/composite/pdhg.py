@@ -101,7 +101,7 @@ class Pdhg:
         """Move each ω halfway, in logarithm, to the dual's distance from the last restart over the primal's."""
         local, start, sizes = self.local, self.start, []
         for k, weight in enumerate(self.weights):
-            dual, primal = local.team.sums(
+            dual, primal = local.comm.sums(
                 squared_distance(pair.duals[k], start.duals[k], self.rows[k], local.compiled),
                 squared_distance(pair.x, start.x, self.columns[k], local.compiled),
             )
@@ -126,7 +126,7 @@ class Pdhg:
         for k, term in enumerate(self.terms):
             value += term.minorant(end.duals[k], term.argument(end.x, arguments[k]))
             moved += squared_distance(end.duals[k], origin.duals[k], self.dual_metrics[k], local.compiled)
-        value, moved = local.team.sums(value, moved)
+        value, moved = local.comm.sums(value, moved)
         distance = math.sqrt(moved) if math.isfinite(smooth + value + moved) else math.inf
         return Minorant(origin, end, arguments, smooth + value, -move * metric, distance)
 
@@ -146,7 +146,7 @@ class Pdhg:
             self._last_gradient[...] = self.gradient
         elif self.count % 4 == 2:
             # By co-coercivity this ratio is at most the Lipschitz constant, and it leans to the steepest modes.
-            changed, moved, size, product = local.team.sums(
+            changed, moved, size, product = local.comm.sums(
                 squared_distance(
                     change := self.gradient - self._last_gradient, None, 1 / self.curvature, local.compiled
                 ),
@@ -173,7 +173,7 @@ class Pdhg:
         for k, (new, old, scale) in enumerate(zip(self.arguments, self._old_arguments, self._norm_scales, strict=True)):
             rows, columns = 1 / self.rows[k], scale.value * self.columns[k]
             parts = (new, old, rows), (x, self.spare, columns), (new, None, rows), (x, None, columns)
-            met, assumed, *sizes = local.team.sums(*(squared_distance(a, b, w, local.compiled) for a, b, w in parts))
+            met, assumed, *sizes = local.comm.sums(*(squared_distance(a, b, w, local.compiled) for a, b, w in parts))
             if not local.point.record("dual step", not met > assumed > (100 * local.eps) ** 2 * sum(sizes)):
                 scale.measured(met / assumed)
                 self.set_steps()

@@ -23,7 +23,7 @@ class ProxLinear(Step):
     def __init__(self, local: LocalModel, metric_at: Metric) -> None:
         super().__init__(local)
         self.metric_at, self.loop, self.damping = metric_at, GeneralLoop(local), safeguard.Scale(DAMPING)
-        self._watch = Watch(self.point, local.variables | local.partners)
+        self._watch = Watch(self.point, local.variables | local.cofactors)
 
     def take(self) -> float:
         local = self.local
@@ -57,7 +57,7 @@ class ProxLinear(Step):
             move, spent = loop.z - local.x, spent + count
             metrics = metric, metric**2 / (self._majorant + self._natural / 2)
             lengths = [squared_distance(move, None, weights, local.compiled) for weights in metrics]
-            after, gap, length, fixed = local.team.sums(sum(values), gap, *lengths)
+            after, gap, length, fixed = local.comm.sums(sum(values), gap, *lengths)
             decrease = local.nonsmooth_value() - after - local.dot(gradient, move) - length / 2
             if gap <= max(decrease, self._rounding) or spent >= MOST_DUAL_STEPS // 2 or self.point.out_of_time():
                 predicted = fixed / 2 + max(decrease + gap - self._rounding, 0.0) ** 2 / (self._size or math.inf)
@@ -70,7 +70,7 @@ class ProxLinear(Step):
         self._rounding = local.eps * (4 * local.magnitude() + typical)
         self._majorant = local.conformed(self.metric_at(local)) if local.terms else 0.0
         squares = [1.0 if (own := term.linear.gram_diagonal(1.0)) is None else own for term in self.loop.terms]
-        # A factor's column that is all but zero must not let its partner's row run free.
+        # A factor's column that is all but zero must not let its cofactor's row run free.
         shape = local.conformed(lifted(sum(own / (mean_of(own, local) or 1.0) for own in squares) + 0.01, local))
-        length = local.team.total(squared_distance(local.x, None, shape, local.compiled))
+        length = local.comm.total(squared_distance(local.x, None, shape, local.compiled))
         self._natural = shape * (self._size / length if self._size and length else 1.0)

@@ -27,13 +27,13 @@ class RestartedPdhg(Step):
     def __init__(self, local: LocalModel, metric_at: Metric) -> None:
         super().__init__(local)
         self.metric_at, self.terms = metric_at, [DualTerm(local, term) for term in local.composite]
-        self.cost = local.step_cost + local.team.max(sum(2 * t.linear.cost + 3 * t.function.cost for t in self.terms))
+        self.cost = local.step_cost + local.comm.max(sum(2 * t.linear.cost + 3 * t.function.cost for t in self.terms))
         self.convex = all(state.traits.convex and state.traits.convex.value for state in local.terms)
         self.total, self._restore_at, self._cold = 0, 0, True
         # The distance from a saddle point at the last restart, and at the last look.
         self._distances = (math.inf, math.inf)
-        self._maps_watch = Watch(self.point, local.partners)
-        self._others_watch = Watch(self.point, local.variables | local.partners)
+        self._maps_watch = Watch(self.point, local.cofactors)
+        self._others_watch = Watch(self.point, local.variables | local.cofactors)
 
     def start(self, duals: list[Array] | None = None) -> None:
         """``duals`` are those that another method has reached."""
@@ -85,7 +85,7 @@ class RestartedPdhg(Step):
     def predicted_decrease(self) -> float:
         """A minorant bounds a convex objective wherever it is taken; otherwise it must be taken at x."""
         self._follow()
-        if self._cold and self.local.team.any(self.local.x.any()):
+        if self._cold and self.local.comm.any(self.local.x.any()):
             self._find_duals()
         origins = [self.best if self.convex else Pair(self.local.x, self.best.duals)]
         if self.local.magnitude() == 0:  # Zero may be the exact dual point, which the iterations would only approach.
@@ -102,7 +102,7 @@ class RestartedPdhg(Step):
         """gap² / size + ‖slope‖² / 2, where gap = G(x) − the minorant's value, in a metric in which ‖x‖² = size / 2."""
         local, metric, value, size = self.local, self.pdhg.primal_metric, self._value(), self._size()
         pairs = zip(found.end.duals, self.pdhg.dual_metrics, strict=True)
-        squares = local.team.sums(
+        squares = local.comm.sums(
             squared_distance(found.end.x, None, metric, local.compiled),
             squared_distance(found.slope, None, 1 / metric, local.compiled),
             sum(squared_distance(dual, None, weights, local.compiled) for dual, weights in pairs),
@@ -116,7 +116,7 @@ class RestartedPdhg(Step):
         # Over this distance, subgradients of the duals' size could change the whole value.
         radius = max(length, abs(value) / (dual + slope))
         metric = self.pdhg.scale.value * self.pdhg.curvature + metric * (size / 2 / radius**2 if radius else 1.0)
-        return gap**2 / size + local.team.total(squared_distance(found.slope, None, 1 / metric, local.compiled)) / 2
+        return gap**2 / size + local.comm.total(squared_distance(found.slope, None, 1 / metric, local.compiled)) / 2
 
     def _find_duals(self) -> None:
         """Look for a dual point that proves the start optimal, by solving a short prox for as long as that helps."""
@@ -153,7 +153,7 @@ class RestartedPdhg(Step):
         self._others_watch.mark()
 
     def _follow(self) -> None:
-        """Start again from the block if something else has moved it, or a partner."""
+        """Start again from the block if something else has moved it, or a cofactor."""
         if self._others_watch.due():
             if self.pdhg.count:
                 self.pdhg.update_weights(self.best)
@@ -188,7 +188,7 @@ class RestartedPdhg(Step):
         local, pdhg, value = self.local, self.pdhg, self.local.magnitude() or self.typical
         means, squares = [mean_of(columns, local) or 1.0 for columns in pdhg.columns], [local.dot(local.x, local.x)]
         for argument, rows, mean in zip(pdhg.arguments, pdhg.rows, means, strict=True):
-            squares.append(local.team.total(squared_distance(argument, None, 1 / rows, local.compiled)) / mean)
+            squares.append(local.comm.total(squared_distance(argument, None, 1 / rows, local.compiled)) / mean)
         if local.terms:
             squares.append(abs(local.smooth_value()) / mean_of(pdhg.curvature, local))
         elif local.prox and not any(squares):

@@ -43,7 +43,7 @@ class CoordinateDescent(Step):
     def __init__(self, fit: StoredFit, matrix: object, scalar: tuple[Scalar, tuple[object, ...]]) -> None:
         super().__init__(fit.local)
         self.fit, self.scalar, self.columns, local = fit, scalar, WorkingSet(matrix), fit.local
-        self._maps_watch = Watch(self.point, local.partners)
+        self._maps_watch = Watch(self.point, local.cofactors)
         self._maps_watch.mark()
         self._curvatures: tuple[Weights, Weights, Array] | None = None
         # Under a nonconvex prox, a longer step could predict a jump that the objective does not repay.

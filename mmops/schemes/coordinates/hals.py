@@ -30,7 +30,7 @@ class Hals(Step):
     def __init__(self, model: GramModel, most: int, columns: list[ProxEvaluator | None] | None) -> None:
         super().__init__(model.local)
         self.model, self.most, self.columns = model, most, columns
-        self.tolerance = HALS_TOLERANCE if self.local.partners else HALS_TOLERANCE_ALONE
+        self.tolerance = HALS_TOLERANCE if self.local.cofactors else HALS_TOLERANCE_ALONE
         self.scalar = scalar_kernel(self.local.prox) if columns is None else None
 
     def take(self) -> float:
@@ -41,8 +41,8 @@ class Hals(Step):
         first, last, whole = self._compiled_sweeps(x) if self.columns is None else self._numpy_sweeps(x)
         if not math.isfinite(whole):
             raise local.breakdown()
-        # Slow sweeps mean an ill-conditioned matrix, and with no partner to wait for it pays to solve outright.
-        if not local.partners and last > 1e3 * self.tolerance * first:
+        # Slow sweeps mean an ill-conditioned matrix, and with no cofactor to wait for it pays to solve outright.
+        if not local.cofactors and last > 1e3 * self.tolerance * first:
             descend_faces(model, x, self.columns is None)
         after = local.prox.value(model.flat(x)) if local.prox else 0.0
         model.publish(x, whole / 2 if local.convex_prox else min(whole / 2, abs(before - after)), after)
@@ -125,8 +125,8 @@ class AlternatingLeastSquares(Step):
         local, model = self.local, self.model
         model.renew()
         x = model.rows(local.x)
-        # With no partner, further steps are there to mend the Gram matrix's rounding, so they need the true gradient.
-        gradient = model.gradient(x) if local.partners else model.rows(local.gradient()).astype(model.precise)
+        # With no cofactor, further steps are there to mend the Gram matrix's rounding, so they need the true gradient.
+        gradient = model.gradient(x) if local.cofactors else model.rows(local.gradient()).astype(model.precise)
         return x, gradient, inner(gradient, gradient / model.diagonal) / 2
 
 

@@ -27,7 +27,7 @@ class Fista(Step):
         self.plain, self.nesterov, self.last = plain, Nesterov(), self.local.new_direction()
         self.y, self.gradient = np.empty_like(self.local.x), np.empty_like(self.local.x)
         self.count, self._renew_at, plain.scale.value = 0, 1, 1.0
-        self._others_watch = Watch(self.point, self.local.variables | self.local.partners)
+        self._others_watch = Watch(self.point, self.local.variables | self.local.cofactors)
 
     def take(self) -> float:
         """FISTA, equations (4.1) to (4.3): a forward-backward step from y = x + momentum · (x − x⁻)."""

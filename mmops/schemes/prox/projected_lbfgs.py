@@ -36,7 +36,7 @@ class ProjectedLbfgs(Fista):
     def __init__(self, plain: ForwardBackward, memory: int) -> None:
         super().__init__(plain)
         local = self.local
-        self.lbfgs = Lbfgs(memory, local.team, local.compiled)
+        self.lbfgs = Lbfgs(memory, local.comm, local.compiled)
         # One where an entry is free and zero where it is active. ``face`` is None while FISTA runs.
         self.free = np.ones_like(as_real(local.x))
         self.face: Face | None = None
@@ -48,7 +48,7 @@ class ProjectedLbfgs(Fista):
             return self._quasi_newton(self.face)
         predicted = super().take()
         if self.count >= self._look_at and (face := self._face_at(self.local.x)):
-            changed, free = self.local.team.sums(np.sum(face.free != (self.free > 0)), np.sum(face.free))
+            changed, free = self.local.comm.sums(np.sum(face.free != (self.free > 0)), np.sum(face.free))
             self.free[...], self._look_at = face.free, self.count + ACTIVE_SET_PERIOD
             if changed <= (SETTLED_SHARE if self.entrywise else SETTLED_SHARE_OF_GROUPS) * free and free > 0:
                 self.face, self._shortened = face, 0.0
@@ -68,14 +68,14 @@ class ProjectedLbfgs(Fista):
         face = self.face = self._face_at(plain.z) or previous
         self.free[...] = face.free
         x, z, q, g, steps = *map(as_real, (local.x, plain.z, self.y, self.gradient)), per_part(step, local.x)
-        predicted = local.team.total(_MAPPING(local.compiled, q, g, x, z, self.free, steps)[0]) / 2
+        predicted = local.comm.total(_MAPPING(local.compiled, q, g, x, z, self.free, steps)[0]) / 2
         if not math.isfinite(predicted):
             raise local.breakdown()
         if predicted == 0:
             return 0.0
         lbfgs.apply(q, steps)
         sums = _CLIP(local.compiled, z, as_real(plain.move.vector), x, q, g, self.free, face.lower, face.upper)
-        if (trial := self._line_search(face, predicted, *local.team.sums(*sums))) is None:
+        if (trial := self._line_search(face, predicted, *local.comm.sums(*sums))) is None:
             lbfgs.clear()
             trial = plain.descend()
         if trial:
@@ -96,11 +96,11 @@ class ProjectedLbfgs(Fista):
             local.forward(trial.move)
             if self.entrywise and not clipped:
                 # On one smooth piece an exact line search is nearly free, and makes these conjugate gradient steps.
-                own = local.team.total(squared_distance(trial.move.vector, None, face.curvature, local.compiled))
+                own = local.comm.total(squared_distance(trial.move.vector, None, face.curvature, local.compiled))
                 curvature = local.curvature_along(trial.move, 0.0) + own
                 share = min(-slope / curvature, 4.0) if curvature > 0 else 1.0
                 (outside,) = _OUTSIDE(local.compiled, local.x, share, trial.move.vector, face.lower, face.upper)
-                if not local.team.any(outside):
+                if not local.comm.any(outside):
                     safeguard.rescale(local, trial, share)
             whole = safeguard.accepts(local, local.trial(trial), "L-BFGS step")
             found = whole or safeguard.backtrack(local, trial, attempts=2)

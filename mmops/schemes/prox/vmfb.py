@@ -52,9 +52,10 @@ class ForwardBackward(Step):
         self.metric: Weights = 1.0
         # The predicted decrease at the point from which the last step was proposed.
         self.predicted = 0.0
-        self._maps_watch = Watch(self.point, local.partners)
+        self._maps_watch = Watch(self.point, local.cofactors)
 
     def take(self) -> float:
+        """BC-VMFB, Algorithm (7): renew the metric A, then take the step `forward_backward` from x."""
         self.renew_metric()
         if trial := self.descend():
             self.local.commit(trial)
@@ -68,17 +69,18 @@ class ForwardBackward(Step):
 
     def propose(self, y: Array, gradient: Array, at_y: float) -> ProxTrial | None:
         """The step from ``y``, where F is ``at_y``, with neither its images nor its value."""
-        trial = self.measured(y, gradient, 1 / (self.scale.value * self.metric))
+        trial = self.trial_from(y, gradient, 1 / (self.scale.value * self.metric))
         self.predicted = trial.length / 2
         return trial
 
-    def measured(self, y: Array, gradient: Array, step: Weights) -> ProxTrial:
+    def trial_from(self, y: Array, gradient: Array, step: Weights) -> ProxTrial:
+        """The step from ``y``, with its lengths and its slope."""
         local, nonsmooth = self.local, self.forward_backward(y, gradient, step)
         arrays = map(as_real, (self.move.vector, self.z, local.x, y, gradient))
         sums = _DIFFERENCE(local.compiled, *arrays, per_part(step, y))
         if not math.isfinite(sums[0] + sums[2]):
             raise local.breakdown()
-        moved, length, slope, agreement = local.team.sums(*sums)
+        moved, length, slope, agreement = local.comm.sums(*sums)
         return ProxTrial(
             self.move, moved / 2, self.z, nonsmooth, y is local.x, length=length, agreement=agreement, slope=slope
         )
@@ -98,7 +100,7 @@ class ForwardBackward(Step):
             if local.dot(self.move.vector, self.move.vector) <= rounding * local.dot(local.x, local.x):
                 self.scale.value, self.predicted = first_scale, 0.0
                 return None
-            if self.excuses(trial, at_x):
+            if self.prox_was_inexact(trial, at_x):
                 return None
             self.scale.judged(False)
         labels = [label for v in local.variables for label in self.point.model.separable_labels.get(v, [])]
@@ -108,7 +110,7 @@ class ForwardBackward(Step):
             f"{', '.join(labels) or local.terms[0].term.label}: a prox or a gradient disagrees with its value."
         )
 
-    def excuses(self, trial: ProxTrial, at_y: float) -> bool:
+    def prox_was_inexact(self, trial: ProxTrial, at_y: float) -> bool:
         """Whether a rejected trial says nothing against the metric."""
         return False
 
@@ -128,16 +130,16 @@ class ForwardBackward(Step):
         if not local.convex_prox:
             # A longer step could leave a local minimum that is a critical point all the same.
             metric = max(self.scale.value, 1.0) * np.maximum(metric, 0 if self._maps_watch.stale else self.metric)
-        length = self.measured(local.x, local.gradient(), 1 / metric).length
+        length = self.trial_from(local.x, local.gradient(), 1 / metric).length
         if local.convex_prox and length > 0:
             ratio = max(local.curvature_along(local.forward(self.move), LEAST_MAJORANT_WEIGHT) / length, 1e-3)
             if not 0.5 < ratio < 2:
-                length = self.measured(local.x, local.gradient(), 1 / (metric := ratio * metric)).length
-        if local.team.any(np.max(raised) > 1):
+                length = self.trial_from(local.x, local.gradient(), 1 / (metric := ratio * metric)).length
+        if local.comm.any(np.max(raised) > 1):
             # An entry whose metric was raised to that of a stiffer one in its group has more to gain than it shows.
             sizes = np.abs(local.x).astype(float)
             moved = np.maximum(np.abs(self.move.vector) - 4 * local.eps * np.maximum(sizes, sizes.mean()), 0)
-            length += local.team.total(float(np.sum(moved**2 * metric * (raised - 1))))
+            length += local.comm.total(float(np.sum(moved**2 * metric * (raised - 1))))
         return length / 2
 
 
@@ -162,4 +164,4 @@ class ProxMinimum(Step):
         if local.prox is not None and value != 0:
             step = (float(np.vdot(out, out).real) + 1.0) / abs(value) / local.eps**1.5
             value = local.prox.prox(out, min(step, float(np.finfo(out.dtype).max) ** 0.8), out)
-        return out, value, max(local.team.total(local.prox_value() - value), 0.0)
+        return out, value, max(local.comm.total(local.prox_value() - value), 0.0)

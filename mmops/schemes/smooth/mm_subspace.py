@@ -58,20 +58,20 @@ class MMSubspace(Step):
         rules = [state.traits.majorant for state in local.terms]
         self._proven = all(rule is not None and rule.evidence == Evidence.PROVEN for rule in rules)
         self._curvature: Curvature | None = None
-        self._age, self._maps_watch, self._point_watch = 0, Watch(self.point, local.partners), Watch(self.point)
+        self._age, self._maps_watch, self._point_watch = 0, Watch(self.point, local.cofactors), Watch(self.point)
         # The images of one memory direction carry an estimate of their error. Those of more are renewed with the terms.
         several = len(self.steps + self.gradients + self.iterate) > 1
-        self._images_watch = Watch(self.point, [*local.partners, *[REFRESH] * several])
+        self._images_watch = Watch(self.point, [*local.cofactors, *[REFRESH] * several])
         self._images_watch.mark()
-        self._iterate_watch = Watch(self.point, [*local.variables, *local.partners, REFRESH])
+        self._iterate_watch = Watch(self.point, [*local.variables, *local.cofactors, REFRESH])
         self._left_at = local.x.copy() if settings.overlapping and self.remembers else None
 
     def take(self) -> float:
-        """3MG, equation (5), which is also the body of B2MS, Algorithm (4): x⁺ = x + D u, u = −(DᴴAD)⁺Dᴴ∇F(x)."""
+        """3MG, equations (26) to (28), and the body of B2MS, Algorithm (4): x⁺ = x + D u, u = −(DᴴAD)⁺Dᴴ∇F(x)."""
         local, directions = self.local, self._subspace()  # D = [P∇F(x), x − x⁻, …]
         u, predicted = np.zeros(len(directions)), 0.0
         for inner in range(1 if local.quadratic else self.settings.inner_steps):
-            slope, curvature = local.restricted(directions, u, self.weight.value)  # The majorant (4), on ran D.
+            slope, curvature = local.restricted(directions, u, self.weight.value)  # 3MG's majorant (4).
             if inner and not np.isfinite(curvature).all():
                 break  # Outside a penalty's domain. The safeguard will shorten the step.
             change, decrease = self._minimise(slope, curvature, directions[0])
@@ -81,11 +81,13 @@ class MMSubspace(Step):
     def predicted_decrease(self) -> float:
         """That of a step along the preconditioned gradient, under the local Hessian."""
         local, plain = self.local, self.settings.preconditioner == "none"
-        descent = self._descent(DiagonalCurvature(local, LEAST_MAJORANT_WEIGHT) if plain else self._preconditioner(0))
+        gradient = self._preconditioned_gradient(
+            DiagonalCurvature(local, LEAST_MAJORANT_WEIGHT) if plain else self._preconditioner(0)
+        )
         # The memory direction takes no part, but its presence spares compiling another loop.
-        slope, curvature = local.restricted([descent, self.steps[0]], np.zeros(2), LEAST_MAJORANT_WEIGHT)
-        u, predicted = self._minimise(slope[:1], curvature[:1, :1], descent)
-        return 0.0 if self.null_space.contains(u[0] * descent.vector, predicted) else predicted
+        slope, curvature = local.restricted([gradient, self.steps[0]], np.zeros(2), LEAST_MAJORANT_WEIGHT)
+        u, predicted = self._minimise(slope[:1], curvature[:1, :1], gradient)
+        return 0.0 if self.null_space.contains(u[0] * gradient.vector, predicted) else predicted
 
     def curvature(self) -> Curvature | None:
         return None if self.settings.preconditioner == "none" else self._curvature
@@ -100,9 +102,9 @@ class MMSubspace(Step):
             self.local.forward(self.steps[0])
 
     def _subspace(self) -> list[Direction]:
-        """The columns of D, with the images renewed that a moved partner or an overlapping block has made stale."""
+        """The columns of D, with the images renewed that a moved cofactor or an overlapping block has made stale."""
         local, stale = self.local, self._images_watch.due()
-        if self._left_at is not None and local.team.any((self._left_at != local.x).any()):
+        if self._left_at is not None and local.comm.any((self._left_at != local.x).any()):
             self.steps[0].vector += local.x - self._left_at  # B2MS, equation (59).
             self._left_at[...], stale = local.x, True
         memory = [*self.gradients, *self.steps] if self.remembers else []
@@ -111,9 +113,9 @@ class MMSubspace(Step):
         if self.iterate and self._iterate_watch.due():
             self.iterate[0].vector[...] = local.x
             local.forward(self.iterate[0])
-        return [self._descent(self._preconditioner(self.settings.period)), *self.iterate, *memory]
+        return [self._preconditioned_gradient(self._preconditioner(self.settings.period)), *self.iterate, *memory]
 
-    def _descent(self, curvature: Curvature) -> Direction:
+    def _preconditioned_gradient(self, curvature: Curvature) -> Direction:
         """P∇F. Its images borrow the terms' gradient buffers."""
         vector = curvature.solve(self.local.gradient())
         return self.local.forward(Direction(vector, [state.scratch() for state in self.local.terms]))
@@ -128,11 +130,11 @@ class MMSubspace(Step):
         self._age += 1
         return self._curvature
 
-    def _minimise(self, slope: Array, curvature: Array, descent: Direction) -> tuple[Array, float]:
+    def _minimise(self, slope: Array, curvature: Array, gradient: Direction) -> tuple[Array, float]:
         """The minimiser of a small quadratic, and its decrease."""
         local = self.local
         if not (np.isfinite(slope).all() and np.isfinite(curvature).all()):
-            raise local.breakdown(descent.images)
+            raise local.breakdown(gradient.images)
         if curvature[0, 0] <= 0 and slope[0] ** 2 > 0:
             if all(state.traits.nonnegative for state in local.terms):
                 return np.zeros_like(slope), 0.0  # Only underflow can flatten a function that is bounded below.
@@ -189,7 +191,7 @@ class MMSubspace(Step):
             slope, curvature = state.along([image, image], back, 1.0)  # Two images, to reuse the step's loop.
             excesses[state.term.label] = state.value - start - slope[0] - curvature[0, 0] / 2
         if np.isfinite(list(excesses.values())).all() and trial.after > trial.before - trial.predicted:
-            self.point.doubted.add(max(excesses, key=excesses.__getitem__))
+            self.point.above_majorant.add(max(excesses, key=excesses.__getitem__))
 
 
 @functools.cache

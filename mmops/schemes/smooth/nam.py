@@ -65,7 +65,8 @@ class Nested(Step):
             z.vector, w.vector = w.vector, w.vector + momentum * (w.vector - z.vector)  # Line 8.
             if not local.dot(gradient, gradient) / (2 * constant) > target or self.point.out_of_time():
                 break
-        return first if self._accepts(Trial(local.forward(z))) else self.subspace.take()  # Line 10.
+        # Line 10 moves to z. The paper's test of descent is made here, and a 3MG step replaces a run that fails it.
+        return first if self._accepts(Trial(local.forward(z))) else self.subspace.take()
 
     def _accepts(self, trial: Trial) -> bool:
         """Inner iterates need not descend, but the last one must."""
@@ -87,6 +88,6 @@ class Nested(Step):
         local, self._first = self.local, self._first or predicted
         if not math.isfinite(predicted):
             raise local.breakdown()
-        size = local.team.total(squared_distance(local.x, None, hessian_diagonal(local, 1.0), compiled=False))
+        size = local.comm.total(squared_distance(local.x, None, hessian_diagonal(local, 1.0), compiled=False))
         rounding = (4 * local.eps) ** 2 * (size + local.magnitude())
         return max((self.settings.accuracy / self._visits**3) ** 2 * self._first, rounding)

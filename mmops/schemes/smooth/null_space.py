@@ -20,7 +20,7 @@ class NullSpaceTest:
         bounded = {state.term.label: state.traits.nonnegative for state in local.terms}
         self._unbounded = [label for label, fact in bounded.items() if local.quadratic and not (fact and fact.value)]
         self._diagonal: Weights = 0.0
-        self._watch = Watch(local.point, [*local.partners, *[REFRESH] * (not local.quadratic)])
+        self._watch = Watch(local.point, [*local.cofactors, *[REFRESH] * (not local.quadratic)])
 
     def is_due(self, predicted: float) -> bool:
         """Steps are tested now and then, and always once one has come within tenfold of the gradient's error."""
@@ -39,7 +39,7 @@ class NullSpaceTest:
             bare = local.block.averaged(bare_diagonal(local, LEAST_MAJORANT_WEIGHT))
             self._diagonal = np.where(np.greater(bare, 0), bare, positive(bare, local))
         length = np.sum(self._diagonal * np.abs(move).astype(float) ** 2)
-        length, size = local.team.sums(length, sum(abs(state.value) for state in local.terms))
+        length, size = local.comm.sums(length, sum(abs(state.value) for state in local.terms))
         if slope**2 <= self.error * 2 * size * length and slope**2 <= self.error * self._dual_size() * length:
             return True
         if self._unbounded and (slope <= 8 * local.eps * length or self._has_slope_without_curvature()):
@@ -51,7 +51,7 @@ class NullSpaceTest:
         for state, linear in zip(local.terms, local.maps, strict=True):
             diagonal = linear.gram_diagonal(state.curvature())
             flat &= diagonal is not None and np.asarray(diagonal) == 0
-        return local.team.any(not local.block.distributed and local.gradient()[flat].any())
+        return local.comm.any(not local.block.distributed and local.gradient()[flat].any())
 
     def _dual_size(self) -> float:
         """Σ ‖∇Φ‖² / mean W over the terms. Unlike their value, it gains little from an outlier under a robust fit."""
@@ -59,4 +59,4 @@ class NullSpaceTest:
         for state in self.local.terms:
             state.function.gradient(state.argument, dual := np.empty_like(state.argument))
             total += inner(dual, dual) / curvature if (curvature := float(np.mean(state.curvature()))) > 0 else 0.0
-        return self.local.team.total(total)
+        return self.local.comm.total(total)

@@ -103,9 +103,9 @@ def _rewrite_sum(total: Expr, x: Expr) -> Expr:
     for term in total.args:
         scale, core = term.as_independent(x, as_Add=False)
         if pair := _cancelling_pair(core, x):
-            partner, difference = pair
-            if -scale * partner in total.args:
-                return total - term + scale * partner + scale * difference
+            cofactor, difference = pair
+            if -scale * cofactor in total.args:
+                return total - term + scale * cofactor + scale * difference
     return total
 
 

@@ -16,7 +16,7 @@ from mmops.arrays import Array
 T = TypeVar("T")
 
 
-class Team:
+class Communicator:
     """The processes that share a solve. This one is alone, so its own sums are the totals."""
 
     size, rank = 1, 0
@@ -50,14 +50,14 @@ class Team:
         """The first process's value."""
         return value
 
-    def fall_silent(self) -> None:
+    def stop_reductions(self) -> None:
         """This process is about to raise, and must not meet the others in any reduction before it has."""
 
-    def settle(self, error: BaseException) -> BaseException:
+    def agree_on(self, error: BaseException) -> BaseException:
         """Tell the others of an error, and return the one that all are to raise."""
         return error
 
     @contextlib.contextmanager
-    def together(self) -> Iterator[None]:
+    def sharing_errors(self) -> Iterator[None]:
         """An error on any process inside this block is raised on all."""
         yield
