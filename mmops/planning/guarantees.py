@@ -44,8 +44,8 @@ def guarantee(design: Design, convex: Evidence | None, coercive: bool, departure
     if any(choice.kind == "inexact prox" for choice in design.choices):
         return Guarantee(
             f"{descent} {ending} {plain}.",
-            f"{descent} {ending} {limit}: its last step and its duality "
-            "gap are both within tol. No published theorem covers these steps exactly as they are checked here.",
+            f"{descent} {ending} {limit}, as far as the stopping "
+            "test can tell. No published theorem covers these steps exactly as they are checked here.",
         )
     if not coercive:
         departures = [*departures, Departure("the objective is not shown to be coercive", False)]

@@ -49,7 +49,7 @@ def _as_rational(expression: Expr, ranges: bool) -> tuple[Expr, dict[Expr, Expr]
 def _factor(rational: Expr) -> Expr | None:
     if len(rational.free_symbols) > MOST_SYMBOLS or sympy.count_ops(rational) > MOST_TERMS:
         return None
-    joined = sympy.sharing_errors(rational)
+    joined = sympy.together(rational)
     bases = [factor.as_base_exp()[0] for factor in sympy.Mul.make_args(joined)]
     return None if max(map(_expanded_terms, bases)) > MOST_TERMS else sympy.factor(joined)
 
@@ -187,7 +187,7 @@ def tail_limits(tree: Expr, x: Expr, side: int) -> list[Expr | None]:
 def _rational_limit(piece: Expr, x: Expr, side: int) -> Expr | None:
     if not piece.is_rational_function(x):
         return None
-    fraction = sympy.fraction(sympy.sharing_errors(piece))
+    fraction = sympy.fraction(sympy.together(piece))
     if max(map(_expanded_terms, fraction)) > MOST_TERMS:
         return None
     top, bottom = (sympy.Poly(part, x) for part in fraction)
