@@ -44,9 +44,12 @@ PARTS = tuple(CASES)
 def measure(data: Blurred, exact_variation: bool, iterations: int) -> tuple[float, int]:
     """The seconds of an iteration, and the most bytes allocated at once from declaration to result."""
 
+    # The tiny sizes of a trial run would be factored, and solved in one iteration.
+    options = {"updates": ["prox"]} if exact_variation and data.observed.size < 4096 else {}
+
     def solve() -> float:
         problem = declare(data, exact_variation)
-        result, (x,) = problem.solve(tol=0, max_iter=iterations), problem.variables
+        result, (x,) = problem.solve(tol=0, max_iter=iterations, **options), problem.variables
         if result[x].dtype != data.observed.dtype:
             raise RuntimeError(f"{data.observed.dtype} data gave a {result[x].dtype} result.")
         return iteration_time(result)

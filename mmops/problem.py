@@ -134,7 +134,7 @@ class Problem:
         comm = self._placement.comm()
         with comm.sharing_errors():
             chosen = Options.given({"scheme": scheme, "blocks": blocks, **options})
-            return self._prepare(comm, chosen, {}, 0, self._operators)[1]
+            return self._prepare(comm, chosen, {}, 0, self._operators, None, True)[1]
 
     def solve(
         self,
@@ -244,7 +244,7 @@ class Problem:
             chosen, start = self._options_of(plan, controls.options), {} if init is None else self._values_in(init)
             checkpoints = None if path is None else Checkpoints(path, controls.checkpoint_interval, comm.rank == 0)
             seed = comm.from_first(controls.seed)
-            ready, derived, interventions = self._prepare(comm, chosen, start, seed, operators, guess)
+            ready, derived, interventions = self._prepare(comm, chosen, start, seed, operators, guess, bool(plan))
             limits = controls.limits(ready.sweep.point.model.eps)
             used = plan if plan is not None and plan == derived else derived
             earlier = init if isinstance(init, Result) else None
@@ -279,7 +279,8 @@ class Problem:
         init: Mapping[Variable, Any],
         seed: int,
         operators: OperatorCache,
-        guess: Mapping[Variable, Any] | None = None,
+        guess: Mapping[Variable, Any] | None,
+        asked: bool,
     ) -> tuple[Design, Plan, Interventions]:
         try:
             with np.errstate(all="ignore"):
@@ -289,7 +290,7 @@ class Problem:
                 point = starting_point(model, given, seed)
                 point = point if guess is None else lower_start(point, guess)
                 ready = design(point, options, seed)
-                plan = explain(self._objective, self._names, point, ready, options, self._identity)
+                plan = explain(self._objective, self._names, point, ready, options, self._identity, asked)
                 first = initialisation(point, given, options, seed)
                 rule = None if options.noise is None else Discrepancy(point, self._objective, options.noise)
                 plan = dataclasses.replace(plan, start=first.describe(), stop=rule.describe() if rule else "")

@@ -231,6 +231,8 @@ PROBE_MARGIN, KINK_MARGIN = 3.0, 0.15
 FEWEST_PROBE_STEPS, MOST_PROBE_STEPS, FULL_PROBE_STEPS = 3, 8, 60
 # The history counts only once what remains is this share of all that the run has gained.
 SHARE_OF_DECREASE = 0.03
+# Below this many entries an iteration's time is mostly that of its calls.
+LARGEST_SMALL_MODEL = 4096
 # A run goes on towards tol for this share of its length; or, if the model is small, for this many nanoseconds.
 CHEAP_DIGITS_SHARE, CHEAP_DIGITS_NS = 0.25, 1e9
 # With gap= given, a run waits this many times its length for a certificate to catch up with the estimate.

@@ -62,6 +62,8 @@ def newton_decrement(
         weighted = [summand.weighted(image) for summand, image in zip(lagrangian.summands, images, strict=True)]
         curvature = sum(local.dot(image, dual) for image, dual in zip(images, weighted, strict=True))
         curvature += 0.0 if own is None else max(local.dot(direction, own), 0.0)
+        if local.cofactors and not curvature > math.sqrt(local.eps) * squares:
+            break  # A factor's columns are nearly dependent, and the valley closes as soon as the other factor moves.
         if not curvature > (16 * local.eps) ** 2 * squares:
             # The line has no curvature, so it is followed as far as x is large.
             reach = local.comm.total(squared_distance(local.x, None, lagrangian.diagonal, compiled))

@@ -14,6 +14,7 @@ from mmops.modelling.symbols import Variable
 from mmops.operators.base import epsilon
 from mmops.penalties.base import Layout, Penalty
 from mmops.penalties.evaluators import ProxEvaluator, SmoothEvaluator
+from mmops.tuning import LARGEST_SMALL_MODEL
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,12 @@ class Model:
     @property
     def terms(self) -> list[SmoothTerm | CompositeTerm]:
         return [*self.smooth, *self.composite]
+
+    @functools.cached_property
+    def is_small(self) -> bool:
+        """Whether it is in one process, with few unknowns and few entries in each term."""
+        sizes = [sum(variable.size for variable in self.names), *(term.form.size for term in self.terms)]
+        return self.comm.size == 1 and max(sizes) < LARGEST_SMALL_MODEL
 
     @property
     def eps(self) -> float:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mmops.arrays import Array, is_complex
+from mmops.errors import ModelError
 from mmops.evidence import Evidence, Fact
 from mmops.modelling.forms import Form
 from mmops.modelling.model import Model, SmoothTerm
@@ -47,9 +48,10 @@ class _Term:
     bounded_below: Fact[bool] | None
 
 
-def coercivity(model: Model) -> Coercivity:
+def coercivity(model: Model, thorough: bool = True) -> Coercivity:
+    """Unless ``thorough``, no operator is applied, and variables that only that could settle are not listed."""
     model = model.unpooled or model
-    terms, search = list(_terms(model)), _Search(model)
+    terms, search = list(_terms(model)), _Search(model, thorough)
     falling = [term for term in terms if not _holds(term.bounded_below)]
     facts = [term.bounded_below for term in terms if _holds(term.bounded_below)]
     if falling:
@@ -61,6 +63,8 @@ def coercivity(model: Model) -> Coercivity:
             facts += [term.convex for term in falling]
             falling = [term for term in falling if not search.bounds(term.form)]
     search.run(terms)
+    if not thorough and model.comm.any(search.free):
+        return Coercivity(None, [], [term.label for term in falling])
     if search.free and model.cofactors and model.comm.size == 1:
         sums = [summed for term in search.terms if (summed := search.row_sum(term))]
         if sums:
@@ -105,7 +109,10 @@ def _smooth_growth(term: SmoothTerm) -> Fact[Any]:
     if _holds(fact) or layout.weights is None or layout.weights.all():
         return fact or Fact(False)
     penalty: Any = term.penalty
-    unweighted = penalty._bind(dataclasses.replace(layout, weights=None, compiled=False))
+    try:
+        unweighted = penalty._bind(dataclasses.replace(layout, weights=None, compiled=False))
+    except ModelError:  # A field is missing where the weights are zero.
+        return Fact(False)
     if not _holds(fact := unweighted.traits.coercive):
         return Fact(False)
     live = (layout.weights > 0).reshape([1 if k == layout.axis else n for k, n in enumerate(layout.shape)])
@@ -125,8 +132,8 @@ def _innermost(term: _Term) -> _Term:
 class _Search:
     """Holds, for each variable, the entries that are not yet shown to be bounded, and strikes them off."""
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.evidence = model, Evidence.PROVEN
+    def __init__(self, model: Model, thorough: bool) -> None:
+        self.model, self.thorough, self.evidence = model, thorough, Evidence.PROVEN
         self.free = {variable: np.ones(variable.size, bool) for variable in model.variables}
         self.terms: list[_Term] = []
         # The values at which factors of products are held. A product with no such factor tells nothing.
@@ -141,7 +148,7 @@ class _Search:
         self.terms.sort(key=lambda term: -term.grows.evidence)
         self._propagate(by_rank=False)
         # Across processes an application is a collective call, and a rank is no local matter.
-        if self.free and self.model.comm.size == 1:
+        if self.free and self.thorough and self.model.comm.size == 1:
             for term in self.terms:
                 self._by_sign(term)
             self._propagate(by_rank=True)

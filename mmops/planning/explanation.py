@@ -44,10 +44,13 @@ _KINDS = {
 }
 
 
-def explain(objective: Objective, names: Names, point: Point, design: Design, options: Options, problem: int) -> Plan:
+def explain(
+    objective: Objective, names: Names, point: Point, design: Design, options: Options, problem: int, asked: bool
+) -> Plan:
+    """Unless the plan was ``asked`` for, a large model skips the tests of rank, which can outlast its solve."""
     model = point.model
     convex = guarantees.convexity(model)
-    growth = coercivity(model)
+    growth = coercivity(model, asked or model.is_small or not options.accelerate)
     coercive = growth.evidence is not None
     warnings = product_warnings(point, design.ambiguities) + checkerboard_warnings(model)
     warnings += _coercivity_warnings(model, growth)
@@ -116,7 +119,7 @@ def _notes(design: Design, options: Options) -> tuple[str, ...]:
 
 
 def _coercivity_warnings(model: Model, growth: Coercivity) -> list[str]:
-    if growth.evidence is not None:
+    if growth.evidence is not None or not (growth.falling or growth.free):
         return []
     if growth.falling:
         return [

@@ -102,7 +102,7 @@ class Assessor:
                 if bound.gap > tight and count:
                     solved, estimate, move = _probed(lagrangian, step, count, memory, enough)
                     bound = min(bound, solved)
-                    total.moves += [] if move is None else [(local, move)]
+                    total.moves += [] if move is None or local.cofactors else [(local, move)]
             total.bound = Bound(total.bound.gap + bound.gap, min(total.bound.evidence, bound.evidence))
             total.estimate += min(estimate, bound.gap)
         return total

@@ -9,7 +9,6 @@ from mmops.arrays import Array
 from mmops.evidence import Evidence
 from mmops.majorants.local import LocalModel
 from mmops.majorants.point import Watch
-from mmops.modelling.normalising import SMALLEST_COMPILED
 from mmops.schemes.composite.dual_terms import typical_value
 from mmops.schemes.safeguard import sufficient_decrease
 from mmops.schemes.sweep import Sweep
@@ -48,8 +47,7 @@ class StoppingRule:
         self.sweep, self.point, self.stationarity, self.limits = sweep, sweep.point, stationarity, limits
         self.convex, self.cost, (self.values, self.measures), self.refresh = convex, cost, history, refresh
         model = self.point.model
-        sizes = [sum(variable.size for variable in model.variables), *(term.form.size for term in model.terms)]
-        self.small = model.comm.size == 1 and max(sizes) < SMALLEST_COMPILED
+        self.small = model.is_small
         self.assessor = Assessor(self.point, sweep.steps)
         # The gap at the point as it was when `_watch` was marked, and the Newton moves if it was too large.
         self._gap, self._watch = Gap(), Watch(self.point, model.variables)

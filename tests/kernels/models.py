@@ -3,6 +3,7 @@
 import numpy as np
 import pylops
 import scipy.sparse
+import sympy
 
 import mmops as mm
 
@@ -35,7 +36,30 @@ def kernel_fit():
 
 def total_variation():
     x = mm.Variable((13, 11))
-    return mm.least_squares(x - normal(13, 11)) + 0.2 * mm.total_variation(x), x, {}
+    return mm.least_squares(x - normal(13, 11)) + 0.2 * mm.total_variation(x), x, {"updates": ["prox"]}
+
+
+@mm.register("kernels_positive_part")
+class PositivePart(mm.ProxPenalty):
+    convex = separable = True
+    constrains = False
+
+    def value(self, x):
+        return np.maximum(x, 0).sum()
+
+    def prox(self, v, step):
+        return v - np.clip(v, 0, step)
+
+    def entry_value(self, x):
+        return sympy.Max(x, 0)
+
+    def entry_prox(self, v, step):
+        return sympy.Piecewise((v, v < 0), (v - step, v > step), (0, True))
+
+
+def own_prox():
+    x = mm.Variable(20)
+    return mm.least_squares(sparse(90, 20) @ x - normal(90)) + PositivePart()(x), x, {"updates": ["prox"]}
 
 
 def sparse_fit():
@@ -83,6 +107,7 @@ MODELS = {
     "wavelets": wavelets,
     "kernel fit": kernel_fit,
     "total variation": total_variation,
+    "a prox from formulas": own_prox,
     "sparse fit": sparse_fit,
     "complex sparse fit": complex_sparse_fit,
     "strided groups": lambda: groups(0),

@@ -191,9 +191,11 @@ def test_compiled_loops_and_smooth_pieces_agree_with_the_numpy_prox(name):
 
 
 def updates(objective, **options):
-    return [
-        block.description.replace("optional_pinball", "l1") for block in mm.Problem(objective).plan(**options).blocks
-    ]
+    """The first-order steps. Only the built-in penalties have the conic form that an interior-point method needs."""
+    texts = (
+        block.description.split("; an interior-point")[0] for block in mm.Problem(objective).plan(**options).blocks
+    )
+    return [text.replace("optional_pinball", "l1") for text in texts]
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import pytest
 import sympy
 
 import mmops as mm
+from mmops.solving import interventions
 from tests.support import Counted, assert_descends
 
 SINGULAR_VALUES = np.array([100, 10, 1, 0.1])
@@ -131,11 +132,17 @@ def test_the_seed_decides_the_way_out_and_a_budget_is_kept():
     assert problem.solve(init=problem.solve()).iterations == 0
 
 
-def test_the_test_costs_few_applications_and_a_convex_run_none():
-    rng, x = np.random.default_rng(0), mm.Variable(50, init=0)
+def test_the_test_costs_few_applications_and_a_convex_run_none(monkeypatch):
+    rng, x, spent = np.random.default_rng(0), mm.Variable(50, init=0), []
     A, y = Counted(pylops.MatrixMult(rng.standard_normal((80, 50)))), rng.standard_normal(80)
-    for penalty, most in ((mm.cauchy, 45), (mm.huber, 8)):
-        counts = []
-        result = mm.Problem(penalty(A @ x - y, 1.0)).solve(callback=lambda state, seen=counts: seen.append(A.forwards))
+
+    def counted(*arguments, test=interventions.lower_point):
+        before, found = A.forwards, test(*arguments)
+        spent.append(A.forwards - before)
+        return found
+
+    monkeypatch.setattr(interventions, "lower_point", counted)
+    for penalty, most in ((mm.huber, 0), (mm.cauchy, 37)):
+        result = mm.Problem(penalty(A @ x - y, 1.0)).solve()
         assert result.converged and not escapes(result)
-        assert A.forwards - counts[-2] <= most
+        assert sum(spent) <= most and len(spent) == (most > 0)
