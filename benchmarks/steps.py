@@ -1,11 +1,13 @@
 """Iterations and operator applications of each kind of step. They are counts, so they do not depend on the machine."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import pylops
 
 import mmops as mm
+from benchmarks.measuring import heading, row
 
 SIDE = 48
 SHAPE = (SIDE, SIDE)
@@ -157,3 +159,13 @@ def work(name, accuracy=1e-5, seed=0, most=3000, lowest=None):
     reached = np.flatnonzero(result.history.value <= (result.value if lowest is None else lowest) * (1 + accuracy))
     iterations = int(reached[0]) if reached.size else result.iterations
     return iterations, applications[iterations], result.value
+
+
+PARTS = tuple(CASES)
+
+
+def run(parts: Sequence[str], small: bool) -> None:
+    heading("Step", "Iterations to 1e-5", "Applications of the opaque operator")
+    for name in parts[:2] if small else parts:
+        iterations, applications, _ = work(name, most=30 if small else 3000)
+        row(name, f"{iterations:,}", f"{applications:,}" if applications else "none")

@@ -42,7 +42,7 @@ def forward_backward(request: Request) -> Choice:
         return Choice("FISTA", Fista(plain), f"FISTA: {steps}, scaled adaptively", cost, True, checked)
     # Each pair costs four passes over the block, which a costly operator hides.
     memory = int(min(max(cost / (2 * local.comm.max(local.size)), 3), 10))
-    description = f"projected L-BFGS with memory {memory}, after FISTA has settled the active set: {steps}"
+    description = f"projected L-BFGS with memory {memory}, after some FISTA steps: {steps}"
     return Choice("projected L-BFGS", ProjectedLbfgs(plain, memory), description, cost, True, checked)
 
 

@@ -21,7 +21,6 @@ from mmops.tuning import (
     INNER_STEP_RATIO,
     LONGEST_FORCED_SOLVE,
     NEWTON_STEPS,
-    PRECONDITIONER_MAJORANT_WEIGHT,
 )
 
 _DIRECTIONS = {
@@ -188,14 +187,14 @@ def _preconditioner(local: LocalModel, rejected: list[str]) -> Kind:
     count = 1 if local.cofactors else 3 * NEWTON_STEPS
     if not local.opaque and (kind := cheapest_factorisation(local, 8 * count * local.step_cost, count)[0]):
         return kind
-    diagonal = hessian_diagonal(local, PRECONDITIONER_MAJORANT_WEIGHT)
+    diagonal = hessian_diagonal(local, 1.0)
     spread = 1.0
     if isinstance(diagonal, np.ndarray):
         sample = diagonal[:: max(diagonal.size // 4099, 1) | 1]
         typical = float(np.median(sample))
         spread = max(float(diagonal.max()) / typical, typical / float(diagonal.min()))
     spread, entrywise = local.comm.max(spread), _curves_entrywise(local)
-    if (spectrum := block_spectrum(local, PRECONDITIONER_MAJORANT_WEIGHT)) is not None and spread < 100:
+    if (spectrum := block_spectrum(local, 1.0)) is not None and spread < 100:
         top = float(spectrum.values.max())
         condition = top / (float(spectrum.values.min()) + CIRCULANT_FLOOR * top) if top > 0 else 1.0
         # A mean weight describes a varying curvature poorly, which leaves about half of the gain in the exponent.

@@ -7,8 +7,8 @@ from mmops.majorants.point import Point
 from mmops.modelling.model import SmoothTerm
 from mmops.modelling.symbols import Variable
 from mmops.schemes.accelerators import Anderson, Values
-from mmops.schemes.safeguard import sufficient_decrease
-from mmops.tuning import ANDERSON_DEPTH, ANDERSON_THRESHOLD, LONGEST_WAIT
+from mmops.schemes.safeguard import Scale, sufficient_decrease
+from mmops.tuning import ANDERSON_DEPTH, ANDERSON_THRESHOLD, LONGEST_WAIT, SWEEP_MOMENTUM
 
 
 class Extrapolation:
@@ -21,7 +21,7 @@ class Extrapolation:
     def __init__(self, point: Point) -> None:
         self.point, self.anderson = point, Anderson(ANDERSON_DEPTH, point.model.comm, point.model.eps)
         self.previous: Values | None = None
-        self.momentum, self.ceiling = 0.3, 0.99
+        self.momentum = Scale(SWEEP_MOMENTUM, 0.3)
         # The last sweep's decrease, which an Anderson step has to beat; and the sweeps until the next one.
         self.decrease, self.wait, self.patience = math.inf, ANDERSON_DEPTH, ANDERSON_DEPTH
 
@@ -37,9 +37,9 @@ class Extrapolation:
                 return predicted
             self.wait = self.patience = min(2 * self.patience, LONGEST_WAIT)
         if previous is not None:
-            ahead = {v: x + self.momentum * (x - previous[v]) for v, x in start.items()}
+            ahead = {v: x + self.momentum.value * (x - previous[v]) for v, x in start.items()}
             predicted = self._attempt("extrapolated sweep", start, ahead, alternate, 0.0)
-            self._adapt(None if predicted is None else before - self.point.value)
+            self.momentum.judged(predicted is not None)
         if predicted is None:
             predicted = alternate()
             self._remember(start)
@@ -76,17 +76,6 @@ class Extrapolation:
     def _remember(self, origin: Values) -> None:
         end = self.point.snapshot()
         self.anderson.history.append((end, {variable: value - origin[variable] for variable, value in end.items()}))
-
-    def _adapt(self, gain: float | None) -> None:
-        if gain is None:
-            self.ceiling = min(max(self.momentum, 0.3), 0.99)
-            self.momentum = max(min(self.momentum, 1.0) / 1.5, 0.05)
-            return
-        if gain > self.decrease and self.momentum >= 0.6:
-            self.momentum = min(1.1 * self.momentum, 1.5)
-        else:
-            self.momentum = min(1.15 * self.momentum, self.ceiling)
-        self.ceiling = min(1.05 * self.ceiling, 0.99)
 
 
 class Rebalancing:

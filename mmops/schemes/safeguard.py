@@ -97,10 +97,10 @@ class Scale:
         """A step met ``ratio`` times the curvature that it assumed."""
         self._opening -= 1
         margin, shrink = (2.0, 0.1) if self._opening >= 0 else (CURVATURE_MARGIN, self.rule.shrink)
-        self._multiply(min(max(margin * ratio, shrink), MOST_GROWTH))
+        self.multiply(min(max(margin * ratio, shrink), MOST_GROWTH))
 
     def judged(self, accepted: bool) -> None:
-        self._multiply(self.rule.shrink if accepted else self.rule.grow)
+        self.multiply(self.rule.shrink if accepted else self.rule.grow)
 
-    def _multiply(self, factor: float) -> None:
+    def multiply(self, factor: float) -> None:
         self.value = min(max(self.value * factor, self.rule.least), self.rule.most)

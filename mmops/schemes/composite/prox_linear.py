@@ -14,7 +14,7 @@ from mmops.schemes.composite.dual_loops import GeneralLoop
 from mmops.schemes.composite.dual_terms import lifted, mean_of, typical_value
 from mmops.schemes.prox.vmfb import Metric
 from mmops.schemes.step import Step
-from mmops.tuning import DAMPING, EXACT_FIT, LONG_PROX, MOST_DUAL_STEPS
+from mmops.tuning import DAMPING, EXACT_FIT, MOST_DUAL_STEPS
 
 
 class ProxLinear(Step):
@@ -31,11 +31,12 @@ class ProxLinear(Step):
         if trial.predicted > 0:
             accepted = safeguard.accepts(local, local.trial(trial), "prox-linear step")
             (local.commit if accepted else local.discard)(trial)
-            # A gain as predicted halves the damping. No gain doubles it, and a slow prox raises it too.
-            achieved = (trial.before - trial.after) / trial.predicted if accepted else -math.inf
-            self.damping.measured(max(2 - 2 * achieved, 1.4 * slow))
+            achieved = (trial.before - trial.after) / trial.predicted
+            # The trust-region rule. A slow prox is a reason for more damping too.
+            by_gain = 2.0 if achieved <= 0.25 else 1.5 if slow else DAMPING.shrink if achieved > 0.6 else 1.0
+            self.damping.multiply(by_gain if accepted else DAMPING.grow)
         elif slow:
-            self.damping.measured(1.4)
+            self.damping.multiply(2.0)
         return predicted
 
     def predicted_decrease(self) -> float:
@@ -61,7 +62,7 @@ class ProxLinear(Step):
             decrease = local.nonsmooth_value() - after - local.dot(gradient, move) - length / 2
             if gap <= max(decrease, self._rounding) or spent >= MOST_DUAL_STEPS // 2 or self.point.out_of_time():
                 predicted = fixed / 2 + max(decrease + gap - self._rounding, 0.0) ** 2 / (self._size or math.inf)
-                return Trial(Direction(move, []), decrease, loop.z), predicted, spent > LONG_PROX
+                return Trial(Direction(move, []), decrease, loop.z), predicted, spent > MOST_DUAL_STEPS // 16
 
     def _linearise(self) -> None:
         local, typical = self.local, typical_value(self.local)

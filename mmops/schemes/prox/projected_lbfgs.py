@@ -1,6 +1,6 @@
 """Projected L-BFGS: quasi-Newton steps on the entries that no bound or kink holds.
 
-FISTA runs until that active set has begun to settle. A prox step then predicts the active set, L-BFGS moves the
+FISTA takes the first steps. A prox step then predicts the active set, L-BFGS moves the
 other entries, and the move is clipped to the piece on which R is smooth. This is the two-metric projection of
 Bertsekas, "Projected Newton methods for optimization problems with simple constraints".
 """
@@ -16,7 +16,7 @@ from mmops.schemes import safeguard
 from mmops.schemes.accelerators import Lbfgs
 from mmops.schemes.prox.fista import Fista
 from mmops.schemes.prox.vmfb import ForwardBackward, ProxTrial
-from mmops.tuning import ACTIVE_SET_PERIOD, MOST_SHORTENED, SETTLED_SHARE, SETTLED_SHARE_OF_GROUPS, SUFFICIENT_DECREASE
+from mmops.tuning import ACTIVE_SET_PERIOD, MOST_SHORTENED, SETTLED_SHARE, SUFFICIENT_DECREASE
 
 # g is the gradient mapping, which on the free entries is the whole objective's gradient.
 _MAPPING = Pass("q g x z free step", "g = (x - z) / step\nq = free * g", sums=["g * (x - z)"])
@@ -50,7 +50,7 @@ class ProjectedLbfgs(Fista):
         if self.count >= self._look_at and (face := self._face_at(self.local.x)):
             changed, free = self.local.comm.sums(np.sum(face.free != (self.free > 0)), np.sum(face.free))
             self.free[...], self._look_at = face.free, self.count + ACTIVE_SET_PERIOD
-            if changed <= (SETTLED_SHARE if self.entrywise else SETTLED_SHARE_OF_GROUPS) * free and free > 0:
+            if free > 0 and (self.entrywise or changed <= SETTLED_SHARE * free):
                 self.face, self._shortened = face, 0.0
         return predicted
 

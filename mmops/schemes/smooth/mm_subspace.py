@@ -22,7 +22,7 @@ from mmops.majorants.point import REFRESH, Watch
 from mmops.schemes import safeguard
 from mmops.schemes.smooth.null_space import NullSpaceTest
 from mmops.schemes.step import Step
-from mmops.tuning import LEAST_MAJORANT_WEIGHT, MAJORANT_WEIGHT, MOST_BACKTRACKS, PRECONDITIONER_MAJORANT_WEIGHT
+from mmops.tuning import LEAST_MAJORANT_WEIGHT, MAJORANT_WEIGHT, MOST_BACKTRACKS
 
 Subspace: TypeAlias = Literal["gradient", "memory", "iterate", "quasi-newton", "full"]
 
@@ -124,7 +124,7 @@ class MMSubspace(Step):
         local, kind = self.local, self.settings.preconditioner
         aged = not local.quadratic and kind != "none" and self._age >= period and self._point_watch.stale
         if self._maps_watch.due() or aged or self._curvature is None:
-            weight = max(self.weight.value, 0.0 if CURVATURES[kind].exact else PRECONDITIONER_MAJORANT_WEIGHT)
+            weight = self.weight.value if CURVATURES[kind].exact else 1.0
             self._curvature, self._age = CURVATURES[kind](local, weight), 0
             self._point_watch.mark()
         self._age += 1
