@@ -48,8 +48,9 @@ PDHG_METRIC_SCALE = ScaleRule(shrink=0.5, grow=4.0, least=1e-12)
 NORM_SCALE = ScaleRule(shrink=1.0, grow=2.0, least=1.0)
 # The Levenberg-Marquardt damping of prox-linear steps.
 DAMPING = ScaleRule(shrink=0.5, grow=4.0, least=1e-6)
-# The momentum across sweeps, which success raises. Letting it pass one costs 13% to 19% more sweeps on factorisations.
-SWEEP_MOMENTUM = ScaleRule(1.15, 1 / 1.5, least=0.05, most=0.99)
+# The momentum across sweeps, which success raises. It passes the second number only while each sweep gains more than
+# the last, as down the long valleys of products. Letting it do so always costs 13% to 19% more sweeps.
+SWEEP_MOMENTUM, STEADY_MOMENTUM = ScaleRule(1.15, 1 / 1.5, least=0.05, most=1.5), 0.99
 
 # Curvatures.
 

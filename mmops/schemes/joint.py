@@ -8,7 +8,7 @@ from mmops.modelling.model import SmoothTerm
 from mmops.modelling.symbols import Variable
 from mmops.schemes.accelerators import Anderson, Values
 from mmops.schemes.safeguard import Scale, sufficient_decrease
-from mmops.tuning import ANDERSON_DEPTH, ANDERSON_THRESHOLD, LONGEST_WAIT, SWEEP_MOMENTUM
+from mmops.tuning import ANDERSON_DEPTH, ANDERSON_THRESHOLD, LONGEST_WAIT, STEADY_MOMENTUM, SWEEP_MOMENTUM
 
 
 class Extrapolation:
@@ -40,6 +40,8 @@ class Extrapolation:
             ahead = {v: x + self.momentum.value * (x - previous[v]) for v, x in start.items()}
             predicted = self._attempt("extrapolated sweep", start, ahead, alternate, 0.0)
             self.momentum.judged(predicted is not None)
+            if before - self.point.value <= self.decrease:
+                self.momentum.value = min(self.momentum.value, STEADY_MOMENTUM)
         if predicted is None:
             predicted = alternate()
             self._remember(start)
