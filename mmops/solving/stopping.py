@@ -53,7 +53,7 @@ class StoppingRule:
         self._gap, self._watch = Gap(), Watch(self.point, model.variables)
         self._moves: list[tuple[LocalModel, Array]] = []
         # The next iteration at which to assess the point, and the first at which the history was good enough.
-        self._due, self._reached_at = 0, 0
+        self._due, self._reached_at, self._size_then = 0, 0, 0.0
         # The last assessment found a gap that the stationarity measure had not shown.
         self.refused = False
 
@@ -64,17 +64,18 @@ class StoppingRule:
     def is_met(self, stationary: bool, stalled: bool = False, last: bool = False) -> bool:
         """``stationary`` says that the measure, taken afresh, is within tol. ``last``: the run can go no further."""
         limits, size, last = self.limits, objective_size(self.point), last or stalled
-        if (limits.tol_given and not stationary) or (self.iteration < self._due and not last):
+        waiting = self.iteration < self._due and size > self._size_then / 10 and not last
+        if waiting or (limits.tol_given and not stationary):
             return False
         target = self._share(stationary) * size
         recent, to_come = remaining_decrease(self.values, self.measures)
         if stationary or stalled:
             # The history has no more to tell, and nothing finer than rounding can be asked for.
             target += self._resolution(target)
-            to_come = min(to_come, target) if self.iteration >= 8 and not stalled else 0.0
+            to_come = min(to_come, target, size) if self.iteration >= 8 and not stalled else 0.0
         elif not self._history_suffices(max(recent, to_come), target, last):
             return not self.small and self._fits_exactly(size, stationary)
-        self._due = self.iteration + 1 + self.iteration // 8
+        self._postpone(size)
         self.refresh()
         assessment = self._assess(target, stationary or stalled)
         if met := self._settle(assessment, to_come, target, last) or self._fits_exactly(size, stationary, True):
@@ -114,6 +115,10 @@ class StoppingRule:
                     break
             else:
                 local.assign(start)
+
+    def _postpone(self, size: float) -> None:
+        """An assessment costs several iterations, so the next waits for an eighth more, or for a much lower value."""
+        self._due, self._size_then = self.iteration + 1 + self.iteration // 8, size
 
     def _share(self, stationary: bool) -> float:
         """The gap allowed, as a share of the objective's size."""
@@ -166,14 +171,14 @@ class StoppingRule:
     def _fits_exactly(self, size: float, stationary: bool, due: bool = False) -> bool:
         """A minimum of zero is never near in relative terms, so the misfit is judged against the data's spread."""
         limits, stationarity = self.limits, self.stationarity
-        share = limits.tol * tuning.EXACT_FIT if self.small or limits.tol_given else max(limits.tol, 1e-6)
+        share = 10 * limits.tol * tuning.EXACT_FIT if self.small or limits.tol_given else max(limits.tol, 1e-6)
         nearly = size <= (share if self.point.model.composite else share**2) * stationarity.unknowns
         if not (stationarity.bounded_below and nearly and (due or limits.gap is None)):
             return False
         if not (due or stationary):
             if self.values[-1 - self.iteration // 3] > 100 * self.values[-1]:
                 return False  # Further digits come quickly.
-            self._due = self.iteration + 1 + self.iteration // 8
+            self._postpone(size)
         self.refresh()
         if size > (allowed := self.assessor.exact_fit_value(share)):
             return False
