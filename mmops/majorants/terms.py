@@ -96,7 +96,7 @@ class TermState:
     def shift(self, share: float, image: Array, compiled: bool) -> None:
         """``t += share * image``."""
         add_scaled(self.argument, self.argument, share, image, compiled)
-        self._clip_to_domain(self.argument)
+        self._clip_to_domain(self.argument, image if share > 0 else None)
         self._value, self._has_gradient = None, False
 
     def gradient_at(self, share: float, image: Array, work: Array, compiled: bool) -> float:
@@ -105,12 +105,19 @@ class TermState:
         self._clip_to_domain(work)
         return self._call(self.function.gradient, work, self.scratch())
 
-    def _clip_to_domain(self, t: Array) -> None:
-        """Lift back the entries that only rounding has taken below the edge of the domain."""
-        floor = self.traits.domain_floor
-        if floor > -math.inf and t.min() < floor:
-            margin = 1e3 * np.finfo(t.dtype).eps * np.abs(t).max() if self.function.floor is None else np.inf
-            t[(t < floor) & (t >= floor - margin)] = floor
+    def _clip_to_domain(self, t: Array, move: Array | None = None) -> None:
+        """Put on the edge of the domain the entries that only rounding has left below it, or after a ``move`` above it.
+
+        A move that truly ends on the edge could otherwise seem to have a finite value.
+        """
+        if (edge := self.traits.domain_floor) == -math.inf:
+            return
+        least = t.min()
+        rounding = np.finfo(t.dtype).eps * max(t.max(), -least)
+        if least < edge:
+            t[(t < edge) & (t >= edge - (1e3 * rounding if self.function.floor is None else np.inf))] = edge
+        if move is not None and least < edge + 64 * rounding:
+            t[(t >= edge) & (t - edge < np.minimum(64 * rounding, -1e-3 * move))] = edge
 
     def _call(self, method: Callable[..., T], *arguments: Any) -> T:
         return accounted(self._seconds, self.term.label, "penalty", method, *arguments)

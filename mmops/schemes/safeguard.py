@@ -16,19 +16,23 @@ def sufficient_decrease(
     point: Point, before: float, after: float, predicted: float, terms: Iterable[TermState] = ()
 ) -> bool:
     """Armijo's test, after ≤ before − c · predicted, forgiving the rounding of the values of these ``terms``."""
-    excess, comm = after - before + SUFFICIENT_DECREASE * predicted, point.model.comm
+    excess = after - before + SUFFICIENT_DECREASE * predicted
     if not 0 < excess < math.inf:
         return excess <= 0
     if excess <= value_rounding(point) * abs(before):
         return True
-    # Terms may cancel, and so may a formula: each entry's error then follows its curvature times its square.
+    return excess <= terms_rounding(point, terms)
+
+
+def terms_rounding(point: Point, terms: Iterable[TermState]) -> float:
+    """The error of their values. A formula may cancel, and an entry's then follows its curvature times its square."""
     size = squares = 0.0
     for state in terms:
         size += abs(state.value)
         if state.has_argument:
             squares += float(np.sum((state.curvature(0.0) * np.abs(state.argument).astype(float) ** 2) ** 2))
-    size, squares = comm.sums(size, squares)
-    return excess <= max(value_rounding(point) * size, 8 * point.model.eps * math.sqrt(squares))
+    size, squares = point.model.comm.sums(size, squares)
+    return max(value_rounding(point) * size, 8 * point.model.eps * math.sqrt(squares))
 
 
 def value_rounding(point: Point) -> float:

@@ -134,7 +134,10 @@ class Assessor:
             image = image - (0 if term.form.offset is None else term.form.offset)
             miss = (share * (image - image.mean())).astype(image.dtype)
             if not isinstance(term, CompositeTerm):
-                total += float(np.sum(point.states[term].curvature(0.0) * np.abs(miss).astype(float) ** 2)) / 2
+                # One entry near the edge of a domain can have a curvature beyond all the others together.
+                curvature = np.atleast_1d(point.states[term].curvature(0.0))
+                typical = np.median(curvature[curvature > 0]) if curvature.any() else 0.0
+                total += float(np.sum(np.minimum(curvature, typical) * np.abs(miss).astype(float) ** 2)) / 2
             elif not term.function.constrains:
                 total += abs(term.function.value(miss) - term.function.value(0 * miss))
         return point.model.comm.total(total)

@@ -10,7 +10,7 @@ from mmops.evidence import Evidence
 from mmops.majorants.local import LocalModel
 from mmops.majorants.point import Watch
 from mmops.schemes.composite.dual_terms import typical_value
-from mmops.schemes.safeguard import sufficient_decrease
+from mmops.schemes.safeguard import sufficient_decrease, terms_rounding
 from mmops.schemes.sweep import Sweep
 from mmops.solving.gaps import Assessment, Assessor, Gap, objective_size, remaining_decrease
 from mmops.solving.sizes import argument_rounding
@@ -71,7 +71,9 @@ class StoppingRule:
         recent, to_come = remaining_decrease(self.values, self.measures)
         if stationary or stalled:
             # The history has no more to tell, and nothing finer than rounding can be asked for.
-            target += self._resolution(target)
+            target += self._resolution(target) + terms_rounding(
+                self.point, self.point.states.values() if stalled else ()
+            )
             to_come = min(to_come, target, size) if self.iteration >= 8 and not stalled else 0.0
         elif not self._history_suffices(max(recent, to_come), target, last):
             return not self.small and self._fits_exactly(size, stationary)
@@ -154,7 +156,8 @@ class StoppingRule:
         if self.limits.gap is not None and self.convex:
             # Only a solve to the end makes the dual point feasible where no term can take up its residual.
             found = self.assessor(0, tight=target)
-            steps = steps if found.bound.gap < math.inf else max(steps, min(20 * self.iteration, 2000))
+            if found.bound.gap == math.inf:
+                steps, self._due = max(steps, min(20 * self.iteration, 2000)), 2 * self.iteration
         return self.assessor(steps, memory, math.inf if stuck else target, target if not self.small else target / 1e4)
 
     def _settle(self, found: Assessment, to_come: float, target: float, last: bool) -> bool:

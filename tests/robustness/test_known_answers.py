@@ -247,3 +247,22 @@ def test_an_image_takes_a_few_vectors():
     x = mm.Variable(y.shape, init=y)
     H, G = Convolve2D(y.shape, np.full((9, 9), 1 / 81), offset=(4, 4)), pylops.Gradient(y.shape, kind="forward")
     assert peak_bytes(mm.least_squares(H @ x - y) + 1e-3 * mm.hyperbolic(G @ x, 0.01)) < 25 * y.nbytes
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_step_onto_the_edge_of_a_domain_is_not_taken_for_one_beside_it(seed, dtype):
+    rng = np.random.default_rng(seed)
+    matrix = rng.random((60, 40)) * (rng.random((60, 40)) < 0.08) + np.eye(60, 40) + np.eye(60, 40, -20)
+    counts, x = rng.poisson(matrix @ (20.0 * (rng.random(40) < 0.3) + 0.2)), mm.Variable(40, init=50.0, dtype=dtype)
+    em = np.ones(40)
+    for _ in range(3000):
+        em *= matrix.T @ (counts / np.maximum(matrix @ em, 1e-300)) / matrix.sum(0)
+    problem = mm.Problem(mm.poisson(matrix @ x, counts) + mm.nonnegative(x))
+    result = problem.solve(updates=["prox"])
+    assert result.converged and result.value == pytest.approx(problem.value({x: em}), rel=1e-4)
+
+    Y = rng.random((20, 3)) @ rng.random((3, 15))
+    U, V = mm.Variable((20, 3), dtype=dtype), mm.Variable((3, 15), dtype=dtype)
+    result = mm.Problem(mm.poisson(U @ V, Y) + mm.nonnegative(U) + mm.nonnegative(V)).solve(seed=seed)
+    assert result.converged and result.value < 1e-3
