@@ -232,8 +232,9 @@ HISTORY_WINDOW, TAIL_MARGIN = 1.5, 1.5
 # A few conjugate gradient steps see a third of the gap or less. With no smooth term, it is at most about the
 # second number times the geometric mean of the decrement and the objective's size.
 PROBE_MARGIN, KINK_MARGIN = 3.0, 0.15
-# The conjugate gradient steps of a probe. A large model takes one for every sixteen iterations, within the first
-# two numbers, since a longer probe ignores too many bounds. A small or stuck one takes the third.
+# The conjugate gradient steps of a probe. A large model takes one for every sixteen iterations, within the first two
+# numbers, since a longer probe ignores too many bounds. One that is small, is stuck or has few unknowns takes the
+# third.
 FEWEST_PROBE_STEPS, MOST_PROBE_STEPS, FULL_PROBE_STEPS = 3, 8, 60
 # The history counts only once what remains is this share of all that the run has gained.
 SHARE_OF_DECREASE = 0.03

@@ -1,7 +1,6 @@
 """The Newton decrement by conjugate gradients, which see the long valleys that a short step hides."""
 
 import math
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,7 +10,7 @@ from mmops.arrays import Array
 from mmops.duality.lagrangian import Lagrangian
 from mmops.duality.tangents import Tangents
 from mmops.kernels.fused import add_scaled, squared_distance
-from mmops.tuning import FULL_PROBE_STEPS
+from mmops.tuning import FULL_PROBE_STEPS, MOST_PROBE_STEPS
 
 
 @dataclass(frozen=True)
@@ -38,15 +37,15 @@ def newton_decrement(
 ) -> Decrement:
     """Up to ``steps`` steps on H d = −r, where H = Σ LᴴWL + ∇²R. They end early once the decrease passes ``enough``.
 
-    Each direction is made conjugate to the last ``memory`` ones, which keeps ill-conditioning from undoing that.
+    Each direction is made conjugate to ``memory`` earlier ones, the last and the first, lest rounding undo that.
     """
     local, residual, compiled = lagrangian.local, tangents.residual.copy(), lagrangian.local.compiled
     move, decrease, least, solved = np.zeros_like(residual), tangents.decrease, 1.0, False
-    earlier: deque[tuple[Array, Array | None, Array, float]] = deque(maxlen=memory)
+    earlier: list[tuple[Array, Array | None, Array, float]] = []
     taken = 0
     while True:
         direction, own = (preconditioner(residual).copy(), None) if preconditioner else tangents.direction(residual)
-        for old, old_own, product, curvature in [*earlier] * (1 + (memory > 1)):
+        for old, old_own, product, curvature in earlier * (1 + (least < 1e-6 or memory > 2)):
             add_scaled(direction, direction, share := -local.dot(direction, product) / curvature, old, compiled)
             own = own if own is None or old_own is None else own + share * old_own
         slope = local.dot(residual, direction)
@@ -69,6 +68,9 @@ def newton_decrement(
             reach = local.comm.total(squared_distance(local.x, None, lagrangian.diagonal, compiled))
             return Decrement(move, decrease + abs(slope) * math.sqrt(reach / squares), False, 0.0)
         add_scaled(move, move, -slope / curvature, direction, compiled)
+        if curvature < 1e-3 * least * squares:
+            # The steps so far only removed a few steep directions, as uncentred columns have.
+            steps, memory = max(steps, min(taken + MOST_PROBE_STEPS, FULL_PROBE_STEPS)), max(memory, MOST_PROBE_STEPS)
         decrease, least = decrease + slope**2 / curvature / 2, min(least, curvature / squares)
         # A probe that the clock cut short would pass for a small decrement.
         if decrease > enough or (taken > FULL_PROBE_STEPS and local.point.out_of_time()):
@@ -76,5 +78,5 @@ def newton_decrement(
         product = lagrangian.adjoint(lagrangian.summands, weighted)
         product = tangents.along(product if own is None else product + own)
         add_scaled(residual, residual, -slope / curvature, product, compiled)
-        earlier.append((direction, own, product, curvature))
+        earlier = [*earlier[: memory - 1], (direction, own, product, curvature)]
     return Decrement(move, decrease, solved, least)

@@ -1,6 +1,7 @@
 """A block's objective Σ fₖ(Lₖ x + bₖ) + R(x), with a dual point for each term and a model of its curvature."""
 
 import math
+import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,7 +17,9 @@ from mmops.modelling.composite import CompositeTerm
 from mmops.operators.base import LinearMap
 from mmops.operators.facts.estimates import probed_gram_diagonal
 from mmops.penalties.evaluators import Conjugable
-from mmops.tuning import DIAGONAL_PROBES, LEAST_MAJORANT_WEIGHT
+from mmops.tuning import LEAST_MAJORANT_WEIGHT
+
+_squared_columns: weakref.WeakKeyDictionary[LinearMap, Weights] = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,19 +47,16 @@ class Summand:
 
 
 class Lagrangian:
-    """``duals`` holds one array for each nonsmooth term behind an operator. ``size`` is the objective's.
+    """``duals`` holds one array for each nonsmooth term behind an operator. ``size`` is the objective's."""
 
-    With ``probing``, a few applications of each opaque operator go to find the lengths of its columns.
-    """
-
-    def __init__(self, local: LocalModel, duals: Sequence[Array], size: float, probing: bool = False) -> None:
+    def __init__(self, local: LocalModel, duals: Sequence[Array], size: float) -> None:
         self.local, self.size = local, size
         self.summands = [_smooth(state, linear) for state, linear in zip(local.terms, local.maps, strict=True)]
         self.summands += [self._nonsmooth(term, dual) for term, dual in zip(local.composite, duals, strict=True)]
         smooth, rest = local.gradient(), self.summands[len(local.terms) :]
         # Σ Lᴴ dual, which a subgradient of R cancels at a minimum.
         self.gradient = smooth + self.adjoint(rest, duals) if rest else smooth
-        own = local.block.averaged(sum((_gram_diagonal(summand, probing) for summand in self.summands), 0.0))
+        own = local.block.averaged(sum((_gram_diagonal(summand) for summand in self.summands), 0.0))
         self.diagonal = positive(own, local)
         if np.ndim(self.diagonal) and local.eps < 1e-10:
             # Columns may be in any units, so only a curvature of zero is replaced.
@@ -123,15 +123,24 @@ def _smooth(state: TermState, linear: LinearMap) -> Summand:
     return Summand(label, linear, state.function, convex, True, state.argument, state.value, gradient, weights, middle)
 
 
-def _gram_diagonal(summand: Summand, probing: bool) -> Weights:
+def _gram_diagonal(summand: Summand) -> Weights:
     """About the diagonal of LᴴWL."""
     weights = summand.weights
     if summand.middle is not None:
         weights = weights * unit_diagonal(summand.middle) ** 0.5
-    known = summand.linear.gram_diagonal(weights) if np.ndim(weights) or probing else None
-    if known is None and probing:
-        squares = probed_gram_diagonal(summand.linear, weights, DIAGONAL_PROBES) / DIAGONAL_PROBES
-        # A column that is only the operator's rounding must not pass for a short one.
-        faint = squares < (500 * np.finfo(summand.dual.dtype).eps) ** 2 * squares.max()
-        return np.where(faint, squares.max(), squares).astype(real_dtype(summand.dual.dtype))
-    return float(np.mean(weights)) * unit_diagonal(summand.linear) if known is None else known
+    linear = summand.linear
+    if (known := linear.gram_diagonal(weights) if np.ndim(weights) else None) is not None:
+        return known
+    if (unit := _squared_columns.get(linear)) is None:
+        unit = _squared_columns[linear] = _probed_columns(linear) if linear.opaque else unit_diagonal(linear)
+    return float(np.mean(weights)) * unit
+
+
+def _probed_columns(linear: LinearMap) -> Weights:
+    """The columns' squared lengths by two probes, or their mean if they differ no more than by chance."""
+    squares, dtype = probed_gram_diagonal(linear, 1.0, 2) / 2, real_dtype(linear.input_dtype)
+    # A column that is only the operator's rounding must not pass for a short one.
+    seen = squares > (500 * np.finfo(dtype).eps) ** 2 * squares.max()
+    if not seen.any() or squares[seen].min() > 1e-3 / squares.size * squares.mean():
+        return float(squares.mean())
+    return np.where(seen | (squares == 0), squares, squares.max()).astype(dtype)

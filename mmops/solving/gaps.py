@@ -95,9 +95,7 @@ class Assessor:
             own = step.bound() if step is not None and convex else None
             bound, estimate = Bound() if own is None else Bound(own), math.inf
             if own is None:
-                lagrangian = Lagrangian(
-                    local, [duals[term] for term in local.composite], size, count > tuning.MOST_PROBE_STEPS
-                )
+                lagrangian = Lagrangian(local, [duals[term] for term in local.composite], size)
                 bound = duality_gap(lagrangian)
                 if bound.gap > tight and count:
                     solved, estimate, move = _probed(lagrangian, step, count, memory, enough)
@@ -156,5 +154,5 @@ def _probed(
     if local.composite and not local.terms:
         # With only kinks, the gap is of the first order in the residual, and the decrement of the second.
         estimate = max(estimate, tuning.KINK_MARGIN * math.sqrt(newton.decrease * lagrangian.size))
-    worthwhile = newton.solved or (memory > 1 and newton.decrease <= enough)
+    worthwhile = newton.solved or (memory > 2 and newton.decrease <= enough)
     return duality_gap(lagrangian, newton) if worthwhile else Bound(), estimate, newton.move

@@ -150,9 +150,13 @@ class StoppingRule:
 
     def _assess(self, target: float, stuck: bool) -> Assessment:
         steps = min(max(self.iteration // 16, tuning.FEWEST_PROBE_STEPS), tuning.MOST_PROBE_STEPS)
-        if self.small or (stuck and self.refused):
+        model = self.point.model
+        few = self.small or model.comm.all(
+            sum(variable.size for variable in model.names) <= 2 * tuning.FULL_PROBE_STEPS
+        )
+        if few or (stuck and self.refused):
             steps = tuning.FULL_PROBE_STEPS
-        memory = steps if self.small else 1
+        memory = steps if few else 2
         if self.limits.gap is not None and self.convex:
             # Only a solve to the end makes the dual point feasible where no term can take up its residual.
             found = self.assessor(0, tight=target)
