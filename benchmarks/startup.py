@@ -2,6 +2,7 @@
 
 import statistics
 import tempfile
+import threading
 import time
 import timeit
 from collections.abc import Sequence
@@ -16,10 +17,19 @@ PARTS = ("import", "demo", "tiny")
 _IMPORT = "import time, pylops; began = time.perf_counter(); import mmops; print(time.perf_counter() - began)"
 
 
-def demo_solves(size: int, count: int) -> list[float]:
+def demo_solves(size: int, count: int, compiled: bool | None = None) -> list[float]:
     """The seconds that each of several runs of the demo takes to declare and solve its problem."""
     data = deblur.make_data(size)
-    return timeit.repeat(lambda: deblur.declare(data)[0].solve(tol=1e-4), number=1, repeat=count)
+    return timeit.repeat(lambda: deblur.declare(data)[0].solve(tol=1e-4, compiled=compiled), number=1, repeat=count)
+
+
+def first_solve(size: int) -> tuple[float, float]:
+    """The seconds of a first solve, and those for which its loops go on compiling afterwards."""
+    (seconds,), ended = demo_solves(size, 1), time.perf_counter()
+    for thread in threading.enumerate():
+        if thread.name == "mmops compiler":
+            thread.join()
+    return seconds, time.perf_counter() - ended
 
 
 def tiny_solve(sparse: bool) -> float:
@@ -45,10 +55,13 @@ def run(parts: Sequence[str], small: bool) -> None:
     if "demo" in parts:
         size = 16 if small else 512
         with tempfile.TemporaryDirectory() as cache:
-            (cold,) = demo_solves(size, 1) if small else answer_in(python(script_for(demo_solves, size, 1), cache))
+            cold, compiling = first_solve(size) if small else answer_in(python(script_for(first_solve, size), cache))
             first, *later = answer_in(python(script_for(demo_solves, size, 4), cache))
+            in_numpy = script_for(demo_solves, size, 1, False)
+            (plain,) = demo_solves(size, 1, False) if small else answer_in(python(in_numpy, cache))
         repeat = statistics.median(later)
-        report("The demo's first solve, on an empty kernel cache", cold, 15)
+        report(f"The demo's first solve, on an empty cache; in NumPy it takes {duration(plain)}", cold, 1.5 * plain + 1)
+        report("How much longer its loops take to compile in the background", compiling, 15)
         report(
             f"What a new process with a warm cache adds to a repeat solve of {duration(repeat)}", first - repeat, 1.5
         )

@@ -1,5 +1,6 @@
 """The facade: declare an objective, then value, plan or solve it."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -14,6 +15,7 @@ import numpy as np
 
 from mmops.distributed.over_ranks import placement_of
 from mmops.errors import Breakdown, ConvergenceWarning, ModelError
+from mmops.kernels import background
 from mmops.kernels.communicator import Communicator
 from mmops.majorants.point import Point
 from mmops.modelling.lowering import OperatorCache
@@ -87,7 +89,7 @@ class Problem:
         if missing := [name for variable, name in self._names.items() if variable not in given]:
             raise ModelError(f"No value is given for {', '.join(missing)}.")
         comm = self._placement.comm()
-        with comm.sharing_errors(), np.errstate(all="ignore"):
+        with comm.sharing_errors(), np.errstate(all="ignore"), _compiling(comm, None):
             model = self._model(comm, self._operators, None)
             shares = self._placement.shares(comm, self._names, given)
             values = {v: v._flat(shares[v], "value", model.dtype(v)) for v in model.variables}
@@ -127,14 +129,15 @@ class Problem:
         inner_iterations, doubling : int
             Sweep k runs up to ``inner_iterations + 2 ** (k // doubling) - 1`` of them; ``doubling=0`` stops the growth.
         compiled : bool
-            Force compiled loops, or NumPy.
+            Force compiled loops, or NumPy. By default a large problem runs in NumPy until its loops are compiled.
         noise : float or dict
             As for `solve`.
         """
         comm = self._placement.comm()
         with comm.sharing_errors():
             chosen = Options.given({"scheme": scheme, "blocks": blocks, **options})
-            return self._prepare(comm, chosen, {}, 0, self._operators, None, True)[1]
+            with _compiling(comm, chosen.compiled):
+                return self._prepare(comm, chosen, {}, 0, self._operators, None, True)[1]
 
     def solve(
         self,
@@ -238,10 +241,11 @@ class Problem:
     ) -> Result:
         """One solve. It starts from ``guess`` if the objective is lower there than at ``init``."""
         began, comm = time.perf_counter(), self._placement.comm()
-        with comm.sharing_errors():
+        with comm.sharing_errors(), contextlib.ExitStack() as stack:
             controls.check()
             plan, path = controls.plan, controls.checkpoint
             chosen, start = self._options_of(plan, controls.options), {} if init is None else self._values_in(init)
+            stack.enter_context(_compiling(comm, chosen.compiled))
             checkpoints = None if path is None else Checkpoints(path, controls.checkpoint_interval, comm.rank == 0)
             seed = comm.from_first(controls.seed)
             ready, derived, interventions = self._prepare(comm, chosen, start, seed, operators, guess, bool(plan))
@@ -325,3 +329,8 @@ class Problem:
             if key not in self._names:
                 raise ModelError(f"{key!r} is not a variable of this problem.")
         return point
+
+
+def _compiling(comm: Communicator, compiled: bool | None) -> contextlib.AbstractContextManager[None]:
+    """Ranks wait for their loops, since the values that they all hold must be rounded alike."""
+    return background.deferred(compiled is None and comm.size == 1)

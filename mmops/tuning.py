@@ -221,6 +221,12 @@ LONGEST_FORCED_SOLVE = 6e11
 # After this many first-order steps the default limit is in sight, and a much dearer solve takes over.
 LONG_RUN = 4000
 
+# Compilation.
+
+# A model's loops take 3 to 8 s to compile. A process that has used this much CPU time waits for them, which adds
+# about half to it at most, and has them for its next solve.
+CPU_SECONDS_BEFORE_WAITING = 10.0
+
 # Stopping. The margins come from traces of 34 convex imaging and regression models, each judged at six targets.
 
 # With no tol or gap given, a run may stop this near the minimum, relative to the objective's size.

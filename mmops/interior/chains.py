@@ -4,7 +4,9 @@ import numpy as np
 
 from mmops.arrays import Array
 from mmops.interior.program import Program
+from mmops.kernels.background import is_ready
 from mmops.kernels.chains import minimise_chain
+from mmops.kernels.jit import interpreted
 from mmops.linalg.rows import Matrix, is_sparse
 
 # Up to this many unknowns, the interpreted loop ends before a compiler would have started.
@@ -37,7 +39,9 @@ def solve_chain(program: Program, compiled: bool) -> tuple[Array, Array] | None:
     lower, upper = np.zeros((2, size))
     lower[places], upper[places] = np.minimum(*ends), np.maximum(*ends)
     target, x = -program.linear - program.rows.adjoint(weights * program.offset), np.empty(size)
-    (minimise_chain if compiled else minimise_chain.py_func)(curvature, target, lower, upper, x)  # type: ignore[attr-defined]
+    arguments = (curvature, target, lower, upper, x)
+    compiled = compiled and (size > LONGEST_INTERPRETED or is_ready(minimise_chain, arguments))
+    (minimise_chain if compiled else interpreted(minimise_chain))(*arguments)
 
     y = weights * program.argument(x)
     y[span][rows] = np.cumsum(curvature * x - target)[places] / scales

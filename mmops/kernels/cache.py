@@ -10,9 +10,13 @@ import hashlib
 import os
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 _DIGEST_SIZE = 32
+
+# The entries that could not be written.
+unsaved: dict[str, bytes] = {}
 
 
 def directory() -> Path:
@@ -29,6 +33,8 @@ def digest(*parts: object) -> str:
 
 def read(key: str) -> bytes | None:
     """Return what was stored under a `digest`, or None if it is absent or damaged."""
+    if key in unsaved:
+        return unsaved[key]
     try:
         stored = (directory() / key).read_bytes()
     except (OSError, RuntimeError):
@@ -38,8 +44,8 @@ def read(key: str) -> bytes | None:
 
 
 def write(key: str, payload: bytes) -> None:
-    """Store ``payload`` if the cache can be written."""
-    with contextlib.suppress(OSError, RuntimeError):
+    """Store ``payload`` on disk, or failing that in memory."""
+    try:
         folder = directory()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         handle, draft = tempfile.mkstemp(dir=folder, suffix=".tmp")
@@ -49,6 +55,21 @@ def write(key: str, payload: bytes) -> None:
             os.replace(draft, folder / key)
         finally:
             Path(draft).unlink(missing_ok=True)
+    except (OSError, RuntimeError):
+        unsaved[key] = payload
+
+
+@contextlib.contextmanager
+def exclusive() -> Iterator[None]:
+    """Take turns with other processes, where the system can lock a folder. Nothing but time depends on it."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, RuntimeError, ImportError):
+            import fcntl
+
+            directory().mkdir(mode=0o700, parents=True, exist_ok=True)
+            stack.callback(os.close, handle := os.open(directory(), os.O_RDONLY))
+            fcntl.flock(handle, fcntl.LOCK_EX)
+        yield
 
 
 def _checksum(key: str, payload: bytes) -> bytes:

@@ -4,12 +4,15 @@ Each takes the function's ``prox`` and ``value`` as source text in the names ``v
 and its coefficients under ``names``.
 """
 
+import contextlib
+import functools
 import sys
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mmops.arrays import Array
-from mmops.kernels.jit import Kernel, from_source, inlined, kernel
+from mmops.kernels.background import is_ready
+from mmops.kernels.jit import Kernel, from_source, inlined, interpreted, kernel
 from mmops.kernels.nesterov import next_term
 
 # How many small problems go through the vector units side by side.
@@ -56,8 +59,38 @@ _DENSE = (
                     image[k] += change * lines[i, k]""",
 )
 
+# The same for the interpreter, which needs the loops along a column done by NumPy.
+_SPARSE_BY_ARRAYS = (
+    _SPARSE[0],
+    """
+            rows, line = indices[pointers[i] : pointers[i + 1]], data[pointers[i] : pointers[i + 1]]
+            product = line @ image[rows]""",
+    """
+                np.add.at(image, rows, change * line)""",
+)
+_DENSE_BY_ARRAYS = (
+    _DENSE[0],
+    """
+            product = image[i] if is_gram else lines[i] @ image""",
+    """
+                image += change * lines[i]""",
+)
 
-def column_sweeps(scalar: Scalar, sparse: bool) -> Kernel:
+
+def run_column_sweeps(scalar: Scalar, sparse: bool, arguments: tuple[Any, ...]) -> tuple[int, int, float]:
+    """Call `column_sweeps`. Until it is compiled, the interpreter makes the same sweeps."""
+    outcome: tuple[int, int, float]
+    if not is_ready(loop := column_sweeps(scalar, sparse), arguments):
+        # Python's math raises where machine code gives NaN or infinity. The sweeps then go on compiled.
+        with contextlib.suppress(ValueError, ArithmeticError):
+            outcome = interpreted(column_sweeps(scalar, sparse, by_arrays=True))(*arguments)
+            return outcome
+    outcome = loop(*arguments)
+    return outcome
+
+
+@functools.cache
+def column_sweeps(scalar: Scalar, sparse: bool, by_arrays: bool = False) -> Kernel:
     """Randomised coordinate descent with Nesterov's momentum and adaptive restarts.
 
     It minimises ⟨slope, d⟩ + ½ dᵀ(G + ridge) d + R(x), where d = x − start, R is ``scalar``, and G is given either
@@ -75,7 +108,13 @@ def column_sweeps(scalar: Scalar, sparse: bool) -> Kernel:
     ``most``, or once one's progress Σ diagonal × change² is at most ``target``. ``most=0`` only evaluates the
     objective. Returns the sweeps done, those dropped, and the last progress.
     """
-    columns, read, write = _SPARSE if sparse else _DENSE
+    columns, read, write = ((_DENSE, _SPARSE), (_DENSE_BY_ARRAYS, _SPARSE_BY_ARRAYS))[by_arrays][sparse]
+
+    def over(array: str, statement: str) -> str:
+        """A statement with the index k, for every entry of the array."""
+        return statement.replace("k]", ":]") if by_arrays else f"for k in range({array}.size): {statement}"
+
+    squares = "smooth += image @ image / 2" if by_arrays else over("image", "smooth += image[k] * image[k] / 2")
     parameters = "most, target, state, xs, images, start, slope, ridge, diagonal, index, order, shift, is_gram"
     source = f"""
 def loop({", ".join([parameters, columns, *scalar.names])}):
@@ -84,10 +123,8 @@ def loop({", ".join([parameters, columns, *scalar.names])}):
     while progress > target and done < max(most, 1):
         next_t = compiled_next_term(state[1])
         momentum = max(state[1] - 1, 0.0) / next_t if most else 0.0
-        for i in range(x.size):
-            x[i] = xs[0, i] + momentum * (xs[0, i] - xs[1, i])
-        for k in range(image.size):
-            image[k] = images[0, k] + momentum * (images[0, k] - images[1, k])
+        {over("x", "x[k] = xs[0, k] + momentum * (xs[0, k] - xs[1, k])")}
+        {over("image", "image[k] = images[0, k] + momentum * (images[0, k] - images[1, k])")}
         progress = alignment = 0.0
         for position in range(order.size if most else 0):
             seed = (seed * np.uint64(1664525) + np.uint64(1013904223)) & np.uint64(0xFFFFFFFF)
@@ -110,17 +147,15 @@ def loop({", ".join([parameters, columns, *scalar.names])}):
             j, z, move = index[i], x[i], x[i] - start[i]
             smooth += move * (slope[i] + (ridge[i] * move + (image[i] if is_gram else 0.0)) / 2)
             penalty += {scalar.value}
-        for k in range(0 if is_gram else image.size):
-            smooth += image[k] * image[k] / 2
+        if not is_gram:
+            {squares}
         done += 1
         if momentum > 0 and not smooth + penalty <= state[0] + 1e-14 * (abs(penalty) + abs(smooth)):
             state[1], dropped, progress = 0.0, dropped + 1, np.inf
             continue
         state[0], state[1] = smooth + penalty, next_t if alignment > 0 else 0.0
-        for i in range(x.size):
-            xs[1, i], xs[0, i] = xs[0, i], x[i]
-        for k in range(image.size):
-            images[1, k], images[0, k] = images[0, k], image[k]
+        {over("x", "xs[1, k] = xs[0, k]; xs[0, k] = x[k]")}
+        {over("image", "images[1, k] = images[0, k]; images[0, k] = image[k]")}
     state[2] = seed
     return done, dropped, progress
 """

@@ -3,8 +3,10 @@
 import math
 
 import numpy as np
+import scipy.linalg
 
 from mmops.arrays import Array
+from mmops.kernels.background import is_ready
 from mmops.kernels.jit import kernel
 
 
@@ -57,6 +59,27 @@ def descend_face(factor: Array, slope: Array, x: Array, lower: Array, upper: Arr
             cosine, sine = row[0] / radius, rest[0] / radius
             for k in range(row.size):
                 row[k], rest[k] = cosine * row[k] + sine * rest[k], cosine * rest[k] - sine * row[k]
+
+
+def run_descend_face(factor: Array, slope: Array, x: Array, lower: Array, upper: Array) -> None:
+    """`descend_face`, or the same steps in NumPy until that is compiled."""
+    if is_ready(descend_face, (factor, slope, x, lower, upper)):
+        descend_face(factor, slope, x, lower, upper)
+        return
+    unfixed = np.arange(x.size)
+    while unfixed.size:
+        direction = -scipy.linalg.cho_solve((factor, False), slope, check_finite=False)
+        here, low, high = x[unfixed], lower[unfixed], upper[unfixed]
+        bounds = np.where(direction > 0, high, low)
+        distances = np.divide(bounds - here, direction, out=np.full(here.size, np.inf), where=direction != 0)
+        blocking = int(distances.argmin())
+        length = min(distances[blocking], 1.0)
+        x[unfixed] = np.clip(here + length * direction, low, high)
+        if not length < 1:
+            return
+        x[unfixed[blocking]] = bounds[blocking]
+        factor = scipy.linalg.qr_delete(np.eye(here.size), factor, blocking, which="col", check_finite=False)[1][:-1]
+        unfixed, slope = np.delete(unfixed, blocking), (1 - length) * np.delete(slope, blocking)
 
 
 @kernel

@@ -170,3 +170,11 @@ def fork_join(parameters: tuple[Any, ...], result: Any, varies: tuple[bool, ...]
     compiled = specialised(run, str((parameters, result, varies, parts)))
     entry: Kernel = compiled.compile((types.int64[::1], types.int64, columns))  # type: ignore[attr-defined]
     return entry
+
+
+@functools.cache
+def prepare_workers() -> None:
+    """Load or compile the loops with which the pool starts and tests itself."""
+    word, words = types.int64, types.int64[::1]
+    internals.machine_code(serve, (words, word, word))
+    fork_join((word, words, word), internals.machine_code(handshake, (word, words, word))[1], (True, False, False), 2)

@@ -33,7 +33,9 @@ class Pass:
             operand if array else sample.dtype.type(operand) for operand, array in zip(operands, arrays, strict=True)
         ]
         duration = _NANOSECONDS_PER_OPERAND * sample.size * sum(arrays)
-        parts = spread(from_source(_loop_source(self, arrays)), sample.size, duration, *typed)
+        parts = spread(from_source(_loop_source(self, arrays)), sample.size, duration, *typed, wait=False)
+        if not parts:
+            return self._plain(*operands)
         return parts[0] if len(parts) == 1 else tuple(map(sum, zip(*parts, strict=True)))
 
     @functools.cached_property

@@ -5,6 +5,7 @@ If anything here cannot be imported, `failure` says why, the decorators return p
 """
 
 import contextlib
+import contextvars
 import pickle
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -73,6 +74,23 @@ def one_numba_thread() -> Iterator[None]:
         loaded.set_num_threads(threads)
 
 
+class NotCached(Exception):
+    """A loop would have to be compiled."""
+
+
+_may_compile = contextvars.ContextVar("may_compile", default=True)
+
+
+@contextlib.contextmanager
+def without_compiling() -> Iterator[None]:
+    """Loops are only loaded. One that is not in the cache raises `NotCached`."""
+    token = _may_compile.set(False)
+    try:
+        yield
+    finally:
+        _may_compile.reset(token)
+
+
 class _MachineCodeCache:
     """Plugs `cache` into a numba dispatcher. Any failure is a miss."""
 
@@ -86,14 +104,13 @@ class _MachineCodeCache:
         return cache.digest(self.identity, str(signature), codegen.magic_tuple(), versions)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            payload = cache.read(self._key(sig, target_context.codegen()))
-            if payload is None:
-                return None
-            target_context.refresh()
-            return CompileResult._rebuild(target_context, *pickle.loads(payload))
-        except Exception:
-            return None
+        with contextlib.suppress(Exception):
+            if (payload := cache.read(self._key(sig, target_context.codegen()))) is not None:
+                target_context.refresh()
+                return CompileResult._rebuild(target_context, *pickle.loads(payload))
+        if not _may_compile.get():
+            raise NotCached
+        return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         with contextlib.suppress(Exception):

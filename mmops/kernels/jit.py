@@ -1,6 +1,7 @@
 """Compile loops with numba, once per machine."""
 
 import functools
+import importlib
 import math
 import re
 import sys
@@ -8,7 +9,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from types import ModuleType
+from types import CellType, FunctionType, ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,10 +23,16 @@ Kernel: TypeAlias = Callable[..., Any]
 # Reordering lets sums vectorise. The flags that assume no NaN or infinity stay off.
 FAST_MATH = frozenset({"reassoc", "contract", "nsz"})
 
+# How another process can make each kernel: its module and name, or its source and its helper modules.
+Recipe: TypeAlias = tuple[str, str | tuple[str, ...]]
+recipes: dict[Kernel, Recipe] = {}
+
 
 def kernel(function: Callable[..., Any], *, exact: bool = False) -> Kernel:
     """Compile ``function`` on first use, without the GIL. ``exact`` forbids reordering its arithmetic."""
-    return _compile(function, _module_digest(function.__module__), exact)
+    compiled = _compile(function, _module_digest(function.__module__), exact)
+    recipes[compiled] = function.__module__, function.__name__
+    return compiled
 
 
 def exact_kernel(function: Callable[..., Any]) -> Kernel:
@@ -50,7 +57,30 @@ def from_source(source: str, *helpers: ModuleType) -> Kernel:
     namespace: dict[str, Any] = {name: value for module in helpers for name, value in vars(module).items()}
     namespace.update(np=np, math=math, __name__=__name__)
     exec(source, namespace)
-    return _renamed(namespace["loop"], key)
+    compiled = _renamed(namespace["loop"], key)
+    recipes[compiled] = source, tuple(module.__name__ for module in helpers)
+    return compiled
+
+
+def rebuilt(recipe: Recipe) -> Kernel:
+    text, names = recipe
+    if isinstance(names, str):
+        found: Kernel = getattr(importlib.import_module(text), names)
+        return found
+    return from_source(text, *map(importlib.import_module, names))
+
+
+@functools.cache
+def interpreted(kernel: Kernel) -> Kernel:
+    """A kernel as plain Python, with the helpers that it calls. It raises where `math` does, and not NaN."""
+
+    def plain(value: Any) -> Any:
+        return interpreted(value) if hasattr(value, "py_func") else value
+
+    function: Any = getattr(kernel, "py_func", kernel)
+    names = {name: plain(value) for name, value in function.__globals__.items() if name in function.__code__.co_names}
+    cells = tuple(CellType(plain(cell.cell_contents)) for cell in function.__closure__ or ())
+    return FunctionType(function.__code__, names, function.__name__, function.__defaults__, cells)
 
 
 def specialised(closure: Callable[..., Any], description: str) -> Kernel:
@@ -116,10 +146,20 @@ def available() -> bool:
     return _available
 
 
+def is_tested() -> bool:
+    """Whether `available` would answer at once."""
+    return _available is not None or internals.failure is not None
+
+
+def probe() -> tuple[Kernel, tuple[Array, ...]]:
+    """The test loop and its arguments."""
+    return _probe, (np.arange(46.0), np.arange(2, dtype=np.intp), np.array([2.0, 3.0]), np.zeros(45))
+
+
 def _probe_failure() -> Exception | None:
-    x, out = np.arange(46.0), np.zeros(45)
+    loop, (x, offsets, weights, out) = probe()
     try:
-        _probe(x, np.arange(2, dtype=np.intp), np.array([2.0, 3.0]), out)
+        loop(x, offsets, weights, out)
     except Exception as error:
         return error
     return None if np.array_equal(out, 2 * x[:-1] + 3 * x[1:]) else ArithmeticError("a test loop gave a wrong result")

@@ -25,6 +25,8 @@ MOST_THREADS = 8
 IDLE_POLLS = 2000
 # A worker that has not answered in this long, even on a busy machine, is taken for dead.
 SELF_TEST_SECONDS = 2.0
+# Whether the spinning pool is tried first.
+SPINS = os.name == "posix"
 
 
 class Each(tuple[Any, ...]):
@@ -150,6 +152,11 @@ def pool() -> PortablePool | SpinningPool:
         with _choosing:
             _chosen = _chosen or choose()
     return _chosen
+
+
+def sleeps() -> bool:
+    """Whether the pool's workers sleep between jobs, or are expected to. Asking compiles nothing."""
+    return not SPINS if _chosen is None else _chosen.sleeps
 
 
 def choose(system: str = os.name) -> PortablePool | SpinningPool:

@@ -11,7 +11,7 @@ import numpy as np
 from mmops.arrays import Array, Shape, as_finite, current, describe_bad, flat_over, is_complex, real_dtype
 from mmops.errors import ModelError
 from mmops.evidence import Evidence
-from mmops.kernels import jit
+from mmops.kernels import background
 from mmops.kernels.communicator import Communicator
 from mmops.modelling.forms import Form
 from mmops.modelling.lowering import Lowering, OperatorCache
@@ -65,7 +65,7 @@ def normalise(
     if compiled is None:
         largest = max(*(term.argument.size for term in objective._terms), *(variable.size for variable in names))
         compiled = comm.any(largest >= SMALLEST_COMPILED)
-    compiled = compiled and comm.all(jit.available())
+    compiled = compiled and comm.all(background.available())
     precision = np.result_type(*{real_dtype(variable.dtype) for variable in names})
     model = Model(dict(names), precision, compiled, objective._constant, comm=comm, scattered={*scattered})
     lowering = Lowering(precision, compiled, cache)

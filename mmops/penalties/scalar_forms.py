@@ -71,11 +71,15 @@ class ScalarForm:
             tuple(dict.fromkeys(elsewhere.helpers + self.helpers)),
         )
 
-    def run_prox(self, v: Array, step: Weights, out: Array, cost: float) -> float:
-        """Store the prox of ``v`` in ``out`` and return the value there, in one pass of ``cost`` nanoseconds."""
+    def run_prox(self, v: Array, step: Weights, out: Array, cost: float) -> float | None:
+        """Store the prox of ``v`` in ``out`` and return the value there, in one pass of ``cost`` nanoseconds.
+
+        Like `run_value`, it does nothing and returns None while its loop is being compiled.
+        """
         many = bool(np.ndim(step))
         loop = _prox_loop(self.prox, self.value, self.names, self.helpers, many, out is v)
-        return float(sum(spread(loop, v.size, cost, v, step if many else float(step), out, *self.arguments)))
+        parts = spread(loop, v.size, cost, v, step if many else float(step), out, *self.arguments, wait=False)
+        return float(sum(parts)) if parts else None
 
     @np.errstate(all="ignore")
     def interpret_prox(self, v: Array, step: Weights, out: Array) -> float:
@@ -94,8 +98,9 @@ class ScalarForm:
                 out[j] = total = np.nan
         return total
 
-    def run_value(self, x: Array, cost: float) -> float:
-        return float(sum(spread(_value_loop(self.value, self.names, self.helpers), x.size, cost, x, *self.arguments)))
+    def run_value(self, x: Array, cost: float) -> float | None:
+        parts = spread(_value_loop(self.value, self.names, self.helpers), x.size, cost, x, *self.arguments, wait=False)
+        return float(sum(parts)) if parts else None
 
 
 ZERO_FORM = ScalarForm("{v}", "0.0", (), (), ())

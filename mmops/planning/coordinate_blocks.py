@@ -7,7 +7,7 @@ import scipy.sparse
 
 from mmops import tuning
 from mmops.errors import Obstacle
-from mmops.kernels import jit
+from mmops.kernels import background
 from mmops.kernels.communicator import Communicator
 from mmops.majorants.gram import GramModel
 from mmops.majorants.local import LocalModel
@@ -17,7 +17,7 @@ from mmops.penalties.derived import scalar_kernel
 from mmops.penalties.evaluators import ProxEvaluator
 from mmops.planning.choice import Choice, Request
 from mmops.schemes.coordinates.descent import CoordinateDescent
-from mmops.schemes.coordinates.hals import AlternatingLeastSquares, Hals, compiled_sweep_cost
+from mmops.schemes.coordinates.hals import AlternatingLeastSquares, Hals, column_proxes, compiled_sweep_cost
 from mmops.tuning import CALL_NS, LARGEST_DENSE
 
 
@@ -86,7 +86,7 @@ def _column_sweeps(fit: StoredFit, stored: Explicit, compiled: bool | None, forc
         large = scipy.sparse.issparse(stored.matrix) and local.size > LARGEST_DENSE
         if (local.prox is None or local.prox.is_box) and (large or not local.quadratic):
             raise Obstacle("no penalty keeps the working set small")
-    if not jit.available():
+    if not background.available():
         raise Obstacle("it needs compiled loops, and numba does not work here")
     description = "coordinate descent on a working set of stored columns, with momentum and active-set Newton steps"
     checked = ["a sweep with momentum, or a Newton step, does not raise the objective, or is dropped"]
@@ -129,11 +129,9 @@ def _hals(fit: StoredFit, stored: Explicit, forced: bool) -> Choice:
         raise Obstacle("the matrix has too many columns for sweeps to beat FISTA")
     if not forced and (sweep > 8 * local.step_cost or forming > (20 if local.cofactors else 200) * local.step_cost):
         raise Obstacle("the Gram matrix and its sweeps cost more than several gradient steps")
-    if not local.compiled or model.stacked or scalar_kernel(local.prox) is None:
-        places = model.rows(np.arange(local.size)).T.copy()
-        columns = [local.prox and local.prox.restrict(index) for index in places]
-        if local.prox is not None and None in columns:
-            raise Obstacle("the prox cannot be taken on part of the entries")
+    in_numpy = not local.compiled or model.stacked or scalar_kernel(local.prox) is None
+    if in_numpy and (columns := column_proxes(model)) is None:
+        raise Obstacle("the prox cannot be taken on part of the entries")
     # Sweep for about as long as it costs to visit both factors and to renew their Gram matrices.
     most = min(1 + math.ceil(2 * forming / sweep), tuning.MOST_SWEEPS) if local.cofactors else tuning.MOST_SWEEPS_ALONE
     description = (

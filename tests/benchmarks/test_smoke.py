@@ -9,7 +9,7 @@ from benchmarks.__main__ import main
 from benchmarks.problems import CASES
 from benchmarks.rivals import standings
 
-ROWS = {"peers": 9, "opaque": 4, "startup": 5, "growth": 3, "bandwidth.512": 1, "path": 3, "steps": 2, "mpi": 6}
+ROWS = {"peers": 9, "opaque": 4, "startup": 6, "growth": 3, "bandwidth.512": 1, "path": 3, "steps": 2, "mpi": 6}
 
 
 @pytest.mark.parametrize("name", ROWS)

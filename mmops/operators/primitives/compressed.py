@@ -1,9 +1,11 @@
 """CSR and CSC arrays for the compiled loops. One stored copy serves the product and its transpose."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from mmops.arrays import Array, as_real
 from mmops.kernels import sparse
@@ -37,47 +39,70 @@ class Compressed:
     def cost(self) -> float:
         return 0.05 * self.data.size * (self.data.itemsize + self.indices.itemsize) + 2 * self.pointers.size
 
+    @cached_property
+    def _by_lines(self) -> Any:
+        """The stored lines as the rows of a SciPy matrix, for use until the loops are ready."""
+        indices, pointers = (
+            a.view(f"i{a.itemsize}") if a.itemsize > 2 and max(self.data.size, *self.shape) < 2**31 else a
+            for a in (self.indices, self.pointers)
+        )
+        return scipy.sparse.csr_array((self.data, indices, pointers), self.shape[:: 1 if self.by_rows else -1])
+
+    def _moduli(self, power: int) -> Any:
+        lines = self._by_lines
+        return type(lines)((np.abs(lines.data).astype(float) ** power, lines.indices, lines.indptr), lines.shape)
+
     def _lines(self, cost: float) -> tuple[Each, Each]:
         """The first and last lines of each thread's part, cut so that the parts hold equally many entries."""
         starts, _ = ranges(self.data.size, cost)
         cuts = [0, *self.pointers.searchsorted(np.array(starts[1:], self.pointers.dtype)).tolist()]
         return Each(cuts), Each([*cuts[1:], self.pointers.size - 1])
 
-    def _run(self, loop: Kernel, scattering: bool, x: Array, out: Array, *flags: bool) -> None:
+    def _run(self, loop: Kernel, scattering: bool, x: Array, out: Array, *flags: bool) -> bool:
         cost = self.cost * (1 if x.ndim == 1 else 2 + x.shape[1] / 4)
         if scattering:  # Each further thread needs an output of its own, to be cleared and summed.
             cost = min(cost, SMALLEST_SHARE_NS * cost / (1 + 2 * out.size))
         firsts, lasts = self._lines(cost)
         outs = Each([out, *(np.zeros_like(out) if scattering else out for _ in firsts[1:])])
-        run_parts(loop, firsts, lasts, self.pointers, self.indices, self.data, x, outs, *flags)
+        if not run_parts(loop, firsts, lasts, self.pointers, self.indices, self.data, x, outs, *flags, wait=False):
+            return False
         for part in outs[1:] if scattering else ():
             out += part
+        return True
 
     def add_product(self, x: Array, out: Array, transposed: bool) -> None:
         """Add A x or Aᵀ x to ``out``, for a vector or a C-ordered matrix ``x``."""
         scattering = transposed == self.by_rows
         if x.ndim == 1:
-            self._run(sparse.scatter if scattering else sparse.gather, scattering, x, out)
+            done = self._run(sparse.scatter if scattering else sparse.gather, scattering, x, out)
         else:
-            self._run(sparse.multiply_block, scattering, x, out, scattering)
+            done = self._run(sparse.multiply_block, scattering, x, out, scattering)
+        if not done:
+            out += (self._by_lines.T if scattering else self._by_lines) @ x
 
     def moduli_product(self, x: Array, transposed: bool, power: int) -> Array:
         """The product of ``x`` with the entrywise |A| or |A|², or its transpose, in double precision."""
         scattering, out = transposed == self.by_rows, np.zeros(self.shape[transposed])
-        self._run(sparse.multiply_moduli, scattering, np.ascontiguousarray(x, float), out, scattering, power == 2)
-        return out
+        if self._run(sparse.multiply_moduli, scattering, np.ascontiguousarray(x, float), out, scattering, power == 2):
+            return out
+        return np.asarray(x @ self._moduli(power) if scattering else self._moduli(power) @ x)
 
     def line_energies(self, weights: Array) -> Array | None:
         """Σⱼ wⱼ aᵢⱼ² for each stored row (CSR) or column (CSC) i, in double precision. None if there are duplicates."""
         out = np.zeros(self.pointers.size - 1)
         arrays = (self.pointers, self.indices, self.data, weights, out)
-        return None if any(run_parts(sparse.weighted_squares, *self._lines(2 * self.cost), *arrays)) else out
+        if repeats := run_parts(sparse.weighted_squares, *self._lines(2 * self.cost), *arrays, wait=False):
+            return None if any(repeats) else out
+        squares = self._moduli(2).copy()
+        squares.sum_duplicates()
+        return np.asarray(squares @ weights) if squares.nnz == self.data.size else None
 
     def interleaved(self) -> "Compressed | None":
         """The real matrix with the rows Re A[0], Im A[0], Re A[1], ..., unless that takes more memory."""
         parts, lines = as_real(self.data), self.pointers.size - 1
         places = np.zeros(2 * lines + 1, np.int64)
-        spread(sparse.count_parts, lines, self.cost, self.pointers, parts, places[1:])
+        if not spread(sparse.count_parts, lines, self.cost, self.pointers, parts, places[1:], wait=False):
+            places[1:] = np.bincount(self._nonzero_parts()[1], minlength=2 * lines)
         np.cumsum(places, out=places)
         shape, count = (2 * self.shape[0], self.shape[1]), int(places[-1])
         index_dtype = np.promote_types(np.min_scalar_type(max(shape[self.by_rows] - 1, 0)), np.uint16)
@@ -85,6 +110,16 @@ class Compressed:
             return None
         indices, data = np.empty(count, index_dtype), np.empty(count, parts.dtype)
         arguments = (self.pointers, self.indices, parts, self.by_rows, places, indices, data)
-        spread(sparse.split_parts, lines, 3 * self.cost, *arguments)
+        if not spread(sparse.split_parts, lines, 3 * self.cost, *arguments, wait=False):
+            nonzero, new_lines = self._nonzero_parts()
+            order = nonzero[np.argsort(new_lines, kind="stable")]
+            old = self.indices[order >> 1].astype(np.intp)
+            indices[:], data[:] = old if self.by_rows else 2 * old + (order & 1), parts[order]
         pointers = (places if self.by_rows else places[::2]).astype(np.uint32 if count < 2**32 else np.uint64)
         return Compressed(pointers, indices, data, shape, self.by_rows)
+
+    def _nonzero_parts(self) -> tuple[Array, Array]:
+        """Where the data, viewed as reals, are nonzero; and for each such part 2 × its line, plus 1 if imaginary."""
+        nonzero = np.flatnonzero(as_real(self.data))
+        lines = np.repeat(np.arange(self.pointers.size - 1), np.diff(self.pointers.astype(np.intp)))
+        return nonzero, 2 * lines[nonzero >> 1] + (nonzero & 1)

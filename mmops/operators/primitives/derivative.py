@@ -150,8 +150,8 @@ class Differences(LinearMap):
         if self.compiled:
             size = self.columns * (2 if is_complex(self.input_dtype) else 1)
             arguments = (as_real(x), as_real(out), add, adjoint, size, _CHUNK, *self._tables[adjoint])
-            spread(apply_bands, -(-size // _CHUNK), self.cost, *arguments)
-            return
+            if spread(apply_bands, -(-size // _CHUNK), self.cost, *arguments, wait=False):
+                return
         if not add:
             out.fill(0)
         for band, ((axis, _), runs) in enumerate(zip(self.bands, self._runs[adjoint], strict=True)):

@@ -209,7 +209,12 @@ class RowFilter:
         count, size, tables = self._tables
         starts, stops = ranges(count, self.cost)
         scratch = Each(aligned_empty(size, real_dtype(x.dtype)) for _ in starts)
-        run_parts(filter_rows, starts, stops, as_real(x), as_real(out), add, *tables, scratch)
+        if not run_parts(filter_rows, starts, stops, as_real(x), as_real(out), add, *tables, scratch, wait=False):
+            self._in_numpy.run(x, out, add)
+
+    @cached_property
+    def _in_numpy(self) -> Algorithm:
+        return cheapest_algorithm(self.filter, False)
 
 
 class SeparableFilter:

@@ -96,16 +96,18 @@ class KernelConvolution(LinearMap):
 
     def apply(self, x: Array, out: Array, add: bool) -> None:
         if self.direct:
-            spread(combine_windows, len(self._tables[1]), self._cost, *self._tables, x[::-1].copy(), out, add)
-            return
+            arguments = (*self._tables, x[::-1].copy(), out, add)
+            if spread(combine_windows, len(self._tables[1]), self._cost, *arguments, wait=False):
+                return
         spaced = np.zeros([n if axis in self.axes else 1 for axis, n in enumerate(self.grid)], x.dtype)
         np.add.at(spaced, self._tap_positions, x.reshape(self.kernel_shape))
         image = self._invert(self._transformed * self._transform(spaced))
         store(image[tuple(map(slice, self.signal.shape))], out, add)
 
     def apply_adjoint(self, y: Array, out: Array, add: bool) -> None:
-        if self.direct:
-            sums = spread(correlate_windows, len(self._tables[1]), self._cost, *self._tables, y)
+        if self.direct and (
+            sums := spread(correlate_windows, len(self._tables[1]), self._cost, *self._tables, y, wait=False)
+        ):
             store(sum(sums[1:], sums[0])[self.columns - 1 :: -1], out, add)
             return
         spectrum = self._transform(y.reshape(self.signal.shape)) * self._transformed.conj()

@@ -87,12 +87,7 @@ class Wavelet(LinearMap):
     def apply(self, x: Array, out: Array, add: bool) -> None:
         if add or not self.steps:
             store(self.forward(x) if self.steps else x, out, add)
-        elif self.compiled:
-            source, target = as_real(x), as_real(out)
-            for count, cost, scratch, tables in self._analysis:
-                _filter_strips(count, cost, source, target, tables, scratch)
-                source = target
-        else:
+        elif not (self.compiled and _filter_strips(self._analysis, as_real(x), as_real(out))):
             import pywt
 
             out[:] = x
@@ -105,11 +100,7 @@ class Wavelet(LinearMap):
             out += self.adjoint(y)
             return
         out[:] = y
-        if self.compiled:
-            target = as_real(out)
-            for count, cost, scratch, tables in self._synthesis:
-                _filter_strips(count, cost, target, target, tables, scratch)
-        else:
+        if not (self.compiled and _filter_strips(self._synthesis, as_real(out), as_real(out))):
             import pywt
 
             transposed = pywt.Wavelet(filter_bank=[*self.filters.tolist(), *self.filters[:, ::-1].tolist()])
@@ -165,6 +156,11 @@ class Wavelet(LinearMap):
         return float(np.mean(weights))
 
 
-def _filter_strips(count: int, cost: float, x: Array, out: Array, tables: tuple[Any, ...], scratch: int) -> None:
-    starts, stops = ranges(count, cost)
-    run_parts(filter_bank, starts, stops, x, out, *tables, Each(aligned_empty(scratch, x.dtype) for _ in starts))
+def _filter_strips(steps: list[tuple[Any, ...]], x: Array, out: Array) -> bool:
+    """Take the first step from ``x`` and the others in place. False, with nothing written, if the loop is not ready."""
+    for k, (count, cost, size, tables) in enumerate(steps):
+        starts, stops = ranges(count, cost)
+        scratch = Each(aligned_empty(size, x.dtype) for _ in starts)
+        if not run_parts(filter_bank, starts, stops, out if k else x, out, *tables, scratch, wait=k > 0):
+            return False
+    return True

@@ -37,6 +37,10 @@ class Coupled(ProxEvaluator):
         """The scalar form, if the prox is to run as a loop compiled from it."""
         return self.scalar_form() if self.compiled else None
 
+    def _loop_prox(self, v: Array, step: Weights, out: Array) -> float | None:
+        """The prox by its compiled loop, if there is one and it is ready."""
+        return None if self.loop_form is None else self.loop_form.run_prox(v, step, out, self.cost)
+
     def __getstate__(self) -> dict[str, object]:
         # A scalar form holds modules, which cannot be pickled.
         return {name: value for name, value in vars(self).items() if name != "loop_form"}

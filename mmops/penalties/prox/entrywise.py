@@ -43,7 +43,8 @@ class Entrywise(ProxEvaluator):
             return self.offset
         if self.compiled:
             loop = prox_loops.entry_value(table.pattern, self.is_complex)
-            return float(sum(spread(loop, self.size, self.cost / 2, x, *table.arguments), self.offset))
+            if parts := spread(loop, self.size, self.cost / 2, x, *table.arguments, wait=False):
+                return float(sum(parts, self.offset))
         if self.constrains and (some(x < table.lower) or some(x > table.upper)):
             return np.inf
         return self._total(x)
@@ -58,7 +59,8 @@ class Entrywise(ProxEvaluator):
             many = varies(step) and bool(table.codes)
             loop = prox_loops.entry_prox(table.pattern, self.is_complex, many, out is v)
             steps = step if many else float(step) if table.codes else 1.0
-            return float(sum(spread(loop, self.size, self.cost, v, steps, out, *table.arguments), self.offset))
+            if parts := spread(loop, self.size, self.cost, v, steps, out, *table.arguments, wait=False):
+                return float(sum(parts, self.offset))
         if self.is_complex:
             offset = v - table.centre
             factor, total = table.shrink(np.abs(offset), step)
@@ -128,8 +130,8 @@ class Entrywise(ProxEvaluator):
         for i in range(4 if table.curved else 3 if table.codes else 0):
             pieces[i] = np.empty_like(x)
         loop = prox_loops.entry_face(table.pattern, table.curved)
-        spread(loop, self.size, self.cost, x, free, *pieces, *table.arguments)
-        return Face(free, *pieces)
+        done = spread(loop, self.size, self.cost, x, free, *pieces, *table.arguments, wait=False)
+        return Face(free, *pieces) if done else self._numpy_face(x)
 
     def _numpy_face(self, x: Array) -> Face:
         table, free = self.table, (x > self.lower) & (x < self.upper)
@@ -151,8 +153,9 @@ def radial_face(table: Table, x: Array, length: int, stride: int, compiled: bool
     free, gradient, curvature = np.empty(size, bool), np.empty(size, real), np.empty(size, real)
     if compiled:
         loop = prox_loops.radial_face(table.pattern, x.dtype.kind == "c", length == 1, stride == 1)
-        spread(loop, x.size // length, 2.0 * size, x, free, gradient, curvature, length, stride, *table.arguments)
-    else:
+        arguments = (x, free, gradient, curvature, length, stride, *table.arguments)
+        compiled = bool(spread(loop, x.size // length, 2.0 * size, *arguments, wait=False))
+    if not compiled:
         offset = (x - table.centre).astype(x.dtype, copy=False)
         norms = np.sqrt(squares(offset).reshape(-1, length, stride).sum(1)).ravel()
         for target, source in zip((free, gradient, curvature), table.radial_face(norms), strict=True):

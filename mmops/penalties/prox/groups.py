@@ -43,11 +43,12 @@ class Groups(Coupled):
         self.cost = self.count * (table.cost + 1 + 0.6 * shape[1]) * (1 if compiled else NUMPY_SLOWDOWN)
 
     def value(self, x: Array) -> float:
-        return self._run(None, x, 1.0, x) if self.compiled else self.table.total(self._norms(x))
+        parts = self._run(None, x, 1.0, x)
+        return float(sum(parts)) if parts else self.table.total(self._norms(x))
 
     def prox(self, v: Array, step: Weights, out: Array) -> float:
-        if self.compiled:
-            return self._run("many", v, step, out) if varies(step) else self._run("shared", v, float(step), out)
+        if parts := self._run("many", v, step, out) if varies(step) else self._run("shared", v, float(step), out):
+            return float(sum(parts))
         steps = np.reshape(step, self.shape)[:, 0].ravel() if varies(step) else step
         factor, total = self.table.shrink(self._norms(v), steps)
         out[:] = (v.reshape(self.shape) * factor.reshape(-1, 1, self.shape[2])).ravel()
@@ -83,6 +84,8 @@ class Groups(Coupled):
     def _norms(self, x: Array) -> Array:
         return np.asarray(np.sqrt(squares(x).reshape(self.shape).sum(1)).ravel())
 
-    def _run(self, mode: str | None, v: Array, step: Weights, out: Array) -> float:
+    def _run(self, mode: str | None, v: Array, step: Weights, out: Array) -> list[float]:
+        if not self.compiled:
+            return []
         loop = prox_loops.group_pass(self.table.pattern, self.shape[2] == 1, mode)
-        return float(sum(spread(loop, self.count, self.cost, v, step, out, *self.shape[1:], *self.table.arguments)))
+        return spread(loop, self.count, self.cost, v, step, out, *self.shape[1:], *self.table.arguments, wait=False)

@@ -24,8 +24,8 @@ def slack(dtype: np.dtype[Any], size: int) -> float:
 def fix_sums(rows: Array, steps: Values, lower: Values, upper: Values, total: float, compiled: bool) -> None:
     """Project double-precision rows in place onto {Σx = total, lower ≤ x ≤ upper}, in the metric 1/steps."""
     steps, lower, upper = (np.broadcast_to(np.asarray(part, float), rows.shape) for part in (steps, lower, upper))
-    if compiled:
-        spread(projections.fix_sums, len(rows), 20.0 * rows.size, rows, steps, lower, upper, total)
+    arguments = (rows, steps, lower, upper, total)
+    if compiled and spread(projections.fix_sums, len(rows), 20.0 * rows.size, *arguments, wait=False):
         return
     unfixed = np.ones(rows.shape, bool)
     while True:
@@ -165,8 +165,9 @@ class EuclideanBall(Ball):
         """Newton's method on 1/‖x(μ)‖ = 1/radius. The left side is concave, so μ rises to the root."""
         multiplier = 0.0
         for _ in range(NEWTON_STEPS):
-            if self.compiled:
-                parts = spread(projections.damped_squares, self.size, self.size, sizes, steps, multiplier)
+            if self.compiled and (
+                parts := spread(projections.damped_squares, self.size, self.size, sizes, steps, multiplier, wait=False)
+            ):
                 total, slope = np.sum(parts, axis=0)
             else:
                 damping = 1 / (1 + multiplier * steps)

@@ -58,9 +58,8 @@ class UserProx(Coupled):
         self.cost = 2e3 + 2.0 * self.size if self.compiled else 2e4 + 20.0 * self.size
 
     def value(self, x: Array) -> float:
-        if not self.constrains and self.loop_form is not None:
-            return self.loop_form.run_value(x, self.cost / 2)
-        return self._numpy_value(x)
+        found = None if self.constrains or self.loop_form is None else self.loop_form.run_value(x, self.cost / 2)
+        return self._numpy_value(x) if found is None else found
 
     def _numpy_value(self, x: Array) -> float:
         value = self._value(x)
@@ -72,9 +71,8 @@ class UserProx(Coupled):
         return value
 
     def prox(self, v: Array, step: Weights, out: Array) -> float:
-        if self.loop_form is not None:
-            return self.loop_form.run_prox(v, step, out, self.cost)
-        return self._numpy_prox(v, step, out)
+        found = self._loop_prox(v, step, out)
+        return self._numpy_prox(v, step, out) if found is None else found
 
     def _numpy_prox(self, v: Array, step: Weights, out: Array) -> float:
         if not np.isfinite(v).all():

@@ -54,8 +54,8 @@ class Mapped(Wrapper):
         return self.inner.value(near) if within_rounding(near, image, size, self.dtype) else np.inf
 
     def prox(self, v: Array, step: Weights, out: Array) -> float:
-        if self.loop_form is not None and not self.constrains:
-            return self.loop_form.run_prox(v, step, out, self.cost)
+        if not self.constrains and (found := self._loop_prox(v, step, out)) is not None:
+            return found
         image = self._forward(v)
         value = self.inner.prox(image, step * self.gain, image)
         out[:] = self.centre + image / self.scale
@@ -168,8 +168,8 @@ class Clipped(Wrapper):
         return np.inf if some(x < self.box[0]) or some(x > self.box[1]) else self.inner.value(x)
 
     def prox(self, v: Array, step: Weights, out: Array) -> float:
-        if self.loop_form is not None and not self.inner.constrains:
-            return self.loop_form.run_prox(v, step, out, self.cost)
+        if not self.inner.constrains and (found := self._loop_prox(v, step, out)) is not None:
+            return found
         self.inner.prox(v, step, out)
         np.clip(out, *self.box, out=out)
         return 0.0 if self.indicator else self.inner.value(out)

@@ -74,13 +74,15 @@ class CompiledEvaluator(SeparableEvaluator):
         loop: Kernel = make(form, *task)
         weights, bound = 1.0 if self.weights is None else self.weights, 0.0 if named else self.majorant
         shared = (self.grid[2], self.weight, weights, bound, *self.fields, floor)
-        return spread(loop, self.groups, passes * self.cost, *shared, *arguments)
+        return spread(loop, self.groups, passes * self.cost, *shared, *arguments, wait=False)
 
     def value(self, t: Array) -> float:
-        return float(sum(self._run(loops.value_loop, (), as_real(t), passes=0.7)))
+        parts = self._run(loops.value_loop, (), as_real(t), passes=0.7)
+        return float(sum(parts)) if parts else super().value(t)
 
     def gradient(self, t: Array, out: Array) -> float:
-        return float(sum(self._run(loops.gradient_loop, (), as_real(t), as_real(out))))
+        parts = self._run(loops.gradient_loop, (), as_real(t), as_real(out))
+        return float(sum(parts)) if parts else super().gradient(t, out)
 
     def _is_local(self, majorant_weight: float) -> bool:
         """Whether to run the loop with no majorant. Only that of a bounded domain costs enough to compile one."""
@@ -90,21 +92,17 @@ class CompiledEvaluator(SeparableEvaluator):
         if self._is_constant(majorant_weight):
             return super().curvature(t, majorant_weight)
         out = np.empty(self.size, real_dtype(self.dtype))
-        self._run(
-            loops.curvature_loop,
-            (self._is_local(majorant_weight), self.adjacent),
-            as_real(t),
-            out,
-            float(majorant_weight),
-        )
-        return out
+        task = (self._is_local(majorant_weight), self.adjacent)
+        done = self._run(loops.curvature_loop, task, as_real(t), out, float(majorant_weight))
+        return out if done else super().curvature(t, majorant_weight)
 
     def along(self, t: Array, images: Sequence[Array], steps: Array, majorant_weight: float) -> tuple[Array, Array]:
         count = len(images)
         if not 0 < count <= MOST_IMAGES:
             return super().along(t, images, steps, majorant_weight)
         arguments = (as_real(t), float(majorant_weight), *map(as_real, images), *map(float, steps))
-        parts = self._run(loops.along_loop, (self._is_local(majorant_weight), count), *arguments)
+        if not (parts := self._run(loops.along_loop, (self._is_local(majorant_weight), count), *arguments)):
+            return super().along(t, images, steps, majorant_weight)
         sums = np.array(parts[0] if len(parts) == 1 else [sum(column) for column in zip(*parts, strict=True)])
         return sums[:count], sums[count:][triangle(count)]
 
@@ -113,4 +111,5 @@ class CompiledEvaluator(SeparableEvaluator):
             return super().advance(t, images, steps, move, gradient)
         sources, others = image_sources(images, move, gradient)
         arguments = (as_real(t), as_real(move), as_real(gradient), *others, *map(float, steps))
-        return float(sum(self._run(loops.advance_loop, (sources,), *arguments, passes=1.3)))
+        parts = self._run(loops.advance_loop, (sources,), *arguments, passes=1.3)
+        return float(sum(parts)) if parts else super().advance(t, images, steps, move, gradient)

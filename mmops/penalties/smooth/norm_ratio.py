@@ -140,35 +140,33 @@ class CompiledSoot(SootEvaluator):
     """One pass finds the norms and leaves 1/q in the output. A second, with no square root, finishes it."""
 
     def _summed(self, loop: Kernel, *arguments: Any) -> list[float]:
-        parts = spread(loop, self.size, self.cost, self.alpha, *arguments)
+        parts = spread(loop, self.size, self.cost, self.alpha, *arguments, wait=False)
         return [sum(column) for column in zip(*parts, strict=True)]
+
+    def _finish(self, t: Array, out: Array, factor: float, other: float, times_t: bool) -> None:
+        if not spread(_finish, self.size, self.cost / 4, t, out, factor, other, times_t, wait=False):
+            out[...] = (factor * out + other) * (t if times_t else 1)
 
     def _finish_gradient(self, t: Array, out: Array, sums: list[float]) -> float:
         l1, l2 = self._norms(*sums)
-        spread(_finish, self.size, self.cost / 4, t, out, self.weight / l1, -self.weight / l2, True)
+        self._finish(t, out, self.weight / l1, -self.weight / l2, True)
         return self._value(l1, l2)
 
     def value(self, t: Array) -> float:
-        return self._value(*self._norms(*self._summed(_norms_loop((), False), t)))
+        sums = self._summed(_norms_loop((), False), t)
+        return self._value(*self._norms(*sums)) if sums else super().value(t)
 
     def gradient(self, t: Array, out: Array) -> float:
-        if np.may_share_memory(t, out):
+        if np.may_share_memory(t, out) or not (sums := self._summed(_norms_loop((), True), t, out)):
             return super().gradient(t, out)
-        return self._finish_gradient(t, out, self._summed(_norms_loop((), True), t, out))
+        return self._finish_gradient(t, out, sums)
 
     def curvature(self, t: Array, majorant_weight: float = 1.0) -> Weights:
         out = np.empty(self.size, t.dtype)
-        l1, l2 = self._norms(*self._summed(_norms_loop((), True), t, out))
-        spread(
-            _finish,
-            self.size,
-            self.cost / 4,
-            t,
-            out,
-            self.weight / l1,
-            self.weight * self._shift(l2, majorant_weight),
-            False,
-        )
+        if not (sums := self._summed(_norms_loop((), True), t, out)):
+            return super().curvature(t, majorant_weight)
+        l1, l2 = self._norms(*sums)
+        self._finish(t, out, self.weight / l1, self.weight * self._shift(l2, majorant_weight), False)
         return out
 
     def advance(self, t: Array, images: Sequence[Array], steps: Array, move: Array, gradient: Array) -> float:
@@ -176,13 +174,14 @@ class CompiledSoot(SootEvaluator):
             return super().advance(t, images, steps, move, gradient)
         sources, others = image_sources(images, move, gradient)
         sums = self._summed(_norms_loop(sources, True), t, gradient, move, *others, *map(float, steps))
-        return self._finish_gradient(t, gradient, sums)
+        return self._finish_gradient(t, gradient, sums) if sums else super().advance(t, images, steps, move, gradient)
 
     def _moments(self, t: Array, images: Sequence[Array], steps: Array) -> tuple[Any, ...]:
         count = len(images)
-        if not 0 < count <= MOST_IMAGES:
+        found = 0 < count <= MOST_IMAGES and self._summed(_moments_loop(count), t, *images, *map(float, steps))
+        if not found:
             return super()._moments(t, images, steps)
-        l1, l2, *rest = self._summed(_moments_loop(count), t, *images, *map(float, steps))
+        l1, l2, *rest = found
         sums = np.array(rest)
         grams = sums[2 * count :].reshape(3, -1)[:, triangle(count)]
         return *self._norms(l1, l2), sums[:count], sums[count : 2 * count], *grams

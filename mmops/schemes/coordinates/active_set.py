@@ -23,8 +23,9 @@ def descend_faces(model: GramModel, x: Array, compiled: bool) -> None:
     if compiled:
         diagonal = np.full(x.shape, model.diagonal * (1 + 100 * rounding_level(model.width, eps)))
         cost = model.count * model.width**2 * (5 + 0.05 * model.width)
-        spread(descend_rows, model.count, cost, model.gram, diagonal, free, slope, x, lower.copy(), upper.copy())
-        return
+        arguments = (model.gram, diagonal, free, slope, x, lower.copy(), upper.copy())
+        if spread(descend_rows, model.count, cost, *arguments, wait=False):
+            return
     for chunk in model.chunks():
         rows = np.arange(model.count)[chunk]
         while rows.size and not model.point.out_of_time():

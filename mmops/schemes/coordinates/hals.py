@@ -4,6 +4,7 @@ The sweeps are the accelerated HALS of Gillis and Glineur, "Accelerated multipli
 hierarchical ALS algorithms for nonnegative matrix factorization".
 """
 
+import functools
 import math
 
 import numpy as np
@@ -38,7 +39,8 @@ class Hals(Step):
         model.renew()
         before = local.prox_value()
         x = model.rows(local.x).copy()
-        first, last, whole = self._compiled_sweeps(x) if self.columns is None else self._numpy_sweeps(x)
+        progress = self._compiled_sweeps(x) if self.columns is None else self._numpy_sweeps(x, self.columns, len(x))
+        first, last, whole = progress
         if not math.isfinite(whole):
             raise local.breakdown()
         # Slow sweeps mean an ill-conditioned matrix, and with no cofactor to wait for it pays to solve outright.
@@ -68,18 +70,25 @@ class Hals(Step):
         ridge = np.full(diagonal.shape, model.ridge)
         arguments = (x, model.linear, gram, ridge, diagonal, model.shape[2], self.most, self.tolerance, *coefficients)
         cost = min(self.most, 4) * compiled_sweep_cost(model)
-        return np.sum(spread(row_sweeps(scalar), -(-model.count // TILE), cost, *arguments), axis=0)
+        run = functools.partial(spread, row_sweeps(scalar), -(-model.count // TILE), cost, *arguments)
+        if not (parts := run(wait=False)) and self._stand_ins is not None:
+            return self._numpy_sweeps(x, self._stand_ins, TILE)
+        return np.asarray(np.sum(parts or run(), axis=0))
 
-    def _numpy_sweeps(self, rows: Array) -> Array:
-        assert self.columns is not None
-        model = self.model
+    @functools.cached_property
+    def _stand_ins(self) -> list[ProxEvaluator | None] | None:
+        return column_proxes(self.model)
+
+    def _numpy_sweeps(self, rows: Array, columns: list[ProxEvaluator | None], tile: int) -> Array:
+        """Each run of ``tile`` problems stops by its own progress."""
+        model, starts = self.model, np.arange(0, len(rows), tile)
         x, linear = rows.T.copy(), model.linear.T.copy()
         diagonal, ridge = (np.broadcast_to(part, rows.shape).T for part in (model.diagonal, model.ridge))
         steps = (1 / diagonal).clip(max=float(np.finfo(x.dtype).max) ** 0.9).astype(x.dtype, order="C")
-        progress: list[float] = []
-        while len(progress) < self.most and not (progress and progress[-1] <= self.tolerance * progress[0]):
+        (first, last), whole, going = np.zeros((2, starts.size)), 0.0, np.ones(starts.size, bool)
+        for sweep in range(self.most):
             old = x.copy()
-            for i, function in enumerate(self.columns):
+            for i, function in enumerate(columns):
                 gradient = np.einsum("nk,kn->n", model.gram[:, i], x) if model.stacked else model.gram[i] @ x
                 gradient += linear[i]
                 if model.fit.others:
@@ -87,9 +96,23 @@ class Hals(Step):
                 x[i] -= steps[i] * gradient
                 if function is not None:
                     function.prox(entries := x[i], steps[i], entries)
-            progress.append(float(np.sum(diagonal * (x - old) ** 2)))
+            if not going.all():
+                np.copyto(x, old, where=~np.repeat(going, tile)[: len(rows)])
+            progress = np.add.reduceat(np.sum(diagonal * (x - old) ** 2, axis=0, dtype=float), starts)
+            first, last = first if sweep else progress, np.where(going, progress, last)
+            whole += progress.sum()
+            going &= ~(progress <= self.tolerance * first)
+            if not going.any():
+                break
         rows[...] = x.T
-        return np.array([progress[0], progress[-1], sum(progress)])
+        return np.array([first.sum(), last.sum(), whole])
+
+
+def column_proxes(model: GramModel) -> list[ProxEvaluator | None] | None:
+    """The prox of each entry of a row, over all the rows. None if the prox cannot be split so."""
+    prox, places = model.local.prox, model.rows(np.arange(model.local.size)).T.copy()
+    columns = [prox and prox.restrict(index) for index in places]
+    return None if prox is not None and None in columns else columns
 
 
 class AlternatingLeastSquares(Step):

@@ -6,8 +6,8 @@ Sweeps take a random order and momentum, with restarts. Where they are slow, act
 import numpy as np
 
 from mmops.arrays import Array, Weights
-from mmops.kernels.coordinates import Scalar, column_sweeps
-from mmops.kernels.faces import descend_face
+from mmops.kernels.coordinates import Scalar, run_column_sweeps
+from mmops.kernels.faces import run_descend_face
 from mmops.linalg.semidefinite import rounding_level
 from mmops.majorants.local import LocalModel
 from mmops.operators.primitives.compressed import Compressed
@@ -40,7 +40,6 @@ class Restricted:
         self.order = np.arange(((self.index.size - 1) >> self.shift) + 1)
         # The objective, the sweeps since the momentum was last dropped, and the seed of their order.
         self.state = np.array([np.inf, 0.0, local.point.clock])
-        self._loop = column_sweeps(self.scalar, columns.sparse)
         if columns.sparse:
             stored = Compressed.of(columns.lines)
             self._lines: tuple[object, ...] = (stored.pointers, stored.indices, stored.data)
@@ -63,7 +62,7 @@ class Restricted:
 
     def use_gram(self) -> None:
         self.gram = self.columns.gram()
-        self._loop, self._lines = column_sweeps(self.scalar, False), (self.gram,)
+        self._lines = (self.gram,)
         self.images = (self.points - self.start) @ self.gram
 
     def sweep(self, most: int, target: float) -> tuple[int, float]:
@@ -96,7 +95,7 @@ class Restricted:
         except np.linalg.LinAlgError:
             return
         moved = x[free]
-        descend_face(factor, slope, moved, lower[free], upper[free])
+        run_descend_face(factor, slope, moved, lower[free], upper[free])
         x[free] = moved
         self._try(x)
 
@@ -110,10 +109,8 @@ class Restricted:
 
     def _run(self, most: int, target: float, *iterates: Array) -> tuple[int, int, float]:
         problem = (self.start, self.slope, self.ridge, self.diagonal, self.index, self.order, self.shift)
-        outcome: tuple[int, int, float] = self._loop(
-            most, target, *iterates, *problem, self.gram is not None, *self._lines, *self.coefficients
-        )
-        return outcome
+        arguments = (most, target, *iterates, *problem, self.gram is not None, *self._lines, *self.coefficients)
+        return run_column_sweeps(self.scalar, self.columns.sparse and self.gram is None, arguments)
 
     def _own(self, values: Weights) -> Array:
         if isinstance(values, np.ndarray) and values.ndim:

@@ -37,8 +37,9 @@ class WorkingSet:
             return found
         out, transposed = np.zeros(len(source)), bool(source.flags.c_contiguous)
         matrix = source if transposed else np.ascontiguousarray(source.T)
-        spread(column_energies, len(source), 0.3 * source.size, matrix, weights, transposed, out)
-        return out
+        if spread(column_energies, len(source), 0.3 * source.size, matrix, weights, transposed, out, wait=False):
+            return out
+        return np.asarray(np.einsum("ji,ji,i->j", source, source, weights, dtype=float))
 
     def choose(self, wanted: Array, weights: Weights) -> None:
         """Take the columns of the mask ``wanted``. Others may stay while they are few, as they often come back."""
@@ -110,10 +111,9 @@ class WorkingSet:
             self._room = np.empty((min(8 * size, count), length))
         if self.unweighted.base is not self._room:
             self._room[:held] = self.unweighted
-        if self.source.flags.c_contiguous:
-            self._room[held:size] = self.source[new]
-        else:
-            spread(copy_lines, length, 3.0 * new.size * length, self.source, new, self._room[held:size])
+        room, cost = self._room[held:size], 3.0 * new.size * length
+        if self.source.flags.c_contiguous or not spread(copy_lines, length, cost, self.source, new, room, wait=False):
+            room[:] = self.source[new]
         return self._room[:size]
 
     def _weighted(self) -> Any:
