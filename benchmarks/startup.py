@@ -2,7 +2,6 @@
 
 import statistics
 import tempfile
-import threading
 import time
 import timeit
 from collections.abc import Sequence
@@ -11,6 +10,7 @@ import numpy as np
 
 import mmops as mm
 from benchmarks.measuring import answer_in, duration, heading, judged, python, row, script_for
+from mmops.kernels import background
 from models import deblur
 
 PARTS = ("import", "demo", "tiny")
@@ -26,9 +26,7 @@ def demo_solves(size: int, count: int, compiled: bool | None = None) -> list[flo
 def first_solve(size: int) -> tuple[float, float]:
     """The seconds of a first solve, and those for which its loops go on compiling afterwards."""
     (seconds,), ended = demo_solves(size, 1), time.perf_counter()
-    for thread in threading.enumerate():
-        if thread.name == "mmops compiler":
-            thread.join()
+    background.wait()
     return seconds, time.perf_counter() - ended
 
 

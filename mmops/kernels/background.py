@@ -54,7 +54,8 @@ class Compiler:
         self.requested = self.answered = 0
         try:
             self._write(([os.path.abspath(path) for path in sys.path], [str(Path(__file__).parents[1])]))
-            threading.Thread(target=self._listen, name="mmops compiler", daemon=True).start()
+            self.listener = threading.Thread(target=self._listen, name="mmops compiler", daemon=True)
+            self.listener.start()
         except BaseException:
             self.close_pipes()
             raise
@@ -147,6 +148,12 @@ def deferred(allowed: bool) -> Iterator[None]:
 
 def is_deferred() -> bool:
     return _run.get() is not None
+
+
+def wait() -> None:
+    """Until all that has been requested is compiled, and the process that did it has ended."""
+    if _state.compiler is not None:
+        _state.compiler.listener.join()
 
 
 def available() -> bool:

@@ -52,7 +52,7 @@ def test_interpreted_loops_call_interpreted_helpers():
 
 
 SCRIPT = """
-import multiprocessing, sys, time, warnings
+import multiprocessing, sys, warnings
 import numpy as np
 from mmops.kernels import background, jit, threads
 
@@ -65,10 +65,7 @@ def run(_=None):
     assert found in ([], [4, 14])
     return "compiled" if loop.stats.cache_misses else "loaded" if found else "numpy"
 
-def settle():
-    background._state.compiler.process.wait(100)
-    while not background._state.compiler.ended:
-        time.sleep(0.01)
+settle = background.wait
 
 if __name__ == "__main__":
     {}
