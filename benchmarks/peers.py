@@ -11,7 +11,8 @@ from benchmarks.problems import CASES
 from benchmarks.rivals import reaches, solve_to, standings
 from mmops.kernels import background
 
-PARTS = tuple(CASES)
+# The peers of total least squares stay so far above its minimum that one iteration passes them.
+PARTS = tuple(name for name in CASES if name != "tls")
 # Compilation counts towards a solve's time limit.
 COMPILING_SECONDS = 60
 

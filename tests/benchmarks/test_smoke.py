@@ -6,16 +6,26 @@ import sys
 import pytest
 
 from benchmarks.__main__ import main
-from benchmarks.problems import CASES
 from benchmarks.rivals import standings
+from benchmarks.solves import CASES
 
-ROWS = {"peers": 9, "opaque": 4, "startup": 6, "growth": 3, "bandwidth.512": 1, "path": 3, "steps": 2, "mpi": 6}
+ROWS = {
+    "solves.denoise": 1,
+    "peers": 8,
+    "opaque": 4,
+    "startup": 6,
+    "growth": 3,
+    "bandwidth.512": 1,
+    "path": 3,
+    "steps": 2,
+    "mpi": 6,
+}
 
 
 @pytest.mark.parametrize("name", ROWS)
 def test_a_benchmark_prints_its_tables(name, capsys, monkeypatch):
     # These belong to the bench extra alone, and skglm takes long to compile.
-    for package in ("skglm", "pyproximal"):
+    for package in ("skglm", "pyproximal", "jax", "sigpy"):
         monkeypatch.setitem(sys.modules, package, None)
     main(["--small", name])
     tables = [text.splitlines() for text in capsys.readouterr().out.split("\n\n") if text.startswith("|")]
@@ -25,6 +35,8 @@ def test_a_benchmark_prints_its_tables(name, capsys, monkeypatch):
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_judge_and_mmops_have_the_same_objective(name):
+    if name == "radial-mri":
+        pytest.importorskip("sigpy")
     case = CASES[name](True)
     problem = case.declare()
     result = problem.solve(max_iter=3, compiled=False)
