@@ -9,6 +9,7 @@ import typing as _typing
 from mmops.errors import ConvergenceWarning, ModelError, SolveError
 from mmops.modelling.expressions import Expression
 from mmops.modelling.functions import apply, combine, convolve, total_variation
+from mmops.modelling.nonlinear import Nonlinear, abs2, arctan, cos, entrywise, exp, log, sin, sqrt, tanh
 from mmops.modelling.symbols import Parameter, Variable
 from mmops.modelling.terms import Objective
 from mmops.operators.facts.declared import OperatorFacts, assume, register_operator
@@ -84,6 +85,7 @@ __all__ = [
     "ConvergenceWarning",
     "Expression",
     "ModelError",
+    "Nonlinear",
     "Objective",
     "OperatorFacts",
     "Parameter",
@@ -99,14 +101,19 @@ __all__ = [
     "Status",
     "Stream",
     "Variable",
+    "abs2",
     "apply",
+    "arctan",
     "assume",
     "at_most_k",
     "box",
     "cauchy",
     "combine",
     "convolve",
+    "cos",
     "distance_to_box",
+    "entrywise",
+    "exp",
     "fair",
     "geman_mcclure",
     "huber",
@@ -118,6 +125,7 @@ __all__ = [
     "l21",
     "least_squares",
     "load",
+    "log",
     "log_cosh",
     "log_sum",
     "logistic",
@@ -134,9 +142,12 @@ __all__ = [
     "registered",
     "scad",
     "simplex",
+    "sin",
     "smooth_lp",
     "soot",
+    "sqrt",
     "squared_hinge",
+    "tanh",
     "testing",
     "total_variation",
     "tukey",

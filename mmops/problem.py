@@ -21,10 +21,11 @@ from mmops.majorants.point import Point
 from mmops.modelling.lowering import OperatorCache
 from mmops.modelling.model import Model
 from mmops.modelling.normalising import name_variables, normalise
+from mmops.modelling.simulators import learning_dtypes
 from mmops.modelling.symbols import Parameter, Variable
 from mmops.modelling.terms import Objective
 from mmops.operators.reading.opaque import OperatorFailure
-from mmops.planning.admission import admit
+from mmops.planning.admission import admit, admit_simulators, raise_failures
 from mmops.planning.explanation import explain
 from mmops.planning.initialisation import initialisation
 from mmops.planning.options import Options
@@ -83,6 +84,7 @@ class Problem:
         """The variables, in the order in which they were declared."""
         return tuple(self._names)
 
+    @learning_dtypes
     def value(self, point: Mapping[Variable, Any] | Result) -> float:
         """The objective at a value for each variable; infinite outside the constraints."""
         given = self._values_in(point)
@@ -93,7 +95,8 @@ class Problem:
             model = self._model(comm, self._operators, None)
             shares = self._placement.shares(comm, self._names, given)
             values = {v: v._flat(shares[v], "value", model.dtype(v)) for v in model.variables}
-            return float(Point(model, values).value)
+            raise_failures(point := Point(model, values))
+            return float(point.value)
 
     def plan(self, scheme: str | None = None, blocks: Sequence[Any] | None = None, **options: Any) -> Plan:
         """Derive how to solve the problem, without solving it. Each keyword overrides one derived choice.
@@ -276,6 +279,7 @@ class Problem:
         scattered = [variable for variable in names if self._placement.is_scattered(variable)]
         return normalise(objective, names, operators, compiled, comm, scattered)
 
+    @learning_dtypes
     def _prepare(
         self,
         comm: Communicator,
@@ -293,6 +297,7 @@ class Problem:
                 given = self._placement.shares(comm, self._names, init)
                 point = starting_point(model, given, seed)
                 point = point if guess is None else lower_start(point, guess)
+                admit_simulators(point)
                 ready = design(point, options, seed)
                 plan = explain(self._objective, self._names, point, ready, options, self._identity, asked)
                 first = initialisation(point, given, options, seed)

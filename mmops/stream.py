@@ -244,6 +244,8 @@ class _RunningObjective:
         fit = dataclasses.replace(model.smooth[0], label="the fit to the rows", function=self.fit)
         if self.prior is not None:
             model = normalise(self.prior, self.names, self.operators, compiled=False)
+        if curved := [term.label for term in model.terms if term.form.nonlinear or term in model.folded]:
+            raise ModelError(f"A stream's prior takes only linear expressions, and {curved[0]} holds a nonlinear one.")
         rough = [*model.separable_labels.get(self.x, []), *(term.label for term in model.composite)]
         rough += [term.label for term in model.smooth if math.isfinite(term.function.traits.domain_floor)]
         if rough:

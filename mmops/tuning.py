@@ -131,6 +131,21 @@ ANDERSON_DEPTH, LONGEST_WAIT = 6, 64
 # Without them, total least squares takes three times the sweeps.
 ANDERSON_THRESHOLD = 1e-3
 
+# Nonlinear models.
+
+# The real unknowns of a problem whose Jacobian is stored dense; and of a pixel or trace in a preconditioner.
+LARGEST_CURVE_FIT, WIDEST_BATCH = 64, 8
+# The first trust region, as a share of the start's length; and the least share of that length which any entry has.
+FIRST_RADIUS, LEAST_COLUMN_SHARE = 1.0, 0.1
+# The damping of Gauss-Newton steps, relative to the diagonal of the curvature, and its first value.
+GAUSS_NEWTON_DAMPING, FIRST_DAMPING = ScaleRule(shrink=0.1, grow=4.0, least=1e-14, most=1e14), 1e-2
+# Each entry is damped by at least this share of its variable's median.
+LEAST_DAMPING_SHARE = 0.1
+# The shares of a Gauss-Newton step that are tried before its model is solved again.
+GAUSS_NEWTON_SHARES = (1.0, 0.4, 0.1)
+# Inner iterations end once the latest gain is this share of their mean gain, or at a limit that moves between these.
+TRUNCATION, FIRST_INNER_STEPS, MOST_INNER_STEPS = 0.2, 4, 200
+
 # The planner.
 
 # A second inner step pays once a whole step costs this many passes over the terms that are not quadratic.

@@ -278,6 +278,11 @@ def _minimum(problem: Problem, model: Model) -> float:
 
 
 def _admit(model: Model) -> None:
+    if curved := [term.label for term in model.terms if term.form.nonlinear or term in model.folded]:
+        raise ModelError(
+            f"The rates hold for linear expressions, and {curved[0]} holds a nonlinear one. Read the observed rate "
+            "from result.report() instead."
+        )
     rough = [label for labels in model.separable_labels.values() for label in labels]
     if rough := rough + [term.label for term in model.composite]:
         raise ModelError(

@@ -18,10 +18,11 @@ from mmops.foreign import is_distributed
 from mmops.modelling import expressions as nodes
 from mmops.modelling import rules
 from mmops.modelling.expressions import Expression
+from mmops.modelling.formulas import Formula
 from mmops.modelling.graphs import walk
 from mmops.modelling.lowering import Lowering
 from mmops.modelling.nodes import Names
-from mmops.modelling.symbols import Parameter, Variable
+from mmops.modelling.symbols import Parameter, Variable, variables_in
 from mmops.modelling.terms import Term
 
 
@@ -174,6 +175,13 @@ class Localiser:
             return self.reshaped(Local(nodes.Constant(local_entries(node.value)), (), split), node.shape)
         if isinstance(node, nodes.Sum):
             return self.summed(children, list(node.signs), node.shape)
+        squared = isinstance(node, nodes.Product) and set.intersection(
+            *(set(variables_in([c])) for c in node._children)
+        )
+        if node._varies and (squared or isinstance(node, nodes.Mapped)):
+            raise ModelError(f"{node!r} is nonlinear, and nonlinear expressions cannot be solved under MPI.")
+        if isinstance(node, nodes.Mapped):
+            return self._constant_function(node, children)
         if isinstance(node, nodes.Product):
             return self._product(node, *children)
         child = children[0]
@@ -190,6 +198,14 @@ class Localiser:
             return Local(same, node.shape)
         assert isinstance(node, nodes.Taken)
         return self._taken(node, child, child.split)
+
+    def _constant_function(self, node: nodes.Mapped, children: list[Local]) -> Local:
+        if all(child.split is None for child in children):
+            return Local(nodes.Mapped(node.mapping, node.shape, [child.expression for child in children]), node.shape)
+        if not isinstance(node.mapping, Formula):
+            raise ModelError(f"{node!r} cannot take an array that is split over the ranks.")
+        expressions, split = self.aligned(children, node.shape)
+        return Local(nodes.Mapped.entrywise(node.mapping, *expressions), node.shape, split)
 
     def _taken(self, node: nodes.Taken, child: Local, split: Split) -> Local:
         layer, column = np.divmod(node.positions, split.cuts[-1])

@@ -12,6 +12,7 @@ from mmops.errors import Breakdown
 from mmops.kernels.fused import Pass
 from mmops.kernels.threads import scipy_workers
 from mmops.linalg.semidefinite import DenseInverse, guarded_reciprocals
+from mmops.majorants.batched import Batches
 from mmops.majorants.circulant import block_spectrum, transform_cost
 from mmops.majorants.dense import dense_cost, dense_curvature, dense_obstacle
 from mmops.majorants.diagonal import hessian_diagonal
@@ -20,7 +21,7 @@ from mmops.majorants.local import Direction, LocalModel
 from mmops.operators.base import LinearMap
 from mmops.tuning import CALL_NS, CIRCULANT_FLOOR
 
-Kind: TypeAlias = Literal["none", "diagonal", "circulant", "dense", "factored"]
+Kind: TypeAlias = Literal["none", "diagonal", "circulant", "dense", "factored", "batched"]
 
 _DIVIDE = Pass("out gradient diagonal", "out = gradient / diagonal")
 
@@ -141,12 +142,25 @@ class DenseCurvature(Curvature):
         return self._inverse(gradient)
 
 
+class BatchedCurvature(Curvature):
+    """The blocks on the diagonal of A that belong to the `Batches` which the planner has found."""
+
+    def __init__(self, local: LocalModel, majorant_weight: float) -> None:
+        super().__init__(local, majorant_weight)
+        self._batches: Batches = local.point.shared["batches"]
+        self._inverses = self._batches.inverses(majorant_weight)
+
+    def solve(self, gradient: Array) -> Array:
+        return self._batches.solve(self._inverses, gradient)
+
+
 CURVATURES: dict[Kind, type[Curvature]] = {
     "none": Curvature,
     "diagonal": DiagonalCurvature,
     "circulant": CirculantCurvature,
     "dense": DenseCurvature,
     "factored": FactoredCurvature,
+    "batched": BatchedCurvature,
 }
 
 

@@ -8,7 +8,7 @@ import scipy.sparse
 from mmops.arrays import Array, Weights, inner, is_complex
 from mmops.majorants.point import Watch
 from mmops.majorants.stored import StoredFit, Transposed, lifted
-from mmops.modelling.forms import Form, Source
+from mmops.modelling.forms import Bilinear, Form, Source
 from mmops.modelling.symbols import Variable
 from mmops.operators.base import Explicit
 
@@ -162,4 +162,4 @@ def _vanishes(source: Source, variable: Variable) -> bool:
         return source is variable
     if isinstance(source, Form):
         return source.offset is None and all(_vanishes(part, variable) for _, part in source.parts)
-    return _vanishes(source.left, variable) or _vanishes(source.right, variable)
+    return isinstance(source, Bilinear) and (_vanishes(source.left, variable) or _vanishes(source.right, variable))

@@ -70,14 +70,23 @@ class LocalModel:
         cofactors = [state.term.form.cofactors(self.variables) for state in self.terms]
         self.cofactors = frozenset[Variable]().union(*cofactors)
         # Every term's argument is affine in x, so the images of a move say exactly where it ends.
-        self.affine = not any(any(term.form.products()) for term in self.composite)
-        self.maps: list[LinearMap] = [self.jacobian(state.term.form) for state in self.terms]
+        self.affine = all(term.form.affine for term in self.composite) and self.cofactors.isdisjoint(self.variables)
+        # Its steps have to linearise the terms, as those of a model with only products of unknowns need not.
+        self.nonlinear = bool(model.nonlinear) and not self.affine
+        self._maps: list[LinearMap] = [self.jacobian(state.term.form) for state in self.terms]
         self._map_watches = [Watch(point, sources) for sources in cofactors]
         self._x_watch, self._gradient_watch, self._prox_watch = Watch(point, self.variables), Watch(point), Watch(point)
         self._gradient, self._prox_value = np.zeros_like(self.x), 0.0
         for watch in self._map_watches:
             watch.mark()
         self.sync()
+
+    @property
+    def maps(self) -> list[LinearMap]:
+        """Each smooth term's Jacobian. Those that follow x itself are built only when read, and so not for a trial."""
+        if self.nonlinear:
+            self._renew_maps()
+        return self._maps
 
     @property
     def opaque(self) -> bool:
@@ -99,9 +108,13 @@ class LocalModel:
         """Catch up with what other blocks and joint steps have changed."""
         if not self.block.is_whole and self._x_watch.due():
             self.block.gather(self.point.values, self.x)
-        for k, watch in enumerate(self._map_watches if self.cofactors else ()):
+        if self.cofactors and not self.nonlinear:
+            self._renew_maps()
+
+    def _renew_maps(self) -> None:
+        for k, watch in enumerate(self._map_watches):
             if watch.due():
-                self.maps[k] = self.jacobian(self.terms[k].term.form)
+                self._maps[k] = self.jacobian(self.terms[k].term.form)
 
     def smooth_value(self) -> float:
         return self.comm.total(sum(state.value for state in self.terms))

@@ -18,9 +18,9 @@ REFRESH = "refresh"
 class Point:
     """All that changes during a solve, apart from each step's own memory."""
 
-    def __init__(self, model: Model, values: dict[Variable, Array]) -> None:
+    def __init__(self, model: Model, values: dict[Variable, Array], seconds: Seconds | None = None) -> None:
         self.model, self.values = model, values
-        self.seconds: Seconds = defaultdict(float)
+        self.seconds: Seconds = defaultdict(float) if seconds is None else seconds
         self.states = {term: TermState(term, values, self.seconds) for term in model.smooth}
         self.composite_values: dict[CompositeTerm, float] = {}
         self._separable_value: float | None = None
@@ -89,7 +89,8 @@ class Point:
     def within_domains(self) -> bool:
         """Whether the point lies inside every bounded domain and every constraint behind an operator."""
         values = [state.value for state in self.states.values() if state.traits.domain_floor > -math.inf]
-        values += [self.composite_value(term) for term in self.model.composite if term.function.constrains]
+        values += [state.value for term, state in self.states.items() if term.form.nonlinear]
+        values += [self.composite_value(t) for t in self.model.composite if t.function.constrains or t.form.nonlinear]
         return math.isfinite(self.model.comm.total(sum(values)))
 
     def record(self, kind: str, accepted: bool) -> bool:

@@ -12,6 +12,7 @@ from mmops.errors import Obstacle
 from mmops.majorants.block import Piece
 from mmops.majorants.local import LocalModel
 from mmops.majorants.terms import TermState
+from mmops.modelling.forms import Bilinear
 from mmops.modelling.rules import MatrixProduct
 from mmops.operators import build
 from mmops.operators.base import Explicit, LinearMap
@@ -69,9 +70,9 @@ def stored_fit(local: LocalModel) -> tuple[StoredFit, Explicit]:
         raise Obstacle("the operator's columns are not stored")
     fit = StoredFit(local, number)
     form = fit.state.term.form
-    moving = [product for product in form.products() if not product.variables.isdisjoint(local.variables)]
+    moving = [source for source in form.sources() if not source.variables.isdisjoint(local.variables)]
     # Any other product may be a stored matrix at one point only, such as a constant start.
-    if len(moving) > 1 or not all(isinstance(product.rule, MatrixProduct) for product in moving):
+    if len(moving) > 1 or not all(isinstance(s, Bilinear) and isinstance(s.rule, MatrixProduct) for s in moving):
         raise Obstacle("the operator's columns are not stored")
     for k in fit.others:
         state, linear = local.terms[k], local.maps[k]

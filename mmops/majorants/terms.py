@@ -63,15 +63,21 @@ class TermState:
     @property
     def value(self) -> float:
         if self._value is None:
-            self._value = self._call(self.function.value, self.argument)
+            self._value = self._defined(self._call(self.function.value, self.argument))
         return self._value
 
     @property
     def gradient(self) -> Array:
         if not self._has_gradient:
             self._value, self._has_gradient = self._call(self.function.gradient, self.argument, self.scratch()), True
+            self._value = self._defined(self._value)
         assert self._buffer is not None
         return self._buffer
+
+    def adopt(self, argument: Array) -> None:
+        """Take a copy of an argument that is known already."""
+        self.forget()
+        self._argument, self.has_argument = argument.copy(), True
 
     def scratch(self) -> Array:
         """Lend out the gradient's buffer, which keeps the arrays in use few enough to stay in cache."""
@@ -104,6 +110,12 @@ class TermState:
         add_scaled(work, self.argument, share, image, compiled)
         self._clip_to_domain(work)
         return self._call(self.function.gradient, work, self.scratch())
+
+    def _defined(self, value: float) -> float:
+        """Infinity outside the domain of a nonlinear argument. A bounded penalty could hide its NaN."""
+        if self.term.form.nonlinear and (math.isnan(value) or not np.isfinite(self.argument).all()):
+            return math.inf
+        return value
 
     def _clip_to_domain(self, t: Array, move: Array | None = None) -> None:
         """Put on the edge of the domain the entries that only rounding has left below it, or after a ``move`` above it.

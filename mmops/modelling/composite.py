@@ -35,6 +35,8 @@ class CompositeTerm:
     def value_at(self, values: Values) -> float:
         """g(Ax + b). A constraint that is violated by less than its `tolerances` counts as satisfied."""
         value = self.function.value(t := self.form.evaluate(values))
+        if self.form.nonlinear and not np.isfinite(t).all():
+            return math.inf
         if value == math.inf and self.function.constrains:
             self.function.project(nearest := t.copy())
             return self.function.value(nearest) if self.excess(t - nearest, self.tolerances(values)) <= 1 else value
@@ -62,7 +64,7 @@ class CompositeTerm:
 
     @functools.cached_property
     def _maps(self) -> dict[Variable, tuple[LinearMap, LinearMap | None]]:
-        return {} if any(self.form.products()) else {v: self._map_of(v, {}) for v in self.form.variables}
+        return {} if not self.form.affine else {v: self._map_of(v, {}) for v in self.form.variables}
 
     def _map_of(self, variable: Variable, values: Values) -> tuple[LinearMap, LinearMap | None]:
         """The variable's A, and a bound on |A| if its structure gives one."""
@@ -74,6 +76,8 @@ class CompositeTerm:
 
 def with_random_signs(form: Form, values: Values) -> Array:
     """A(s ⊙ x) + b for random signs s. It has the size of the summands of Ax even where those cancel."""
+    if form.nonlinear:  # Other signs may lie outside its domain.
+        return form.evaluate(values) - (0 if form.offset is None else form.offset)
     signs = {v: np.sign(probe(v.size, values[v].real.dtype)) for v in form.variables}
     return form.evaluate({v: values[v] * signs[v] for v in signs})
 

@@ -1,6 +1,6 @@
-"""Expressions: immutable trees that are affine in each variable while the others are fixed.
+"""Expressions: immutable trees of linear maps, products and nonlinear functions.
 
-The nodes record what was written. `lowering` turns them into linear maps.
+The nodes record what was written. `lowering` turns them into forms.
 """
 
 import itertools
@@ -17,17 +17,20 @@ from mmops.errors import ModelError
 from mmops.foreign import is_distributed_array, mpi_is_loaded
 from mmops.modelling import graphs, notation
 from mmops.modelling.chain import Chain
+from mmops.modelling.formulas import BUILT_IN, Formula, built_in
+from mmops.modelling.mappings import Mapping
 from mmops.modelling.nodes import Names, Node
 from mmops.modelling.notation import Binding, Text
 from mmops.modelling.rules import Elementwise, MatrixProduct, Rule
 from mmops.modelling.shapes import broadcast_shape, flat_positions
 from mmops.modelling.terms import Objective, Term
+from mmops.modelling.ufuncs import as_operator
 from mmops.operators.base import LinearMap
 from mmops.operators.reading.interop import defer_mpi_to, is_operator, operator_name, output_shape, parts_first
 
 
 class Expression(Node):
-    """An array-valued function of the variables. Build one with ``@``, ``+``, ``*`` and indexing.
+    """An array-valued function of the variables. Build one with arithmetic, indexing and NumPy's functions.
 
     Examples
     --------
@@ -38,8 +41,7 @@ class Expression(Node):
     (True, (3, 4))
     """
 
-    # These make NumPy and pandas defer to our reflected methods in `array + expression`.
-    __array_ufunc__ = None
+    # These make masked arrays and pandas defer to our reflected methods in `array + expression`.
     __array_priority__ = __pandas_priority__ = 10_000
 
     _children: Sequence["Expression"]
@@ -48,6 +50,13 @@ class Expression(Node):
         if mpi_is_loaded():
             defer_mpi_to(Expression)
         super().__init__(shape, children)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
+        if method != "__call__" or keywords:
+            return NotImplemented
+        if (found := as_operator(ufunc, inputs, Expression)) is NotImplemented and ufunc.__name__ in BUILT_IN:
+            return Mapped.entrywise(built_in(ufunc.__name__, len(inputs)), *inputs)
+        return found
 
     def __add__(self, other: Any) -> "Expression":
         return NotImplemented if _is_foreign(other) else Sum(self, wrap(other), 1)
@@ -72,8 +81,8 @@ class Expression(Node):
             return NotImplemented
         if isinstance(other, scipy.sparse.spmatrix | np.matrix):
             return self @ other
-        factor = wrap(other)
-        return Product(Elementwise(broadcast_shape(self, factor, "multiply")), self, factor)
+        shape, factors = _broadcast("multiply", self, wrap(other))
+        return Product(Elementwise(shape), *factors)
 
     def __rmul__(self, other: Any) -> Any:
         if is_operator(other) or isinstance(other, scipy.sparse.spmatrix | np.matrix):
@@ -82,19 +91,23 @@ class Expression(Node):
 
     def __truediv__(self, other: Any) -> "Expression":
         divisor = wrap(other)
-        if divisor._varies:
-            raise ModelError(f"Cannot divide by {divisor!r}: an expression must stay affine in each variable.")
-        quotient: Expression = self * Entrywise("reciprocal", divisor)
+        inverse = Mapped.entrywise(built_in("reciprocal"), divisor) if divisor._varies else None
+        quotient: Expression = self * (Entrywise("reciprocal", divisor) if inverse is None else inverse)
         return quotient
 
     def __rtruediv__(self, other: Any) -> "Expression":
         return wrap(other) / self
 
     def __pow__(self, exponent: Any) -> "Expression":
-        raise ModelError(f"({self!r}) ** {exponent} is not affine; use mm.least_squares(e) or mm.power(e, p).")
+        if not isinstance(exponent, int | float | np.integer | np.floating) or not math.isfinite(exponent):
+            return Mapped.entrywise(built_in("power", 2), self, exponent)
+        return self if exponent == 1 else Mapped.entrywise(built_in("power", 1, float(exponent)), self)
+
+    def __rpow__(self, base: Any) -> "Expression":
+        return wrap(base) ** self
 
     def __abs__(self) -> "Expression":
-        raise ModelError(f"abs({self!r}) is not affine; use mm.l1(e), or mm.modulus_fit(e, moduli, delta).")
+        raise ModelError(f"abs({self!r}) has a kink; use mm.l1(e), mm.abs2(e) or mm.modulus_fit(e, moduli, delta).")
 
     def __matmul__(self, other: Any) -> "Expression":
         if is_operator(other):
@@ -137,7 +150,7 @@ class Expression(Node):
             raise ModelError(f"Cannot transpose {self!r} of shape {self.shape}: {error}") from None
 
     def broadcast_to(self, shape: int | Sequence[int]) -> "Expression":
-        """The entries repeated to fill ``shape``. Expressions never grow unless asked to."""
+        """The entries repeated to fill ``shape``. It is needed only where both operands would grow."""
         try:
             return Taken(self, np.broadcast_to(positions(self.shape), shape), ".broadcast_to(…)")
         except ValueError:
@@ -214,7 +227,8 @@ class Sum(Expression):
     """A signed sum, stored flat so that a long sum is not a deep tree."""
 
     def __init__(self, left: Expression, right: Expression, sign: int) -> None:
-        super().__init__(broadcast_shape(left, right, "add" if sign > 0 else "subtract"), (left, right))
+        shape, (left, right) = _broadcast("add" if sign > 0 else "subtract", left, right)
+        super().__init__(shape, (left, right))
         parts: Any = Chain([left])
         signs = Chain([1])
         if isinstance(left, Sum) and left.shape == self.shape:
@@ -297,6 +311,16 @@ class Taken(Expression):
         return Text(self._children[0]._written(names, depth).within(Binding.ATOM) + self.suffix)
 
 
+class Broadcast(Taken):
+    """An operand that has grown to the shape of another. It prints as it was written."""
+
+    def __init__(self, child: Expression, shape: Shape) -> None:
+        super().__init__(child, np.broadcast_to(positions(child.shape), shape), "")
+
+    def _write(self, names: Names, depth: int) -> Text:
+        return self._children[0]._written(names, depth + 1)
+
+
 class Reshaped(Expression):
     def __init__(self, child: Expression, shape: Shape) -> None:
         super().__init__(shape, (child,))
@@ -335,12 +359,6 @@ class Product(Expression):
     def __init__(self, rule: Rule, left: Expression, right: Expression) -> None:
         super().__init__(rule.shape, (left, right))
         self.rule = rule
-        if left._varies and right._varies and (shared := _unknowns(left) & _unknowns(right)):
-            raise ModelError(
-                f"{self!r} multiplies {shared.pop()!r} by itself, so it is not affine in that variable and no "
-                "block majorant applies. Use mm.least_squares or mm.quadratic for a square, or give one factor "
-                "its own variable and tie the two with mm.least_squares(u - v)."
-            )
 
     def _evaluate(self, *children: Array) -> Array:
         if isinstance(self.rule, Elementwise):
@@ -356,7 +374,7 @@ class Product(Expression):
             Text(self.rule.noun) if isinstance(side, Constant) and side.shape else side._written(names, depth)
             for side in self._children
         ]
-        if isinstance(right, Entrywise) and right.function == "reciprocal":
+        if _is_reciprocal(right := right._children[0] if isinstance(right, Broadcast) else right):
             return notation.product(texts[0], "/", right._children[0]._written(names, depth), associates=False)
         if isinstance(right, Constant) and texts[1].words == "-1":
             return Text(f"-{texts[0].within(Binding.PRODUCT)}", Binding.PRODUCT)
@@ -364,6 +382,36 @@ class Product(Expression):
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_held": parts_first(self.rule.operators), **vars(self)}
+
+
+class Mapped(Expression):
+    """A nonlinear function of the children."""
+
+    def __init__(self, mapping: Mapping, shape: Shape, children: Sequence[Expression]) -> None:
+        super().__init__(shape, children)
+        self.mapping = mapping
+
+    @classmethod
+    def entrywise(cls, formula: Formula, *arguments: Any) -> "Mapped":
+        return cls(formula, *_broadcast(f"apply {formula.name} to", *map(wrap, arguments)))
+
+    def _evaluate(self, *children: Array) -> Array:
+        return self.mapping.constant(self.shape, children, np.dtype(float))
+
+    def _write(self, names: Names, depth: int) -> Text:
+        return self.mapping.text([child._written(names, depth) for child in self._children])
+
+
+def _broadcast(verb: str, *operands: Expression) -> tuple[Shape, Sequence[Expression]]:
+    """The shape of an entrywise combination, and its operands with those that vary grown to that."""
+    shape = broadcast_shape(operands, verb)
+    return shape, [Broadcast(e, shape) if e._varies and e.size != math.prod(shape) else e for e in operands]
+
+
+def _is_reciprocal(e: Expression) -> bool:
+    if isinstance(e, Mapped):
+        return isinstance(e.mapping, Formula) and e.mapping.name == "reciprocal"
+    return isinstance(e, Entrywise) and e.function == "reciprocal"
 
 
 def wrap(value: Any) -> Expression:
@@ -389,10 +437,6 @@ def _is_stored_matrix(value: Any, other: Expression) -> bool:
     """A large array is treated as an operator is: used in its own layout, and analysed once for all solves."""
     large = type(value) is np.ndarray and value.ndim == 2 and value.size >= 1 << 14 and value.dtype in DTYPES
     return bool(scipy.sparse.issparse(value) or (large and other._varies))
-
-
-def _unknowns(root: Expression) -> set[Expression]:
-    return {node for node in graphs.walk([root]) if node._varies and not node._children}
 
 
 def _is_foreign(value: Any) -> bool:

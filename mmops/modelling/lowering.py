@@ -11,7 +11,7 @@ from mmops.arrays import Array, Shape, as_array, complex_dtype, describe_bad, fl
 from mmops.errors import ModelError
 from mmops.modelling import expressions as nodes
 from mmops.modelling.expressions import Expression
-from mmops.modelling.forms import Bilinear, Form, Source
+from mmops.modelling.forms import Bilinear, Composition, Form, Source
 from mmops.modelling.graphs import walk
 from mmops.modelling.rules import Elementwise
 from mmops.modelling.symbols import Parameter, Variable
@@ -83,6 +83,8 @@ class Lowering:
             return self._sum(node, children)
         if isinstance(node, nodes.Product):
             return self._product(node, *children)
+        if isinstance(node, nodes.Mapped):
+            return self._mapped(node, children)
         child = children[0]
         if isinstance(node, nodes.Applied):
             linear = self.operator(node.operator, child.dtype, node.before, node.after, node.on_right)
@@ -127,6 +129,23 @@ class Lowering:
                     offset = np.asarray(shift if offset is None else offset + shift, dtype)
         parts = tuple((build.add(maps), source) for source, maps in by_source.items())
         return Form(node.size, dtype, parts, offset, max(child.depth for child in children))
+
+    def _mapped(self, node: nodes.Mapped, children: list[Form]) -> Form:
+        shapes, varying = [child.shape for child in node._children], tuple(form for form in children if form.parts)
+        if not varying:
+            arrays = [form.evaluate({}).reshape(shape) for form, shape in zip(children, shapes, strict=True)]
+            return self._constant(node.mapping.constant(node.shape, arrays, self.precision), node)
+        what = f"The data inside {node.mapping.name}"
+        for form in varying:
+            if form.offset is not None:
+                _finite(form.offset, form.offset.shape, what)
+        operands = [
+            form.dtype if form.parts else _finite(_entries(form), shape, what)
+            for form, shape in zip(children, shapes, strict=True)
+        ]
+        function = node.mapping.bound(node.shape, shapes, operands, self.precision)
+        part = build.identity(node.size, function.dtype), Composition(function, varying)
+        return Form(node.size, function.dtype, (part,), None, 1 + max(form.depth for form in varying))
 
     def _product(self, node: nodes.Product, left: Form, right: Form) -> Form:
         rule = node.rule.lowered(lambda operator: self.operator(operator, right.dtype))

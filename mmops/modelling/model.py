@@ -9,7 +9,7 @@ import numpy as np
 
 from mmops.kernels.communicator import Communicator
 from mmops.modelling.composite import CompositeTerm as CompositeTerm
-from mmops.modelling.forms import Form
+from mmops.modelling.forms import Form, dependences
 from mmops.modelling.symbols import Variable
 from mmops.operators.base import epsilon
 from mmops.penalties.base import Layout, Penalty
@@ -51,6 +51,10 @@ class Model:
     moved: dict[int, tuple[Any, Any, slice | None]] = field(default_factory=dict)
     # The pieces in each variable's prox, or the one term whose operator has orthogonal rows.
     fused: dict[Variable, list[Any]] = field(default_factory=dict)
+    # For each term whose penalty has taken in an entrywise function, the term as it was written.
+    folded: dict[SmoothTerm, SmoothTerm] = field(default_factory=dict)
+    # The variables that no step moves, such as the point at which a model was linearised.
+    held: frozenset[Variable] = frozenset()
 
     @property
     def variables(self) -> list[Variable]:
@@ -83,11 +87,16 @@ class Model:
 
     @functools.cached_property
     def cofactors(self) -> dict[Variable, set[Variable]]:
-        """For each variable in a product of unknowns, the variables that multiply it."""
+        """For each variable in a product or a nonlinear function, those on which the derivative in it depends."""
         found: dict[Variable, set[Variable]] = defaultdict(set)
         for term in self.terms:
-            for product in term.form.products():
-                for own, other in ((product.left, product.right), (product.right, product.left)):
-                    for variable in own.variables:
-                        found[variable] |= other.variables
+            for source in term.form.sources():
+                for own, other in dependences(source):
+                    for variable in own:
+                        found[variable] |= other
         return dict(found)
+
+    @functools.cached_property
+    def nonlinear(self) -> frozenset[Variable]:
+        """The variables of the terms whose arguments are nonlinear."""
+        return frozenset[Variable]().union(*(term.form.variables for term in self.terms if term.form.nonlinear))

@@ -13,6 +13,7 @@ from mmops.errors import ModelError
 from mmops.evidence import Evidence
 from mmops.kernels import background
 from mmops.kernels.communicator import Communicator
+from mmops.modelling.folding import fold
 from mmops.modelling.forms import Form
 from mmops.modelling.lowering import Lowering, OperatorCache
 from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
@@ -83,6 +84,7 @@ def normalise(
     if comm.size == 1:
         pool(model)
     model.composite = [term for term in model.composite if not _pass_through(model, term)]
+    fold(model)
     for smooth in model.smooth:
         if np.isfinite(smooth.function.traits.domain_floor):
             smooth.function.floor = lower_bound(smooth.form, model.separable)

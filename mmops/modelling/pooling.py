@@ -31,7 +31,7 @@ def pool(model: Model) -> None:
     if len(model.terms) < FEWEST_POOLED:
         return
     # Factors of products go into separate blocks, and each block would evaluate the whole stacked term.
-    factors = {variable for term in model.terms for product in term.form.products() for variable in product.variables}
+    factors = {variable for term in model.terms for source in term.form.sources() for variable in source.variables}
     model.unpooled = dataclasses.replace(model)
     model.smooth, model.composite = _pooled(model, model.smooth, factors), _pooled(model, model.composite, factors)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mmops.arrays import Array, is_complex
 from mmops.evidence import Evidence
-from mmops.modelling.forms import Form, Source
+from mmops.modelling.forms import Bilinear, Form, Source
 from mmops.modelling.symbols import Variable
 from mmops.operators.base import LinearMap
 from mmops.penalties.evaluators import ProxEvaluator
@@ -34,7 +34,7 @@ def bound_evidence(form: Form) -> Evidence:
         maps = [linear]
         if isinstance(source, Form):
             found.append(bound_evidence(source))
-        elif not isinstance(source, Variable):
+        elif isinstance(source, Bilinear):
             found += [bound_evidence(source.left), bound_evidence(source.right)]
             maps += source.rule.operators
         facts = (part.nonnegative() or part.magnitude() for part in maps if part.selection() is None)
@@ -49,6 +49,8 @@ def _interval(source: Source, constraints: Constraints) -> tuple[Array | float, 
     if isinstance(source, Form):
         low = lower_bound(source, constraints)
         return -np.inf if low is None else low, np.inf
+    if not isinstance(source, Bilinear):
+        return -np.inf, np.inf
     bounds = [lower_bound(factor, constraints) for factor in (source.left, source.right)]
     signed = source.rule.keeps_sign and all(low is not None and np.min(low) >= 0 for low in bounds)
     return 0.0 if signed else -np.inf, np.inf
@@ -70,7 +72,6 @@ def _image_bound(linear: LinearMap, lower: Array | float, upper: Array | float) 
             return 0.0
         # A ≥ 0 and x ≥ 0 give Ax ≥ 0, which the rounding of an FFT must not undo.
         return np.maximum(linear.forward(low), 0 if low.min() >= 0 else -np.inf)
-    magnitude = linear.magnitude()
-    if magnitude is None or not np.isfinite(high).all():
+    if not np.isfinite(high).all() or (magnitude := linear.magnitude()) is None:
         return None
     return linear.forward((low + high) / 2) - magnitude.value.forward((high - low) / 2)

@@ -1,6 +1,7 @@
 """The shapes of entrywise combinations, and the flat positions that an index picks."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,22 +10,26 @@ from mmops.arrays import Array, Shape
 from mmops.errors import ModelError
 
 
-def broadcast_shape(left: Any, right: Any, verb: str) -> Shape:
-    """The shape of an entrywise combination of two expressions. Only a constant may be broadcast."""
-    shapes: tuple[Shape, Shape] = left.shape, right.shape
-    if left.shape == right.shape or (left.size == right.size and min(left.ndim, right.ndim) <= 1):
-        return max(shapes, key=len)
-    refusal = f"Cannot {verb} {{!r}} of shape {left.shape} and {{!r}} of shape {right.shape}"
+def broadcast_shape(operands: Sequence[Any], verb: str) -> Shape:
+    """The shape of an entrywise combination. An operand that varies may grow only to the size of another operand."""
+    largest = max(operands, key=lambda operand: (operand.size, operand.ndim))
+    # pylops mixes flat and shaped arrays, so a flat one fits any shape of its size.
+    shapes = [e.shape for e in operands if e is largest or e.size != largest.size or min(e.ndim, largest.ndim) > 1]
+    if len(set(shapes)) == 1:
+        return shapes[0]
+
+    def refusal() -> str:
+        return f"Cannot {verb} " + " and ".join(f"{operand!r} of shape {operand.shape}" for operand in operands)
+
     try:
         shape = np.broadcast_shapes(*shapes)
     except ValueError:
-        raise ModelError(refusal.format(left, right) + ".") from None
-    for side in (left, right):
-        if side._varies and side.size != math.prod(shape):
-            raise ModelError(
-                f"{refusal.format(left, right)}: that would enlarge {side!r}. "
-                f"If it is meant, write .broadcast_to({shape})."
-            )
+        raise ModelError(f"{refusal()}.") from None
+    if math.prod(shape) > largest.size and (grown := [operand for operand in operands if operand._varies]):
+        raise ModelError(
+            f"{refusal()}: that would enlarge both {grown[0]!r} and the other. "
+            f"If it is meant, write .broadcast_to({shape})."
+        )
     return shape
 
 

@@ -1,22 +1,32 @@
 """Refuse the models that no scheme here can be trusted with, and say what would work."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from mmops.errors import ModelError
+from mmops.majorants.point import Point
+from mmops.modelling.forms import Composition
 from mmops.modelling.model import Model, SmoothTerm
+from mmops.modelling.simulators import Run
 
 
 def admit(model: Model) -> None:
     for term in model.smooth:
         if term.function.traits.majorant is None:
             raise ModelError(f"{term.label}: {term.function.traits.refusal}")
-        if np.isfinite(term.function.traits.domain_floor):
+        if np.isfinite(term.function.traits.domain_floor) and not term.form.nonlinear:
             _admit_domain(model, term)
     for composite in model.composite:
         if composite in model.scattered and (composite.function.constrains or any(composite.form.products())):
             raise ModelError(
                 f"{composite.label} cannot be distributed: it is a constraint behind an operator, or a nonsmooth "
                 "term on a product. Use mm.distance_to_box or mm.huber in its place."
+            )
+        if composite.function.constrains and composite.form.nonlinear:
+            raise ModelError(
+                f"{composite.label} constrains a nonlinear expression, and steps on its linearisation cannot keep to "
+                "that. Constrain the variables instead, or penalise the violation with mm.distance_to_box."
             )
         convex = composite.function.convex
         if convex and convex.value:
@@ -44,3 +54,32 @@ def _admit_domain(model: Model, term: SmoothTerm) -> None:
         f"{term.label} needs its argument to stay at or above {edge:g}, and that cannot be shown. Add "
         "mm.nonnegative on its variables, and use an operator and a background with no negative entry."
     )
+
+
+def admit_simulators(point: Point) -> None:
+    """Refuse a user's forward model that fails at this point, or whose Jacobian is wrong there."""
+    raise_failures(point)
+    if fault := simulator_fault(point):
+        raise ModelError(fault)
+
+
+def raise_failures(point: Point) -> None:
+    for label, run in _runs(point):
+        if (error := run.failure) is not None:
+            raise ModelError(f"{label}: {run.function.name} raised {type(error).__name__}: {error}") from error
+
+
+def simulator_fault(point: Point) -> str | None:
+    for label, run in _runs(point):
+        if np.isfinite(run.value).all() and (fault := run.function.fault(run)):
+            return f"{label}: {fault}."
+    return None
+
+
+def _runs(point: Point) -> Iterator[tuple[str, Run]]:
+    terms = point.model.terms if point.model.nonlinear else []
+    for source, label in {source: term.label for term in terms for source in term.form.sources()}.items():
+        if isinstance(source, Composition) and not source.function.entrywise:
+            run = source.at(point.values)
+            assert isinstance(run, Run)
+            yield label, run

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmops.majorants.point import Point
-from mmops.modelling.forms import Form, Source
+from mmops.modelling.forms import Bilinear, Form, Source, inputs
 from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
 from mmops.modelling.symbols import Variable
 
@@ -27,7 +27,7 @@ def ambiguities(model: Model) -> list[Ambiguity]:
             if position[first] < position[second]:
                 terms = dict.fromkeys([*model.terms_of[first], *model.terms_of[second]])
                 changed = [term for term in terms if model.comm.any(_degree(term.form, {first: 1, second: -1}) != 0)]
-                if not any(any(term.form.products()) for term in changed):
+                if all(term.form.affine for term in changed):
                     found.append(Ambiguity(first, second, changed))
     return found
 
@@ -53,7 +53,7 @@ def product_warnings(point: Point, found: list[Ambiguity]) -> list[str]:
                     f"{names[held]} vanishes as {names[loose]} grows, so there may be no minimum. "
                     f"Penalise or constrain {names[loose]} too."
                 )
-    for term in model.terms:
+    for term in (term for term in model.terms if not term.form.nonlinear):
         factors = [(product.left, product.right) for product in term.form.products()]
         if not all(model.comm.any(a.read(point.values).any() | b.read(point.values).any()) for a, b in factors):
             warnings.append(
@@ -72,6 +72,8 @@ def _degree(source: Source, powers: dict[Variable, int]) -> int | None:
         if source.offset is not None and source.offset.any():
             degrees.add(0)
         return degrees.pop() if len(degrees) == 1 else None
+    if not isinstance(source, Bilinear):
+        return 0 if all(_degree(argument, powers) == 0 for argument in inputs(source)) else None
     left, right = _degree(source.left, powers), _degree(source.right, powers)
     return None if left is None or right is None else left + right
 

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 
 from mmops.evidence import Evidence
+from mmops.modelling.forms import Composition
 from mmops.modelling.model import Model, SmoothTerm
 from mmops.modelling.terms import Objective
 from mmops.penalties.derived import Rotated
@@ -36,6 +37,8 @@ def assumptions(
     opaque = [term.form.opaque for term in model.terms] + [choice.step.local.opaque for choice in design.choices]
     if any(opaque) or any(isinstance(f, Rotated) and f.linear.opaque for f in model.separable.values()):
         found.append(("each opaque operator is linear, with the right adjoint", "checked on random vectors"))
+    if any(isinstance(s, Composition) and not s.function.entrywise for t in model.terms for s in t.form.sources()):
+        found.append(("each mm.Nonlinear has the right Jacobian", "checked at the start and at the answer"))
     if design.scheme != "direct":
         found.append(("bounded curvatures and the Kurdyka–Łojasiewicz property", "assumed"))
     checks = dict.fromkeys(check for choice in design.choices for check in choice.checked)

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
-from mmops.modelling.forms import Bilinear, Form
+from mmops.modelling.forms import Form
 from mmops.modelling.model import Model
+from mmops.modelling.symbols import Variable
 from mmops.operators.base import LinearMap, Wrapper
 from mmops.operators.primitives.blocks import Blocks
 from mmops.operators.primitives.derivative import Differences
@@ -30,7 +31,7 @@ def checkerboard_warnings(model: Model) -> list[str]:
 def _in_form(form: Form) -> Iterator[Differences]:
     for linear, source in form.parts:
         # Differences of a product are part of a model of the data, as in seismic convolution.
-        if not isinstance(source, Bilinear):
+        if isinstance(source, Variable | Form):
             yield from _in_map(linear)
         if isinstance(source, Form):
             yield from _in_form(source)

@@ -16,6 +16,7 @@ import numpy as np
 from mmops.arrays import Array, is_complex
 from mmops.errors import ModelError
 from mmops.evidence import Evidence, Fact
+from mmops.modelling.folding import FOLDED
 from mmops.modelling.forms import Form
 from mmops.modelling.model import Model, SmoothTerm
 from mmops.modelling.symbols import Variable
@@ -58,18 +59,19 @@ def coercivity(model: Model, thorough: bool = True) -> Coercivity:
         # Any term is bounded below on a bounded domain. A convex one falls at most linearly, slower than a square.
         search.run(dataclasses.replace(term, grows=Fact(term.confines, term.grows.evidence)) for term in terms)
         falling = [term for term in falling if not search.bounds(term.form)]
-        if falling and all(_holds(term.convex) and not any(term.form.products()) for term in falling):
-            search.run(term for term in terms if term.quadratic and not any(term.form.products()))
+        if falling and all(_holds(term.convex) and term.form.affine for term in falling):
+            search.run(term for term in terms if term.quadratic and term.form.affine)
             facts += [term.convex for term in falling]
             falling = [term for term in falling if not search.bounds(term.form)]
     search.run(terms)
     if not thorough and model.comm.any(search.free):
         return Coercivity(None, [], [term.label for term in falling])
-    if search.free and model.cofactors and model.comm.size == 1:
+    products = bool(model.cofactors) and not model.nonlinear
+    if search.free and products and model.comm.size == 1:
         sums = [summed for term in search.terms if (summed := search.row_sum(term))]
         if sums:
             search.run(sums)
-    free = set(search.free) if not (search.free and model.cofactors) else search.free_at_trial_factors()
+    free = set(search.free) if not (search.free and products) else search.free_at_trial_factors()
     comm, weakest = model.comm, min([search.evidence, *(fact.evidence for fact in facts if fact)])
     left = [variable for variable in model.variables if comm.any(variable in free)]
     weakest = Evidence(-int(comm.max(-float(weakest))))
@@ -106,7 +108,7 @@ def _nonsmooth(label: str, form: Form, function: ProxEvaluator) -> _Term:
 
 def _smooth_growth(term: SmoothTerm) -> Fact[Any]:
     layout, fact = term.layout, term.function.traits.coercive
-    if _holds(fact) or layout.weights is None or layout.weights.all():
+    if _holds(fact) or term.penalty is FOLDED or layout.weights is None or layout.weights.all():
         return fact or Fact(False)
     penalty: Any = term.penalty
     try:

@@ -33,7 +33,7 @@ def prox_linear(request: Request) -> Choice:
     _admit(local)
     step = ProxLinear(local, metric_of(local, request.options, _majorant))
     description = (
-        f"prox-linear step on {_terms(local)}: the products are linearised, and the step is solved in the dual"
+        f"prox-linear step on {_terms(local)}: their arguments are linearised, and the step is solved in the dual"
     )
     checked = ("a step gains a share of its model's predicted decrease, or the damping grows", _GAP, _NORMS, _STOP)
     return Choice("prox-linear", step, description, local.step_cost + 20 * step.loop.cost, False, checked)
@@ -95,11 +95,11 @@ def _admit(local: LocalModel) -> None:
                 "in the dual. Make one of the two smooth, with mm.geman_mcclure for a count or mm.hyperbolic for a "
                 f"norm.{unknown}"
             )
-    products = [term for term in local.composite if any(term.form.products())]
+    products = [term for term in local.composite if not term.form.affine]
     constraints = [term for term in local.composite if term.function.constrains]
     if products and constraints:
         raise ModelError(
-            f"{constraints[0].label} is a constraint behind an operator, and steps that linearise the product in "
+            f"{constraints[0].label} is a constraint behind an operator, and steps that linearise the argument of "
             f"{products[0].label} cannot keep to it. Penalise its violation with mm.distance_to_box or mm.huber."
         )
 

@@ -41,6 +41,7 @@ _KINDS = {
     "prox": "descent on the smooth terms, with the others treated exactly",
     "inexact prox": "descent with an inner solver for the nonsmooth terms",
     "coordinate": "one unknown at a time",
+    "gauss-newton": "damped steps on the linearised model",
 }
 
 
@@ -135,6 +136,8 @@ def _coercivity_warnings(model: Model, growth: Coercivity) -> list[str]:
 
 def _idle_options(design: Design, options: Options) -> list[str]:
     kinds = {choice.kind for choice in design.choices}
+    if "gauss-newton" in kinds:
+        return []  # They may tune the steps on the linearisation.
     idle = [name for name, users in _USERS.items() if getattr(options, name) is not None and kinds.isdisjoint(users)]
     return [f"{', '.join(idle)} had no effect: no block takes the kind of step that it tunes."] if idle else []
 
@@ -151,7 +154,9 @@ def _block(model: Model, choice: Choice, in_detail: bool) -> BlockPlan:
         assert rule is not None
         formula = f", {rule.origin}" if rule.origin and rule.value != "exact" else ""
         origin = f"{rule.value}{formula} ({majorant_evidence(state.term)}); through {linear.describe()}"
-        if in_detail and choice.kind in ("prox", "inexact prox"):
+        if state.term.form.nonlinear:
+            origin = f"{rule.value}{formula}, through the Jacobian: a Gauss-Newton model, and no majorant"
+        elif in_detail and choice.kind in ("prox", "inexact prox"):
             bound = term_majorant(linear, 1.0, 3)
             origin += f"; diagonal bound: {bound.origin or 'from its structure'} ({bound.evidence})"
         curvatures.append((state.term.label, origin))

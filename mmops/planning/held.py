@@ -4,7 +4,8 @@ import dataclasses
 from collections.abc import Mapping, Set
 from typing import Any
 
-from mmops.modelling.forms import Form, Source, Values
+from mmops.errors import ModelError
+from mmops.modelling.forms import Bilinear, Form, Source, Values
 from mmops.modelling.model import Model, SmoothTerm
 from mmops.modelling.symbols import Variable
 from mmops.operators import build
@@ -39,6 +40,8 @@ def _restricted(form: Form, free: Set[Variable], values: Values) -> Form:
             parts.append((linear, source))
         elif isinstance(source, Form):
             parts.append((linear, _restricted(source, free, values)))
+        elif not isinstance(source, Bilinear):
+            raise ModelError("A nonlinear function cannot be held in some of its variables.")
         elif source.left.variables.isdisjoint(free):
             inner = _restricted(source.right, free, values)
             parts.append((build.compose(linear, source.of_right(values)), inner if inner.bare is None else inner.bare))

@@ -106,6 +106,9 @@ def initialisation(point: Point, init: Collection[Variable], options: Options, s
     model, comm = point.model, point.model.comm
     unset = dict.fromkeys(v for v in model.variables if v not in init and v.init is None and model.terms_of[v])
     ordered = options.order is not None or options.blocks is not None
+    if model.nonlinear:
+        moved = tuple(variable for variable in unset if variable in point.shared.get("drawn", ()))
+        return Initialisation(point, seed, options, tuple(v for v in unset if v not in moved), (), moved)
     values = point.values | {v: np.zeros_like(point.values[v]) for v in unset if v in model.cofactors}
     # Zero is a real start for a correction to a known factor, but says nothing where it makes the factor vanish.
     blank = {v for v in in_zero_factors(model, values) if not comm.any(values[v].any())}

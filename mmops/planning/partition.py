@@ -14,6 +14,7 @@ from mmops.modelling.lowering import Lowering
 from mmops.modelling.model import Model
 from mmops.modelling.symbols import Variable, variables_in
 from mmops.operators import build
+from mmops.planning.held import restricted
 from mmops.planning.options import Options
 from mmops.tuning import CALL_NS
 
@@ -95,8 +96,14 @@ def _tied(model: Model, variables: Sequence[Variable]) -> list[list[Variable]]:
 
 
 def _joined(model: Model, variables: Sequence[Variable]) -> list[list[Variable]]:
-    if not model.cofactors:
+    if not model.cofactors or model.nonlinear:
         groups = _components(variables, (term.form.variables for term in model.terms))
+        if model.nonlinear:
+            # Gauss-Newton steps move all that a nonlinear term is tied to. Other parts keep their own steps.
+            rest = [v for group in groups if model.nonlinear.isdisjoint(group) for v in group]
+            groups = [group for group in groups if not model.nonlinear.isdisjoint(group)]
+            groups = groups if len(groups) <= MOST_INDEPENDENT_BLOCKS else [[v for group in groups for v in group]]
+            return groups + _joined(restricted(model, set(rest), {}, {}), rest) if rest else groups
         return groups if len(groups) <= MOST_INDEPENDENT_BLOCKS else [list(variables)]
     # Factors keep their own blocks, where their structure can be used. The other variables join each other.
     plain = [
@@ -152,7 +159,17 @@ def check_blocks(model: Model, blocks: Partition, options: Options) -> None:
     if options.scheme in ("3mg", "vmfb", "direct") and len(blocks) > 1:
         raise ModelError(f"scheme={options.scheme!r} works on one block; use 'b2ms', 'bc-vmfb' or 'nam' for several.")
     # Factors under one nonsmooth term have to move together, by steps on its linearisation.
-    linearised = {v for term in model.composite if any(term.form.products()) for v in term.form.variables}
+    linearised = {v for term in model.composite if not term.form.affine for v in term.form.variables}
+    linearised |= (
+        {
+            v
+            for group in _components(model.variables, (t.form.variables for t in model.terms))
+            if not model.nonlinear.isdisjoint(group)
+            for v in group
+        }
+        if model.nonlinear
+        else set()
+    )
     for block in blocks:
         held = {piece.variable for piece in block}
         for variable in held if held.isdisjoint(linearised) else ():

@@ -25,7 +25,8 @@ class BlockPlan:
     size
         Its number of entries.
     update
-        ``"exact"``, ``"subspace"``, ``"nested"``, ``"prox"``, ``"inexact prox"`` or ``"coordinate"``.
+        ``"exact"``, ``"subspace"``, ``"nested"``, ``"prox"``, ``"inexact prox"``, ``"coordinate"`` or
+        ``"gauss-newton"``.
     description
         The update in words.
     curvatures
@@ -49,7 +50,7 @@ class Plan:
     Attributes
     ----------
     scheme
-        ``"3mg"``, ``"b2ms"``, ``"vmfb"``, ``"bc-vmfb"``, ``"nam"`` or ``"direct"``.
+        ``"3mg"``, ``"b2ms"``, ``"vmfb"``, ``"bc-vmfb"``, ``"nam"``, ``"direct"`` or ``"gauss-newton"``.
     formula
         The objective in words.
     blocks

@@ -37,7 +37,8 @@ def forward_backward(request: Request) -> Choice:
         method = "VMFB" if request.only else "BC-VMFB"
         return Choice(method, plain, f"{method}: {steps}, relaxed by γ = {relaxation:g}", cost, True)
     checked = ("an accelerated step gives sufficient decrease, or a plain step is taken",)
-    alone = all(state.term.form.variables <= local.variables for state in local.terms) and not request.split
+    own = local.variables | local.point.model.held
+    alone = all(state.term.form.variables <= own for state in local.terms) and not request.split
     if not (alone and local.comm.all(local.prox is None or local.prox.face(local.x) is not None)):
         return Choice("FISTA", Fista(plain), f"FISTA: {steps}, scaled adaptively", cost, True, checked)
     # Each pair costs four passes over the block, which a costly operator hides.

@@ -26,9 +26,12 @@ def starting_point(model: Model, init: Mapping[Variable, Any], seed: int) -> Poi
         else:
             values[variable] = np.zeros(variable.size, dtype)
             unset.append(variable)
-    _draw_factors(model, values, unset, seed)
+    if not model.nonlinear:
+        _draw_factors(model, values, unset, seed)
     _project(model, values)
     point = Point(model, values)
+    if model.nonlinear:
+        _draw_nonlinear(point, [variable for variable in unset if variable in model.cofactors], seed)
     _enter_domains(point)
     return point
 
@@ -89,10 +92,32 @@ def _draw_factors(model: Model, values: dict[Variable, Array], unset: list[Varia
                 waiting -= own
 
 
+def _draw_nonlinear(point: Point, unset: list[Variable], seed: int) -> None:
+    """Draw the variables that zero leaves outside a domain, or in a product whose factors are both zero."""
+    model, values, random = point.model, point.values, np.random.default_rng(seed)
+
+    def undefined() -> set[Variable]:
+        terms = [term for term, state in point.states.items() if not math.isfinite(state.value)] if unset else []
+        rough = [t for t in model.composite if unset and t.form.nonlinear and point.composite_value(t) == math.inf]
+        return {variable for term in (*terms, *rough) if term.form.nonlinear for variable in term.form.variables}
+
+    products = [product for term in model.terms for product in term.form.products()] if unset else []
+    flat = [p for p in products if not (p.left.read(values).any() or p.right.read(values).any())]
+    outside, zero = undefined(), {variable for product in flat for variable in product.variables}
+    drawn = point.shared["drawn"] = [variable for variable in unset if variable in outside | zero]
+    draws = {v: (1 + 0.1 * random.random(v.size) if v in outside else random.standard_normal(v.size)) for v in drawn}
+    for scale in (1.0, 0.1, -1.0, 10.0, 1e-3, 1e3) if drawn else ():
+        point.assign({variable: scale * draw for variable, draw in draws.items()})
+        _project(model, values)
+        if not undefined():
+            return
+
+
 def _enter_domains(point: Point) -> None:
     """Where a likelihood is infinite at the start, lift its variables by the constant that suits it best."""
     model = point.model
     bounded = [state for state in point.states.values() if np.isfinite(state.function.traits.domain_floor)]
+    bounded = [state for state in bounded if not state.term.form.nonlinear]
     outside = [state.term for state in bounded if model.comm.any(not math.isfinite(state.value))]
     if not outside:
         return

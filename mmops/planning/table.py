@@ -5,7 +5,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from mmops.errors import ModelError, Obstacle
-from mmops.planning import composite_blocks, coordinate_blocks, factored_blocks, prox_blocks, smooth_blocks
+from mmops.planning import (
+    composite_blocks,
+    coordinate_blocks,
+    factored_blocks,
+    nonlinear_blocks,
+    prox_blocks,
+    smooth_blocks,
+)
 from mmops.planning.choice import Choice, Request
 
 
@@ -82,6 +89,8 @@ TABLE = (
 
 def choose(request: Request, asked: str = "") -> Choice:
     """The first row that fits. ``asked`` words the option that gave ``request.kind``."""
+    if request.local.nonlinear:
+        return nonlinear_blocks.nonlinear(request, lambda linearised: _first_fit(linearised, asked))
     choice = _first_fit(request, asked)
     if request.kind is None and request.options.may_factor and choice.kind != "newton":
         return factored_blocks.with_successor(request, choice)

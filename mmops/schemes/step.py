@@ -33,6 +33,10 @@ class Step(ABC):
     def predicted_decrease(self) -> float:
         """That of a step from the current point, owing nothing to earlier steps. The point stays where it is."""
 
+    def expected_decrease(self) -> float | None:
+        """What is still to be gained nearby, if the step can tell better than a probe of the block's curvature."""
+        return None
+
     def duals(self) -> list[Array] | None:
         """For each of ``local.composite``, about a subgradient at its argument."""
         return None

@@ -12,6 +12,7 @@ from mmops.majorants.local import LocalModel
 from mmops.operators.base import LinearMap
 from mmops.operators.facts.probes import adjoint_mismatch, probe
 from mmops.operators.reading.opaque import OperatorFailure
+from mmops.planning.admission import simulator_fault
 from mmops.schemes.sweep import Sweep
 
 # Far above the rounding of a single-precision operator, and below any fault that would matter.
@@ -20,6 +21,8 @@ MISMATCH = 1e-4
 
 def audit(sweep: Sweep, gradients: bool) -> None:
     """Before a run is called converged or stalled, make sure that the user's own code is not the reason."""
+    if fault := simulator_fault(sweep.point):
+        raise Breakdown(f"{fault} The check at the start had passed.")
     for step in sweep.steps:
         step.local.sync()
         _audit_operators(step.local)
@@ -29,8 +32,8 @@ def audit(sweep: Sweep, gradients: bool) -> None:
 
 def _audit_operators(local: LocalModel) -> None:
     """Raise `Breakdown` if an opaque operator fails a dot test on ``x`` itself."""
-    forms = [term for term in local.composite if not any(term.form.products())]
-    maps = [(state.term.label, linear) for state, linear in zip(local.terms, local.maps, strict=True)]
+    forms = [term for term in local.composite if term.form.affine]
+    maps = [(s.term.label, m) for s, m in zip(local.terms, local.maps, strict=True) if not s.term.form.nonlinear]
     for label, linear in maps + [(term.label, local.jacobian(term.form)) for term in forms]:
         try:
             mismatch = _mismatch(linear, local.x, local.comm) if local.comm.any(linear.opaque) else 0.0

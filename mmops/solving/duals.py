@@ -13,6 +13,7 @@ from mmops.errors import ModelError
 from mmops.majorants.block import Piece
 from mmops.majorants.local import LocalModel
 from mmops.majorants.point import Point
+from mmops.majorants.terms import TermState
 from mmops.modelling.model import CompositeTerm
 from mmops.modelling.symbols import Variable
 from mmops.modelling.terms import Objective
@@ -75,6 +76,7 @@ class Duals:
     def __init__(self, objective: Objective, point: Point, steps: Sequence[Step]) -> None:
         model, composite = point.model, composite_duals(steps)
         found: dict[int, Any] = {id(term): state.gradient for term, state in point.states.items()}
+        found |= {id(term): TermState(term, point.values, point.seconds).gradient for term in model.folded.values()}
         found |= {id(term): dual for term, dual in composite.items()}
         for variable, function in model.separable.items():
             x, gradient = point.values[variable], _gradient(point, steps, composite, variable)

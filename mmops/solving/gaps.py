@@ -94,7 +94,13 @@ class Assessor:
             convex = local.variables.isdisjoint(self.point.model.cofactors)
             own = step.bound() if step is not None and convex else None
             bound, estimate = Bound() if own is None else Bound(own), math.inf
-            if own is None:
+            if (
+                local.nonlinear
+                and step is not None
+                and (expected := step.expected_decrease() if count else None) is not None
+            ):
+                estimate = tuning.PROBE_MARGIN * expected
+            elif own is None:
                 lagrangian = Lagrangian(local, [duals[term] for term in local.composite], size)
                 bound = duality_gap(lagrangian)
                 if bound.gap > tight and count:

@@ -12,6 +12,7 @@ from mmops.distributed.placement import Placement
 from mmops.errors import ModelError
 from mmops.modelling.expressions import Expression
 from mmops.modelling.lowering import OperatorCache
+from mmops.modelling.simulators import learning_dtypes
 from mmops.modelling.symbols import Variable, variables_in
 from mmops.modelling.terms import Objective
 from mmops.solving import saving
@@ -220,6 +221,7 @@ def _read(
     return found
 
 
+@learning_dtypes
 def evaluate(
     expression: Expression, values: Mapping[Variable, Array], cache: OperatorCache, settings: Settings
 ) -> Array:

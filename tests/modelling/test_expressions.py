@@ -174,13 +174,8 @@ X, Z = mm.Variable(3, name="x"), mm.Variable(3, name="z")
 EYE = pylops.Identity(3)
 REFUSALS = [
     (lambda: X + np.ones(4), r"Cannot add x of shape \(3,\) and data of shape \(4,\)"),
-    (lambda: X - np.ones((2, 3)), r"would enlarge x.*broadcast_to\(\(2, 3\)\)"),
-    (lambda: mm.Variable(()) * X, "would enlarge"),
-    (lambda: X * (X + Z), "multiplies x by itself"),
-    (lambda: X / Z, "Cannot divide by z"),
-    (lambda: 1 / X, "Cannot divide by x"),
-    (lambda: X**2, "not affine; use mm.least_squares"),
-    (lambda: abs(X), "not affine; use mm.l1"),
+    (lambda: X - np.ones((2, 1)), r"would enlarge both x.*broadcast_to\(\(2, 3\)\)"),
+    (lambda: abs(X), "has a kink; use mm.l1"),
     (lambda: X @ EYE, "operator goes on the left"),
     (lambda: D @ X, "FirstDerivative takes 12 entries, but x has shape"),
     (lambda: B @ X, "inner sizes must match"),

@@ -29,8 +29,19 @@ class Places:
         return np.arange(*self.key.indices(self.size)) if isinstance(self.key, slice) else self.key
 
     @cached_property
+    def copies(self) -> tuple[int, int, int] | None:
+        """(before, size, after), if the index broadcasts the whole array along a new first or last axis."""
+        times, rest = divmod(self.count, self.size)
+        if times < 2 or rest or isinstance(self.key, slice):
+            return None
+        grid = (times, self.size, 1) if self.key[1] else (1, self.size, times)
+        return grid if (self.key.reshape(grid) == np.arange(self.size)[:, None]).all() else None
+
+    @cached_property
     def repeats(self) -> tuple[int, int]:
         """The fewest and the most times that a position occurs."""
+        if self.copies is not None:
+            return (self.count // self.size,) * 2
         if self.rising:
             return int(self.count == self.size), 1
         counts = np.bincount(self.index, minlength=self.size)
@@ -45,10 +56,16 @@ class Places:
             out += x[self.key]
         elif isinstance(self.key, slice):
             out[...] = x[self.key]
+        elif self.copies is not None and out.flags.c_contiguous:
+            out.reshape(self.copies)[...] = x[:, None]
         else:
             x.take(self.key, out=out, mode="clip")  # The default mode would buffer the output.
 
     def write(self, y: Array, out: Array, add: bool) -> None:
+        if self.copies is not None and y.ndim:
+            total = np.einsum("ijk->j", y.reshape(self.copies))
+            out[...] = out + total if add else total
+            return
         if not add and self.repeats != (1, 1):
             out.fill(0)
         if not add and self.distinct:

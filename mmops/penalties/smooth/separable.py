@@ -105,6 +105,11 @@ class SeparableEvaluator(ArrayEvaluator):
         return self._total(self._evaluate(("value",), self._argument(t))[0])
 
     @np.errstate(all="ignore")
+    def entries(self, t: Array) -> Array:
+        """Each group's share of the value."""
+        return np.broadcast_to(self._weighted(self._evaluate(("value",), self._argument(t))[0]), self.groups)
+
+    @np.errstate(all="ignore")
     def gradient(self, t: Array, out: Array) -> float:
         value, first = self._evaluate(("value", self.first), self._argument(t))
         total = self._total(value)

@@ -19,6 +19,7 @@ from mmops.linalg.semidefinite import minimise_quadratic
 from mmops.majorants.curvature import CURVATURES, Curvature, DiagonalCurvature, Kind
 from mmops.majorants.local import Direction, LocalModel, Trial
 from mmops.majorants.point import REFRESH, Watch
+from mmops.penalties.smooth.folded import UNBOUNDED
 from mmops.schemes import safeguard
 from mmops.schemes.smooth.null_space import NullSpaceTest
 from mmops.schemes.step import Step
@@ -57,6 +58,7 @@ class MMSubspace(Step):
         self.null_space = NullSpaceTest(local, always=settings.exact or CURVATURES[settings.preconditioner].exact)
         rules = [state.traits.majorant for state in local.terms]
         self._proven = all(rule is not None and rule.evidence == Evidence.PROVEN for rule in rules)
+        self._unbounded = any(rule is not None and rule.value == UNBOUNDED for rule in rules)
         self._curvature: Curvature | None = None
         self._age, self._maps_watch, self._point_watch = 0, Watch(self.point, local.cofactors), Watch(self.point)
         # The images of one memory direction carry an estimate of their error. Those of more are renewed with the terms.
@@ -158,7 +160,7 @@ class MMSubspace(Step):
         accepted = safeguard.accepts(local, trial, "MM step" if majorises else "Newton trial")
         if self.settings.newton:
             self.weight.judged(accepted)
-        if not accepted and majorises and not self._proven:
+        if not accepted and majorises and not (self._proven or self._unbounded):
             self._name_doubtful_term(trial)
         if accepted or safeguard.backtrack(local, trial, MOST_BACKTRACKS // 4):
             local.commit(trial)

@@ -1,0 +1,85 @@
+"""The curvature of a linearised block as one small matrix for each pixel or trace: a block Jacobi preconditioner."""
+
+import numpy as np
+
+from mmops.arrays import Array, Weights, as_real, is_complex
+from mmops.majorants.components import Components, components
+from mmops.majorants.diagonal import unit_diagonal
+from mmops.majorants.local import LocalModel
+from mmops.modelling.forms import Form, Tangent
+from mmops.operators import build
+from mmops.operators.base import LinearMap
+from mmops.operators.primitives.indexing import Places
+from mmops.tuning import WIDEST_BATCH
+
+
+class Batches:
+    """Each linearised term is taken as M F(x), where F splits by group. Only the diagonal of MᴴWM is kept."""
+
+    def __init__(self, local: LocalModel, groups: Components, cores: dict[int, tuple[LinearMap | None, Form, Tangent]]):
+        self.local, self.groups, self.cores = local, groups, cores
+        self.units = [groups.unit(number) for number in range(groups.width)]
+        # Constant rows have no slope, so any group may have them.
+        self.places = [Places(np.maximum(labels, 0), groups.count) for labels in groups.labels]
+
+    def inverses(self, majorant_weight: float) -> Array:
+        """Shaped (width, width, groups)."""
+        local, groups = self.local, self.groups
+        matrices, places = np.zeros((groups.width, groups.width, groups.count)), iter(self.places)
+        diagonal: Weights = 0.0
+        for number, (state, linear) in enumerate(zip(local.terms, local.maps, strict=True)):
+            weights = state.curvature(majorant_weight)
+            if number not in self.cores:
+                diagonal = diagonal + _gram_diagonal(linear, weights)
+                continue
+            outer, core, tangent = self.cores[number]
+            if outer is not None:
+                weights = _gram_diagonal(outer, weights)
+                linear = (
+                    core.jacobian(local.variables, local.block.embed, tangent.anchored(local.point.values)) or linear
+                )
+            images, rows = [linear.forward(unit) for unit in self.units], next(places)
+            for i, image in enumerate(images):
+                weighted = image.conj() * weights if np.ndim(weights) or weights != 1 else image.conj()
+                for j in range(i + 1):
+                    rows.write((weighted * images[j]).real.astype(float, copy=False), matrices[i, j], True)
+                    matrices[j, i] = matrices[i, j]
+        full = np.broadcast_to(diagonal, local.size)
+        own = np.einsum("iin->in", matrices)
+        own += groups.gathered(np.ascontiguousarray(full.repeat(2) if is_complex(local.dtype) else full)).T
+        own[...] = np.where(own > 0, own * (1 + 1e3 * local.eps), own.max() or 1.0)
+        return _inverted(matrices)
+
+    def solve(self, inverses: Array, gradient: Array) -> Array:
+        columns = self.groups.columns.T
+        return self.groups.scattered(np.einsum("ijn,jn->ni", inverses, np.append(as_real(gradient), 0.0)[columns]))
+
+
+def batches(local: LocalModel) -> Batches | None:
+    """None unless the linearised terms, without the operators that follow them, tie a few entries at a time."""
+    cores: dict[int, tuple[LinearMap | None, Form, Tangent]] = {}
+    for number, state in enumerate(local.terms):
+        if isinstance(tangent := state.term.form.parts[0][1], Tangent):
+            (linear, source), *others = tangent.form.parts
+            if others or linear.selection() is not None:
+                cores[number] = None, tangent.form, tangent
+            else:
+                one = build.identity(linear.columns, linear.input_dtype)
+                cores[number] = linear, Form(one.rows, one.output_dtype, ((one, source),)), tangent
+    groups = components(local.block, [core for _, core, _ in cores.values()], WIDEST_BATCH)
+    return Batches(local, groups, cores) if groups is not None and groups.width > 1 else None
+
+
+def _gram_diagonal(linear: LinearMap, weights: Weights) -> Weights:
+    known = linear.gram_diagonal(weights) if np.ndim(weights) else None
+    return float(np.mean(weights)) * unit_diagonal(linear) if known is None else known
+
+
+def _inverted(matrices: Array) -> Array:
+    """Gauss-Jordan elimination of positive definite matrices in place, all at once."""
+    for k in range(len(matrices)):
+        pivot, column = 1 / matrices[k, k], matrices[:, k].copy()
+        matrices[:, k], matrices[k, k], column[k] = 0, 1, 0
+        matrices[k] *= pivot
+        matrices -= column[:, None] * matrices[k]
+    return matrices

@@ -1,0 +1,1 @@
+"""Steps on blocks whose terms have nonlinear arguments."""
