@@ -13,8 +13,9 @@ from mmops.linalg.rows import Matrix, is_sparse
 LONGEST_INTERPRETED = 20_000
 
 
-def solve_chain(program: Program, compiled: bool) -> tuple[Array, Array] | None:
+def solve_chain(program: Program) -> tuple[Array, Array] | None:
     """x and y, if the program is a positive diagonal quadratic plus intervals on differences of neighbours."""
+    compiled = program.compiled
     size, kinked = program.size, [k for k, span in enumerate(program.spans) if not program.softness[span].all()]
     if program.fixed is not None or program.cones or len(kinked) != 1 or not (compiled or size <= LONGEST_INTERPRETED):
         return None

@@ -67,6 +67,7 @@ class Program:
         fixed: Matrix | None = None,
         constant: float = 0.0,
         system: System | None = None,
+        compiled: bool = False,
     ) -> None:
         self.terms, self.size, self.fixed, self.constant = list(terms), size, fixed, constant
         self.linear = np.zeros(size) if linear is None else linear
@@ -90,12 +91,12 @@ class Program:
                 self.lower[span], self.upper[span] = function.lower, function.upper
                 self.softness[span] = function.softness
         self.pairs = ends[2] - ends[0] + ends[3] - ends[1] + sum(len(function.radii) for function, _ in self.cones)
-        self._system = system
+        self._system, self.compiled = system, compiled
 
     @cached_property
     def system(self) -> System:
         free = [self.constraints[span][0] for span in self.rows.spans]
-        return self._system or System(self.rows.parts, self.size, self.fixed, self.directions, True, free)
+        return self._system or System(self.rows.parts, self.size, self.fixed, self.directions, True, free, self.compiled)
 
     @cached_property
     def directions(self) -> Matrix | None:

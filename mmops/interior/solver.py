@@ -58,7 +58,7 @@ def _doubt(certificate: Certificate) -> float:
 
 
 @np.errstate(all="ignore")
-def solve(program: Program, interrupted: Callable[[], bool] = lambda: False, compiled: bool = False) -> Solution:
+def solve(program: Program, interrupted: Callable[[], bool] = lambda: False) -> Solution:
     """Minimise the program, unless ``interrupted`` says that time is up. Its system must have a method.
 
     Examples
@@ -69,7 +69,7 @@ def solve(program: Program, interrupted: Callable[[], bool] = lambda: False, com
     >>> solution.outcome, solution.best.primal.x
     ('solved', array([2.]))
     """
-    if (chain := solve_chain(program, compiled)) is not None:
+    if (chain := solve_chain(program)) is not None:
         found = certify(program, Primal(program, chain[0]), Dual(program, *chain))
         if _merit(found) <= 10 * GAP_TOLERANCE:
             return Solution("solved", found, 0)

@@ -4,6 +4,7 @@ Independent small systems are a band too, once each one's unknowns are put side 
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -11,6 +12,7 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from mmops.arrays import Array
+from mmops.kernels import bands
 from mmops.linalg.method import Bordered, Pattern, heavy
 from mmops.linalg.normal import LEAST_PIVOT, SHIFTS, SPARSE_PRODUCT_NS, Normal
 from mmops.linalg.rows import Matrix, RowWeights, as_csr, as_dense, with_entries
@@ -18,6 +20,10 @@ from mmops.tuning import CALL_NS
 
 # Rows up to this long keep the products of all their pairs of entries, which makes each assembly one pass.
 LONGEST_PAIRED = 8
+# Compiled loops beat LAPACK on bands up to this width, and repay their loading from this length on.
+WIDEST_COMPILED, SHORTEST_COMPILED = 12, 4096
+# It has a mean, since the weakest directions are often smooth.
+_PROBE = 0.7 + 0.7 * np.random.default_rng(0).standard_normal(1009)
 
 
 def band_cost(size: float, width: float) -> float:
@@ -28,8 +34,9 @@ def band_cost(size: float, width: float) -> float:
 def row_span(matrix: Matrix) -> int:
     """The greatest distance between two entries of a row."""
     pointers = matrix.indptr
-    used = pointers[1:] > pointers[:-1]
-    return int((matrix.indices[pointers[1:][used] - 1] - matrix.indices[pointers[:-1][used]]).max(initial=0))
+    used: Array | slice = pointers[1:] > pointers[:-1]
+    used = slice(None) if np.all(used) else used
+    return int((matrix.indices.take(pointers[1:][used] - 1) - matrix.indices.take(pointers[:-1][used])).max(initial=0))
 
 
 def _columns(matrix: Matrix, index: Array | None) -> Matrix:
@@ -49,16 +56,22 @@ class BandedCholesky(Normal):
                 light, light.data * ~np.isin(np.arange(len(counts)), self.long_rows).repeat(counts)
             ).copy()
             light.eliminate_zeros()
-        per_column = np.bincount(light.indices, minlength=size) + (0 if fixed is None else np.diff(fixed.indptr))
-        self.long_columns = heavy(per_column, max(size, len(counts)))
-        self.order = np.delete(np.arange(size), self.long_columns) if len(self.long_columns) else None
+        self.long_columns = np.zeros(0, np.intp)
+        self.order: Array | None = None
         self._arrange(light, fixed)
-        if self.width > 2 * int(np.diff(self._cliques.indptr).max(initial=0)) + 2:
+        if self._is_wide():
+            per_column = np.bincount(light.indices, minlength=size) + (0 if fixed is None else np.diff(fixed.indptr))
+            self.long_columns = heavy(per_column, max(size, len(counts)))
+        if len(self.long_columns):
+            self.order = np.delete(np.arange(size), self.long_columns)
+            self._arrange(light, fixed)
+        if self._is_wide():
             self._reorder(light, fixed)
         self.beside = as_dense(light[:, self.long_columns]) if len(self.long_columns) else np.zeros((len(counts), 0))
         self.fixed = fixed
 
         counts, self.border = np.diff(self.core.indptr), len(self.long_rows) + len(self.long_columns)
+        self.compiled = pattern.compiled and 0 < self.width <= WIDEST_COMPILED and size >= SHORTEST_COMPILED
         self.paired = pattern.directions is None and counts.max(initial=0) <= LONGEST_PAIRED
         products = float(np.square(np.diff(self._cliques.indptr), dtype=float).sum()) + self.core.nnz
         forming = products if self.paired else 100 * CALL_NS + SPARSE_PRODUCT_NS * products + 30 * size * self.width
@@ -72,6 +85,9 @@ class BandedCholesky(Normal):
         self.name = f"banded Cholesky of half-width {self.width}" + f" with a border of {self.border}" * bool(
             self.border
         )
+
+    def _is_wide(self) -> bool:
+        return self.width > 4 and self.width > 2 * int(np.diff(self._cliques.indptr).max(initial=0)) + 2
 
     def _arrange(self, light: Matrix, fixed: Matrix | None) -> None:
         """Put the columns in ``order``, and measure the band."""
@@ -116,7 +132,11 @@ class BandedCholesky(Normal):
     def _band(self, weights: RowWeights) -> Array:
         """The lower band of the core of P + LᵀWL: row j holds column j from its diagonal down."""
         parts = [] if self.fixed_core is None else [self.fixed_core]
-        if self.paired:
+        if self.paired and self.compiled:
+            band = np.zeros(self.core.shape[1] * (self.width + 1))
+            rows = self.core.indptr, self.core.indices, self.core.data
+            bands.add_gram(*rows, np.ascontiguousarray(weights.diagonal), band.reshape(-1, self.width + 1))
+        elif self.paired:
             band = self._pairs @ weights.diagonal
         else:
             band = np.zeros(self.core.shape[1] * (self.width + 1))
@@ -126,12 +146,17 @@ class BandedCholesky(Normal):
             band[part.col[below].astype(np.intp) * self.width + part.row[below]] += part.data[below]
         return np.asarray(band.reshape(-1, self.width + 1))
 
-    def factor_matrix(self, diagonal: Array, weights: RowWeights, floor: Array) -> None:
+    def factor_matrix(self, diagonal: Array, weights: RowWeights) -> None:
         order = slice(None) if self.order is None else self.order
         band = self._band(weights)
         main = band[:, 0] + diagonal[order]
-        main = np.where(main > 0, main, floor[order])
+        self._main = main = main if main.min(initial=1.0) > 0 else np.where(main > 0, main, self.floor()[order])
         for shift in SHIFTS:
+            if self.compiled:
+                self._factor: Any = np.empty_like(band)
+                if bands.factor_band(band, main * (1 + shift) if shift else main, LEAST_PIVOT, self._factor):
+                    break
+                continue
             band[:, 0] = main * (1 + shift)
             if self.width == 1:
                 pivots, below, failed = lapack.dpttrf(band[:, 0], band[:-1, 1])
@@ -141,8 +166,17 @@ class BandedCholesky(Normal):
                 pivots = self._factor[0] ** 2
             if not failed and (pivots > LEAST_PIVOT * main).all():
                 break
+        self._shifted = shift > 0
         if self.border:
             self._factor_border(diagonal, weights, order)
+
+    def least_eigenvalue(self) -> float:
+        """From one step of inverse iteration, whose start may hold only 1 / √size of the weakest direction."""
+        if self._shifted or self.border:
+            return 0.0
+        roots = np.sqrt(self._main)
+        image = self._solve_core(np.resize(_PROBE, len(roots)) * roots) * roots
+        return float(1 / np.sqrt(image @ image))
 
     def _factor_border(self, diagonal: Array, weights: RowWeights, order: Array | slice) -> None:
         long, weighted = self.long_columns, weights.times(self.beside)
@@ -155,6 +189,11 @@ class BandedCholesky(Normal):
         self._bordered = Bordered(self._solve_core, np.hstack([border, self.across[:, order].T]), corner)
 
     def _solve_core(self, side: Array) -> Array:
+        if self.compiled and side.ndim == 2:
+            return np.stack([self._solve_core(column) for column in side.T], axis=1)
+        if self.compiled:
+            bands.solve_band(self._factor, np.ascontiguousarray(side), x := np.empty(len(side)))
+            return x
         if self.width == 1:
             return np.asarray(lapack.dpttrs(*self._factor, side)[0])
         return np.asarray(lapack.dpbtrs(self._factor, side, lower=1)[0])

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -21,21 +22,28 @@ class Pattern:
     rows: Rows
     fixed: Matrix | None = None
     directions: Matrix | None = None
+    # Compiled loops may be used.
+    compiled: bool = False
+
+
+class Scaling(NamedTuple):
+    """The squares of scales that equilibrate L, and a typical weight in those units.
+
+    They decide only the size of regularisations, and the order of pivots.
+    """
+
+    columns: Array
+    rows: Array
+    balance: float
 
 
 @dataclass(frozen=True)
 class Values:
-    """What changes: h and W.
-
-    ``columns`` and ``rows`` are the squares of scales that equilibrate L. ``balance`` is a typical weight in those
-    units. They decide only the size of regularisations, and the order of pivots.
-    """
+    """What changes: h and W. A well-conditioned system never asks for its ``scaling``, which costs several passes."""
 
     diagonal: Array
     weights: RowWeights
-    columns: Array
-    rows: Array
-    balance: float
+    scaling: Callable[[], Scaling]
 
 
 class Method(ABC):

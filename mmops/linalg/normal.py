@@ -10,7 +10,7 @@ import scipy.linalg
 from scipy.linalg import blas, lapack
 
 from mmops.arrays import Array
-from mmops.linalg.method import FLOP_NS, Method, Pattern, Values
+from mmops.linalg.method import FLOP_NS, Method, Pattern, Scaling, Values
 from mmops.linalg.rows import TINY, Matrix, Rows, RowWeights, as_csr, as_dense, is_sparse, scaled_rows, stacked
 from mmops.tuning import CALL_NS
 
@@ -31,23 +31,33 @@ class Normal(Method):
         self.pattern, self.rows = pattern, pattern.rows
 
     @abstractmethod
-    def factor_matrix(self, diagonal: Array, weights: RowWeights, floor: Array) -> None:
-        """Factor P + Diag(diagonal) + LᵀWL, with ``floor`` in place of any diagonal entry that is zero."""
+    def factor_matrix(self, diagonal: Array, weights: RowWeights) -> None:
+        """Factor P + Diag(diagonal) + LᵀWL."""
+
+    def floor(self) -> Array:
+        """What stands in for a diagonal entry that is zero."""
+        columns, _, balance = self._scaling()
+        return 1e-7 * balance / columns
+
+    def least_eigenvalue(self) -> float:
+        """About that of the factored matrix, once scaled to a unit diagonal. Zero if it is not known."""
+        return 0.0
 
     @abstractmethod
     def solve_matrix(self, side: Array) -> Array: ...
 
     def factor(self, values: Values) -> None:
-        weights, floor = values.weights, 1e-7 * values.balance / values.columns
+        weights, self._scaling = values.weights, values.scaling
         if (equal := weights.diagonal == np.inf).any():
-            curvature = values.diagonal + self.rows.squares.adjoint(np.where(equal, 0.0, weights.diagonal)) + floor
+            curvature = values.diagonal + self.rows.squares.adjoint(np.where(equal, 0.0, weights.diagonal))
+            curvature += self.floor()
             if self.pattern.fixed is not None:
                 curvature += self.pattern.fixed.diagonal()
             compliance = self.rows.squares.forward(1 / curvature)
             stiff = self.stiffness / np.where(compliance > 0, compliance, 1.0)
             weights = dataclasses.replace(weights, diagonal=np.where(equal, stiff, weights.diagonal))
         self.weights = weights
-        self.factor_matrix(values.diagonal, weights, floor)
+        self.factor_matrix(values.diagonal, weights)
 
     def solve(self, g: Array, r: Array) -> tuple[Array, Array]:
         x = self.solve_matrix(g + self.rows.adjoint(self.weights.times(r)) if r.any() else g)
@@ -65,13 +75,14 @@ class OtherSide(Method):
         self.cost, self.solve_cost, self.memory = inner.cost, inner.solve_cost, inner.memory
 
     @staticmethod
-    def transposed(rows: Rows) -> Pattern:
-        matrix = stacked(rows.parts).T
-        return Pattern(Rows([as_csr(matrix) if is_sparse(matrix) else matrix], rows.count))
+    def transposed(pattern: Pattern) -> Pattern:
+        matrix = stacked(pattern.rows.parts).T
+        return Pattern(Rows([as_csr(matrix) if is_sparse(matrix) else matrix], pattern.rows.count), compiled=pattern.compiled)
 
     def factor(self, values: Values) -> None:
         weights = RowWeights(np.where(values.diagonal > 0, 1 / np.maximum(values.diagonal, TINY), np.inf))
-        self.inner.factor(Values(values.weights.inverse, weights, values.rows, values.columns, 1 / values.balance))
+        columns, rows, balance = values.scaling()
+        self.inner.factor(Values(values.weights.inverse, weights, lambda: Scaling(rows, columns, 1 / balance)))
 
     def solve(self, g: Array, r: Array) -> tuple[Array, Array]:
         y, x = self.inner.solve(-r, g)
@@ -126,13 +137,13 @@ class DenseCholesky(Normal):
         self._grams[k] = diagonal.copy(), gram
         return np.asarray(gram)
 
-    def factor_matrix(self, diagonal: Array, weights: RowWeights, floor: Array) -> None:
+    def factor_matrix(self, diagonal: Array, weights: RowWeights) -> None:
         size, fixed = self.rows.size, self.pattern.fixed
         matrix = np.zeros((size, size), order="F") if fixed is None else np.array(as_dense(fixed), order="F")
         for k in range(len(self.rows.parts)):
             matrix += self._gram(k, weights)
         diagonal = diagonal + np.diagonal(matrix)
-        diagonal = np.where(diagonal > 0, diagonal, floor)
+        diagonal = diagonal if diagonal.min() > 0 else np.where(diagonal > 0, diagonal, self.floor())
         for shift in SHIFTS:
             np.fill_diagonal(matrix, diagonal * (1 + shift))
             self._factor, failed = lapack.dpotrf(matrix, clean=False)
@@ -141,7 +152,6 @@ class DenseCholesky(Normal):
         self._diagonal = diagonal
 
     def least_eigenvalue(self) -> float:
-        """About that of the factored matrix, once scaled to a unit diagonal."""
         return float(lapack.dpocon(self._factor / np.sqrt(self._diagonal), 1.0)[0])
 
     def solve_matrix(self, side: Array) -> Array:
@@ -178,12 +188,12 @@ class DenseQR(Normal):
         factor, pivots, rank, _ = lapack.dpstrf(fixed / sizes / sizes[:, None])
         return np.asarray(np.triu(factor)[:rank, np.argsort(pivots)] * sizes)
 
-    def factor_matrix(self, diagonal: Array, weights: RowWeights, floor: Array) -> None:
+    def factor_matrix(self, diagonal: Array, weights: RowWeights) -> None:
         size = self.rows.size
         weighted = scaled_rows(np.sqrt(weights.diagonal), weights.stretched(self._dense, 0.5))
         stack = np.vstack([weighted, self._fixed_root, np.diag(np.sqrt(diagonal))])
         squares = np.einsum("ij,ij->j", stack, stack)
-        scales = np.where(squares > 0, squares, floor) ** -0.5
+        scales = np.where(squares > 0, squares, self.floor()) ** -0.5
         stack *= scales
         # Householder's method loses light rows that come before heavy ones.
         stack = stack[np.argsort(-np.einsum("ij,ij->i", stack, stack))]

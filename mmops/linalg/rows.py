@@ -61,7 +61,7 @@ def stacked(matrices: Sequence[Matrix]) -> Matrix:
 
 def largest(values: Array) -> float:
     """The largest modulus; NaN if there is one."""
-    return float(np.abs(values).max(initial=0.0))
+    return float(np.abs(values).max()) if len(values) else 0.0
 
 
 class Rows:
@@ -83,6 +83,8 @@ class Rows:
         return np.asarray(images[0]) if len(images) == 1 else np.concatenate([np.zeros(0), *images])
 
     def adjoint(self, y: Array) -> Array:
+        if len(self.parts) == 1:
+            return np.asarray(self._transposes[0] @ y)
         total = np.zeros(self.size)
         for transpose, span in zip(self._transposes, self.spans, strict=True):
             if is_sparse(transpose) or y[span].any():

@@ -27,14 +27,14 @@ class Selection:
 
     def __init__(self, pattern: Pattern, by_rows: bool, stiff: bool) -> None:
         self.pattern, rows = pattern, pattern.rows
-        self._found: list[Method] = [DenseCholesky(pattern)]
+        self._found: list[Method] = [DenseCholesky(pattern)] if 16.0 * rows.size**2 <= LARGEST_FACTORISATION else []
         stored = rows.entries + (0 if pattern.fixed is None else pattern.fixed.size)
         sparse = any(map(is_sparse, [*rows.parts, pattern.fixed] if pattern.fixed is not None else rows.parts))
         if not rows.parts or (sparse and self._best > NEGLIGIBLE_NS + 50.0 * stored):
             self._found.append(BandedCholesky(pattern))
         few_rows = by_rows and 0 < rows.count <= 1.5 * rows.size
         if few_rows and self._best > NEGLIGIBLE_NS and (stiff or self._best > 100.0 * stored + 500.0 * rows.size):
-            other = OtherSide.transposed(rows)
+            other = OtherSide.transposed(pattern)
             if dense_cost(0, rows.count) < self._best:
                 self._found.append(OtherSide(DenseCholesky(other)))
             if is_sparse(other.rows.parts[0]):
@@ -46,7 +46,7 @@ class Selection:
 
     @property
     def _best(self) -> float:
-        return min(map(_price, self._found))
+        return min(map(_price, self._found), default=float("inf"))
 
     @cached_property
     def _augmented(self) -> Augmented:

@@ -1,6 +1,7 @@
 """Solve with P + Σ LₖᵀWₖLₖ for fixed matrices and changing weights: analyse once, factor, then solve."""
 
 import itertools
+import weakref
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -9,8 +10,8 @@ import numpy as np
 
 from mmops.arrays import Array
 from mmops.linalg.augmented import PivotedLU
-from mmops.linalg.method import Method, Pattern, Values
-from mmops.linalg.normal import DenseCholesky, DenseQR
+from mmops.linalg.method import Method, Pattern, Scaling, Values
+from mmops.linalg.normal import DenseCholesky, DenseQR, Normal
 from mmops.linalg.rows import TINY, Matrix, Rows, RowWeights, as_csr, is_sparse, largest, reciprocals, with_entries
 from mmops.linalg.selection import Selection
 from mmops.tuning import CALL_NS
@@ -63,6 +64,7 @@ class System:
         directions: Matrix | None = None,
         stiff: bool = False,
         constraints: Sequence[bool] | None = None,
+        compiled: bool = False,
     ) -> None:
         self.rows, self.fixed, self.size = Rows(parts, size), fixed, size
         grouped = np.zeros(self.rows.count, bool)
@@ -87,14 +89,15 @@ class System:
             self._diagonal, fixed = np.array(fixed.diagonal()), None
         if directions is not None:
             directions = as_csr(directions[:, self._coupled])
-        self._pattern = Pattern(Rows([part for part, _ in coupled], size), fixed, directions)
+        self._pattern = Pattern(Rows([part for part, _ in coupled], size), fixed, directions, compiled)
         curved = self._diagonal > 0
-        curved[self._singles.parts[0].indices] = True
+        curved[self._singles.parts[0].indices.astype(np.intp)] = True
         by_rows = fixed is None and directions is None and size - curved.sum() <= min(size // 10, 50)
         selection = Selection(self._pattern, by_rows, stiff)
         self.method, self._fallbacks = selection.first, selection.fallbacks()
         self._untried: list[Method] = []
         self._futile = 0
+        self._plain: bool | None = None
         # The error of the last solution, in units of the tolerance that was asked for.
         self.error = 0.0
         # The last solution that was checked needed no refinement.
@@ -139,17 +142,14 @@ class System:
         ``damping`` times the identity in those units is added to P.
         """
         assert self.method is not None
-        if balance is None:
-            step = max(self.rows.count // 1000, 1)
-            balance = typical_size(weights.diagonal[::step] * self.row_units[::step] ** 2) or self._fixed_balance
-        self.weights, self._balance = weights, balance
+        self.weights, self._balance, self._plain = weights, balance, None
         single, coupled = weights.diagonal[self._single], weights.diagonal[self._coupled]
         if (equal := single == np.inf).any():
             others = self._pattern.rows.squares.adjoint(np.where(coupled < np.inf, coupled, 0.0))
             others += 0 if self.fixed is None else self.fixed.diagonal()
             lengths = self.row_units[self._single]
             competing = self._singles.squares.forward(others * self.column_units**4) / lengths**2
-            single = np.where(equal, 1e11 * (balance + competing) / lengths**2, single)
+            single = np.where(equal, 1e11 * (self.balance + competing) / lengths**2, single)
         self._single_weights = single
         directions, ratios = self._pattern.directions, weights.ratios
         if directions is not None and weights.directions is not None:
@@ -157,10 +157,15 @@ class System:
         elif directions is not None:
             directions, ratios = with_entries(directions, np.zeros(directions.nnz)), np.ones(directions.shape[0])
         self._damping = damping / self._squared_units[0] if damping else None
-        diagonal = (
-            self._diagonal + (0 if self._damping is None else self._damping) + self._singles.squares.adjoint(single)
-        )
-        self._values = Values(diagonal, RowWeights(coupled, directions, ratios), *self._squared_units, balance)
+        diagonal = self._singles.squares.adjoint(single)
+        diagonal += self._diagonal if self._damping is None else self._diagonal + self._damping
+        # A strong reference would be a cycle, which keeps the factors in memory until the next collection.
+        own = weakref.proxy(self)
+
+        def scaling() -> Scaling:
+            return Scaling(*own._squared_units, own.balance)
+
+        self._values = Values(diagonal, RowWeights(coupled, directions, ratios), scaling)
         self.method.factor(self._values)
 
     @np.errstate(all="ignore")
@@ -170,7 +175,7 @@ class System:
             for method in itertools.islice(self._fallbacks, 1):
                 if isinstance(method, DenseQR):
                     method.factor(self._values)
-                    self.method = method
+                    self.method, self._plain = method, None
                 else:
                     self._untried.append(method)
 
@@ -178,9 +183,22 @@ class System:
         """Let the other methods be tried again, though they have been of no use."""
         self._futile = 0
 
-    @cached_property
-    def _fixed_balance(self) -> float:
-        return (0.0 if self.fixed is None else typical_size(self.fixed.diagonal() * self.column_units**2)) or 1.0
+    @property
+    def balance(self) -> float:
+        if self._balance is None:
+            step = max(self.rows.count // 1000, 1)
+            self._balance = typical_size(self.weights.diagonal[::step] * self.row_units[::step] ** 2)
+            if not self._balance and self.fixed is not None:
+                self._balance = typical_size(self.fixed.diagonal() * self.column_units**2)
+        return self._balance or 1.0
+
+    def solve_plainly(self, g: Array) -> Array | None:
+        """x for r = 0 with no refinement, if the normal equations are known to keep about four digits or more."""
+        if not isinstance(self.method, Normal):
+            return None
+        if self._plain is None:
+            self._plain = self.method.least_eigenvalue() > 1e-12
+        return self.method.solve_matrix(g) if self._plain else None
 
     @np.errstate(all="ignore")
     def solve(self, g: Array, r: Array | None = None, accuracy: Accuracy | None = FULL_ACCURACY) -> tuple[Array, Array]:
@@ -252,7 +270,7 @@ class System:
             rounding = moduli @ (weights.inverse * np.abs(y)) * np.maximum(weights.ratios, 1 / weights.ratios)
             sizes += 1e-2 * (rounding @ moduli)
         # Where x fits exactly, y is nothing but the rounding of W (L x − r).
-        dual = max(dual, 1e-14 * primal * self._balance)
+        dual = max(dual, 1e-14 * primal * self.balance)
         errors = [largest(first * columns) / dual / accuracy.tolerance, largest(second / sizes) / accuracy.tolerance]
         if accuracy.point is not None:
             errors.append((accuracy.point[0] @ np.abs(first) + accuracy.point[1] @ np.abs(second)) / accuracy.energy)

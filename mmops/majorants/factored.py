@@ -11,7 +11,7 @@ from mmops.arrays import Array, Weights, as_real, is_complex
 from mmops.kernels.communicator import Communicator
 from mmops.linalg.banded import band_cost
 from mmops.linalg.normal import dense_cost
-from mmops.linalg.rows import Matrix, RowWeights, as_csr, is_sparse, largest
+from mmops.linalg.rows import TINY, Matrix, RowWeights, as_csr, is_sparse, largest
 from mmops.linalg.system import Accuracy, System
 from mmops.majorants.local import LocalModel
 from mmops.majorants.terms import TermState, accounted
@@ -84,10 +84,10 @@ def quadratic_forms(local: LocalModel) -> Matrix | None:
 
 
 def row_weights(state: TermState, majorant_weight: float) -> Array:
-    """A term's diagonal curvature, with one entry for each real row."""
+    """A term's diagonal curvature, with one positive entry for each real row."""
     hessian, form = state.function.hessian(), state.term.form
     weights: Weights = hessian[0] if hessian else state.curvature(majorant_weight)
-    full = np.full(form.size, weights, float)
+    full = np.maximum(weights, TINY, out=np.empty(form.size), dtype=float)
     return full.repeat(2) if is_complex(form.dtype) else full
 
 
@@ -99,7 +99,7 @@ class Factorisation:
         pairs = [(state, m) for state, m in zip(local.terms, local.maps, strict=True) if middle_of(state) is None]
         self.states = [state for state, _ in pairs]
         parts = [matrix_of(local, state.term.label, linear) for state, linear in pairs]
-        self.system = System(parts, as_real(local.x).size, quadratic_forms(local))
+        self.system = System(parts, as_real(local.x).size, quadratic_forms(local), compiled=local.compiled)
         self._factored: Array | None = None
 
     def weights(self, majorant_weight: float) -> Array:
@@ -112,11 +112,13 @@ class Factorisation:
             if gradient.real.dtype == float:
                 system.prefer_accuracy()
         self._factored = weights
+        side, like = as_real(gradient).astype(float, copy=False), as_real(gradient).dtype
+        if (solved := system.solve_plainly(side)) is not None:
+            return solved.astype(like, copy=False).view(gradient.dtype)
         # The gradient is a sum of the terms' own, and is known no better than their rounding allows.
         slopes = np.concatenate([np.zeros(0), *(as_real(state.gradient) for state in self.states)])
         floor = 1e7 * float(np.finfo(gradient.dtype).eps) * largest(slopes * system.row_units)
-        solved = system.solve(as_real(gradient).astype(float, copy=False), None, Accuracy(1e-5, (0.0, floor)))[0]
-        return solved.astype(as_real(gradient).dtype, copy=False).view(gradient.dtype)
+        return system.solve(side, None, Accuracy(1e-5, (0.0, floor)))[0].astype(like, copy=False).view(gradient.dtype)
 
 
 def factorisation(local: LocalModel) -> Factorisation | None:

@@ -130,7 +130,7 @@ class ProxNewton(Step):
             raise Breakdown("The block's matrices have filled in, and can no longer be factored in memory.")
         if not (np.isfinite(program.linear).all() and np.isfinite(program.offset).all()):
             raise local.breakdown()
-        solution = solve(program, self.point.out_of_time, local.compiled)
+        solution = solve(program, self.point.out_of_time)
         if solution.outcome == "infeasible":
             assert solution.ray is not None
             raise ModelError(

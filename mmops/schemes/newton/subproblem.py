@@ -68,9 +68,9 @@ class Subproblem:
         for state, matrix, offset in self.modelled:
             t, slope = as_real(state.argument).astype(float), as_real(state.gradient).astype(float)
             weights = np.minimum(row_weights(state, majorant_weight), 1 / TINY)
-            terms.append(Term(Interval(softness=1 / np.maximum(weights, TINY)), matrix, offset - t))
+            terms.append(Term(Interval(softness=1 / weights), matrix, offset - t))
             linear, constant = linear + slope @ matrix, constant + state.value + slope @ (offset - t)
-        program = Program(terms, len(linear), linear, self._fixed, constant, self._system)
+        program = Program(terms, len(linear), linear, self._fixed, constant, self._system, self.local.compiled)
         self._system = program.system
         return program
 
@@ -106,7 +106,7 @@ class Subproblem:
         form, function = state.term.form, state.function
         t, slope = np.zeros((2, form.size), form.dtype)
         if middle_of(state) is None:
-            softness = 1 / np.maximum(row_weights(state, 1.0), TINY)
+            softness = 1 / row_weights(state, 1.0)
             self._terms.append(Term(Interval(softness=softness), matrix, offset))
             self._constant += function.gradient(t, slope) + float(as_real(slope) @ offset)
         else:
