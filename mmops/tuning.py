@@ -216,8 +216,8 @@ MOST_CORRECTORS, MOST_INTERIOR_ITERATIONS = 2, 200
 # The runs that are tried in turn until one succeeds: a multiple of the first point, and the weight of the proximal
 # terms. A weight of 10 lets the barrier alone move x by a tenth of its size, which keeps a linear program's iterates
 # from running off along an unbounded face; above 30 it costs iterations. Too small a start can jam.
-PROGRAMMING_ATTEMPTS = ((1.0, 10.0), (1e-4, 10.0), (1e4, 1e-8), (1e-8, 10.0))
-FITTING_ATTEMPTS = ((1.0, 1e-14), (1.0, 10.0), (1e5, 1e-14), (1e-4, 10.0))
+PROGRAMMING_ATTEMPTS = ((1.0, 10.0), (1e-4, 10.0), (1e-8, 10.0), (1e4, 1e-8))
+FITTING_ATTEMPTS = ((1.0, 1e-14), (1.0, 10.0), (1e-4, 10.0), (1e5, 1e-14))
 # A solve that falls short of its tolerance is still used if its relative gap is below this.
 ACCEPTABLE_GAP = 1e-6
 # The majorant's weight beside the local Hessian in a proximal Newton step, which a line search guards.
@@ -231,6 +231,8 @@ LARGEST_FACTORISATION = 2.0**31
 INTERIOR_ITERATIONS, NEWTON_STEPS = 20, 5
 # An interior-point solve is made at once if it takes this many nanoseconds: whatever its fill, and with little fill.
 SMALL_SOLVE_NS, SPARSE_SOLVE_NS = 4e7, 1e9
+# The same for a linear or quadratic program, or any block with rows of constraints.
+PROGRAM_SOLVE_NS = 2e10
 # The same if it was asked for, or if nothing else has found a feasible point.
 LONGEST_FORCED_SOLVE = 6e11
 # After this many first-order steps the default limit is in sight, and a much dearer solve takes over.

@@ -23,6 +23,8 @@ class Primal:
         self.x, self.t = x, program.argument(x)
         self.value = program.value(x, self.t)
         self.sizes = program.rows.moduli.forward(np.abs(x)) + np.abs(program.offset)
+        # The value plus what errors of the size of the tolerance could hide in its linear part.
+        self.ceiling = self.value + RESIDUAL_TOLERANCE * float(np.abs(program.linear) @ np.abs(x))
         self.excess = np.zeros(len(self.t))
         if program.has_constraints:
             self.excess[scalar] = np.abs(self.t[scalar]) * program.forbids(self.t[scalar], scalar)

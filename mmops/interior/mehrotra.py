@@ -1,6 +1,7 @@
 """Mehrotra's predictor-corrector iteration, from a point that need not be feasible."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from mmops.arrays import Array
 from mmops.interior.cones import Change
 from mmops.interior.program import Program
-from mmops.interior.start import starting_point
+from mmops.interior.start import data_scales, starting_point
 from mmops.linalg.rows import RowWeights, largest, with_entries
 from mmops.linalg.system import Accuracy
 from mmops.tuning import BOUNDARY_SHARE, DIRECTION_TOLERANCE, MOST_CORRECTORS
@@ -36,6 +37,11 @@ class CentralPath:
         self._constraint_units = (self.system.row_units**2 * program.constraints)[program.scalar]
         # The share of the first residuals that is left, and the length of the last step.
         self.infeasibility = self.step = 1.0
+
+    @cached_property
+    def data_size(self) -> float:
+        """The size of the objective's terms at a point as large as the data suggest."""
+        return math.prod(data_scales(self.program)) * self.program.size
 
     def _sizes(self) -> Array:
         return np.array([largest(self.x / self.system.column_units), largest(self.y * self.system.row_units)])

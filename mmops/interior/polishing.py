@@ -131,8 +131,8 @@ class Face:
         for (function, span), held in zip(program.cones, self.groups, strict=True):
             grouped(exact[span], function)[...] = held[:, None] & (not function.constrains)
         # Where the answer is zero, no error is small beside it.
-        if largest(x / self.path.system.column_units) < 1e-9 * self.path.sizes[0]:
-            x[:] = 0
+        sizes = np.abs(x / self.path.system.column_units)
+        x[sizes < (EPS * sizes.mean() if sizes.max() >= 1e-9 * self.path.sizes[0] else math.inf)] = 0
         for part, span in program.rows:
             if is_sparse(part) and len(rows := np.flatnonzero(np.diff(part.indptr) == 1)):
                 columns, entries = part.indices[part.indptr[rows]], part.data[part.indptr[rows]]

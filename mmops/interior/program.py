@@ -96,7 +96,9 @@ class Program:
     @cached_property
     def system(self) -> System:
         free = [self.constraints[span][0] for span in self.rows.spans]
-        return self._system or System(self.rows.parts, self.size, self.fixed, self.directions, True, free, self.compiled)
+        return self._system or System(
+            self.rows.parts, self.size, self.fixed, self.directions, True, free, self.compiled
+        )
 
     @cached_property
     def directions(self) -> Matrix | None:

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from mmops.interior.mehrotra import CentralPath
 from mmops.interior.polishing import Face, feasible_dual, feasible_primal
 from mmops.interior.program import Program
 from mmops.interior.rays import falling_direction, separating_dual
+from mmops.interior.units import geometric_units
 from mmops.linalg.system import typical_size
 from mmops.tuning import (
     ACCEPTABLE_GAP,
@@ -79,18 +81,20 @@ def solve(program: Program, interrupted: Callable[[], bool] = lambda: False) -> 
         primal = Primal(program, point.x)
         if np.array_equal(program.slopes(primal.t), milder.slopes(point.t)):
             return dataclasses.replace(solution, best=certify(program, primal, dual))
-    first, *others = _attempts(program)
+    first, *others = attempts = _attempts(program)
     solution = follow_path(program, interrupted, *first)
     if solution.outcome == "unsolved" and not solution.is_usable:
         solution = _diagnosed(program, solution, interrupted)
-    for attempt in others:
+    own, geometric = program.system.column_units, functools.cache(lambda: geometric_units(program))
+    for units, attempt in [(geometric, attempt) for attempt in attempts[:2]] + [(lambda: own, a) for a in others]:
         if solution.outcome not in ("solved", "unsolved") or _doubt(solution.best) < 90 * GAP_TOLERANCE:
             break
-        program.system.reconsider()
+        program.system.restart(units())
         other = follow_path(program, interrupted, *attempt)
         iterations = solution.iterations + other.iterations
+        confirms = solution.outcome == other.outcome == "solved" and other.best.noise > solution.best.noise / 10
         solution = dataclasses.replace(other if _beats(other.best, solution.best) else solution, iterations=iterations)
-        if other.outcome == "interrupted" or (solution.outcome == "solved" and other.outcome == "solved"):
+        if other.outcome == "interrupted" or confirms:
             break
     return solution
 
@@ -120,7 +124,9 @@ def _attempts(program: Program) -> tuple[tuple[float, float], ...]:
 def _beats(new: Certificate, old: Certificate) -> bool:
     """A gap says nothing unless its dual point is feasible, and then only the values can be compared."""
     if new.primal.feasible and old.primal.feasible and min(_merit(new), _merit(old)) > ACCEPTABLE_GAP:
-        return new.primal.value < old.primal.value
+        return new.primal.ceiling < old.primal.ceiling
+    if max(_merit(new), _merit(old)) <= 10 * GAP_TOLERANCE:
+        return new.gap + new.noise < old.gap + old.noise
     return _doubt(new) < _doubt(old)
 
 
@@ -190,5 +196,8 @@ def _paired(path: CentralPath, primal: Primal, duals: list[Dual]) -> Certificate
     if not primal.x.any() or primal.value == 0:  # Zero has no rounding of its own to be judged by.
         return best._replace(noise=max(best.noise, 1e-16 * path.first_gap * (primal.value == 0)))
     # Points that have run off to infinity must not excuse any gap by their own rounding.
-    most = max(1e-3 * abs(primal.value), 1e-11 * path.first_gap if path.count else math.inf)
+    cancels = path.program.fixed is not None or path.program.linear.any()
+    if cancels and best.noise > max(1e-4 * abs(primal.value), 1e-9 * path.data_size):
+        return best._replace(gap=best.gap + best.noise, noise=0.0)
+    most = max(1e-3 * abs(primal.value), 1e-11 * path.first_gap if path.count and not cancels else math.inf)
     return best._replace(noise=min(best.noise, most))

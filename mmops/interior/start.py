@@ -21,17 +21,10 @@ def starting_point(program: Program, scale: float) -> tuple[Array, Array, Orthan
     and y, and the slacks are then moved well inside their cones. ``scale`` multiplies x and the slacks.
     """
     system, offset, scalar = program.system, program.offset, program.scalar
-    units, count = system.row_units, program.rows.count
-    # The sign of t inside each half-line, and the size of y on each row that bounds it.
-    side, reach = np.zeros(count), np.zeros(count)
-    side[scalar] = (program.upper == 0) & (program.lower == -math.inf)
-    side[scalar] -= (program.lower == 0) & (program.upper == math.inf)
+    units = system.row_units
+    side, reach = _sides_and_reaches(program)
     both = slice(program.capped.start, program.floored.stop)
-    reach[both] = (program.upper[both] - program.lower[both]) / 2
-    for function, span in program.cones:
-        grouped(reach[span], function)[...] = 0 if function.constrains else function.radii[:, None]
-
-    primal, dual = _scales(program, side, reach)
+    primal, dual = data_scales(program)
     balance = dual / primal
     distant = side * offset > DISTANT * primal * units
     compliance = units**2 / balance
@@ -88,9 +81,20 @@ def starting_point(program: Program, scale: float) -> tuple[Array, Array, Orthan
     return x, y, orthant, cones, np.array([size * scale, max(force, dual)])
 
 
-def _scales(program: Program, side: Array, reach: Array) -> tuple[float, float]:
+def _sides_and_reaches(program: Program) -> tuple[Array, Array]:
+    """The sign of t inside each half-line, and the size of y on each row that bounds it."""
+    side, reach = np.zeros((2, program.rows.count))
+    side[program.floored.start : program.capped.start], side[program.floored.stop : program.capped.stop] = -1, 1
+    both = slice(program.capped.start, program.floored.stop)
+    reach[both] = (program.upper[both] - program.lower[both]) / 2
+    for function, span in program.cones:
+        grouped(reach[span], function)[...] = 0 if function.constrains else function.radii[:, None]
+    return side, reach
+
+
+def data_scales(program: Program) -> tuple[float, float]:
     """Typical sizes of x and y in equilibrated units, from the data alone."""
-    system, scalar = program.system, program.scalar
+    system, scalar, (side, reach) = program.system, program.scalar, _sides_and_reaches(program)
     units, columns = system.row_units, system.column_units
     offsets = np.abs(program.offset) / units
     # An offset that zero satisfies may be a huge number that stands for no bound at all.

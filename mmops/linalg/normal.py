@@ -77,7 +77,9 @@ class OtherSide(Method):
     @staticmethod
     def transposed(pattern: Pattern) -> Pattern:
         matrix = stacked(pattern.rows.parts).T
-        return Pattern(Rows([as_csr(matrix) if is_sparse(matrix) else matrix], pattern.rows.count), compiled=pattern.compiled)
+        return Pattern(
+            Rows([as_csr(matrix) if is_sparse(matrix) else matrix], pattern.rows.count), compiled=pattern.compiled
+        )
 
     def factor(self, values: Values) -> None:
         weights = RowWeights(np.where(values.diagonal > 0, 1 / np.maximum(values.diagonal, TINY), np.inf))

@@ -179,9 +179,11 @@ class System:
                 else:
                     self._untried.append(method)
 
-    def reconsider(self) -> None:
-        """Let the other methods be tried again, though they have been of no use."""
-        self._futile = 0
+    def restart(self, column_units: Array) -> None:
+        """Take these units from now on, and let other methods be tried again though they have been of no use."""
+        self.column_units, self._futile = column_units, 0
+        for name in ("row_units", "_squared_units"):
+            vars(self).pop(name, None)
 
     @property
     def balance(self) -> float:

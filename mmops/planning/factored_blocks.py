@@ -25,8 +25,8 @@ from mmops.schemes.switch import Switch
 class InteriorPoint:
     """What an interior-point solve of a block would cost. Raises `Obstacle` if there can be none."""
 
-    def __init__(self, local: LocalModel) -> None:
-        self.local = local
+    def __init__(self, request: Request) -> None:
+        self.request, self.local = request, (local := request.local)
         if not local.affine:
             raise Obstacle("a nonsmooth term holds a product of unknowns")
         functions = [(term.function, term.form.dtype) for term in local.composite]
@@ -72,20 +72,20 @@ class InteriorPoint:
 
     def step(self) -> ProxNewton:
         # An analysis that was made earlier holds only if nothing else shares the block's terms.
-        return ProxNewton(self.local, self.subproblem if is_alone(self.local) else None)
+        return ProxNewton(self.local, self.request.split, self.subproblem if is_alone(self.request) else None)
 
 
-def is_alone(local: LocalModel) -> bool:
+def is_alone(request: Request) -> bool:
     """Whether the block's terms hold no entry of any other block."""
-    whole = all(piece.index is None for piece in local.block.pieces)
-    return whole and all(term.form.variables <= local.variables for term in local.block.terms)
+    local = request.local
+    return not request.split and all(term.form.variables <= local.variables for term in local.block.terms)
 
 
 def exact_nonsmooth(request: Request) -> Choice:
     """The block's minimiser, at any cost: NAM's exact block."""
     if not request.nonsmooth:
         raise Obstacle(request.rejected[-1].partition(": ")[2] if request.rejected else "the block is smooth")
-    plan = InteriorPoint(request.local)
+    plan = InteriorPoint(request)
     if plan.solves > 1:
         raise Obstacle("the block's smooth terms are not piecewise quadratic")
     if not plan.within(tuning.LONGEST_FORCED_SOLVE):
@@ -96,16 +96,19 @@ def exact_nonsmooth(request: Request) -> Choice:
 def interior_point(request: Request, first_order: Callable[[], Choice]) -> Choice:
     """For terms behind operators, on which first-order steps take thousands of iterations."""
     local = request.local
-    plan = InteriorPoint(local)
+    plan = InteriorPoint(request)
     constrained = any(term.function.constrains for term in local.composite)
-    if not (is_alone(local) or constrained or request.options.scheme == "nam"):
+    if not (is_alone(request) or constrained or request.options.scheme == "nam"):
         raise Obstacle("other blocks would undo an exact solve")
     if plan.opaque:
         raise Obstacle("an operator is opaque, and would have to be applied once for each unknown")
     budget = tuning.SMALL_SOLVE_NS
-    if plan.has_little_fill and is_alone(local) and plan.solves == 1:
+    if plan.has_little_fill and is_alone(request) and plan.solves == 1:
         budget = tuning.SPARSE_SOLVE_NS
-    if not plan.within(budget * (1 + 4 * constrained)):
+    # First-order steps can take longer to meet rows of constraints than any such solve takes in all.
+    rows = any(term.function.constrains and term.function.entrywise for term in local.composite)
+    program = rows and is_alone(request) and plan.rough.analysis <= tuning.PROGRAM_SOLVE_NS / 50
+    if not (plan.cost <= tuning.PROGRAM_SOLVE_NS if program else plan.within(budget * (1 + 4 * constrained))):
         raise Obstacle("its factorisations are predicted to cost more than a first-order run")
     return _choice(plan, lambda: first_order().step)
 
@@ -195,7 +198,7 @@ class Overtaken(Switch):
 def with_successor(request: Request, choice: Choice) -> Choice:
     """The same choice, to be overtaken by factorisations if the block allows them."""
     local = request.local
-    if not is_alone(local) or choice.step.exact:
+    if not is_alone(request) or choice.step.exact:
         return choice
     step, names = choice.step, []
     if not request.nonsmooth and not _factors(step) and (rough := estimate(local)) is not None:
@@ -204,7 +207,7 @@ def with_successor(request: Request, choice: Choice) -> Choice:
     # Newton steps pass the near kinks of a smooth term one by one, where the central path passes them all at once.
     if request.nonsmooth or (not local.quadratic and not any(map(is_modelled, local.terms))):
         try:
-            plan = InteriorPoint(local)
+            plan = InteriorPoint(request)
         except Obstacle:
             pass
         else:

@@ -32,7 +32,9 @@ class Proposal(NamedTuple):
 
 
 class ProxNewton(Step):
-    def __init__(self, local: LocalModel, subproblem: Subproblem | None = None) -> None:
+    """``split`` says that other blocks hold entries of its variables."""
+
+    def __init__(self, local: LocalModel, split: bool, subproblem: Subproblem | None = None) -> None:
         super().__init__(local)
         self.exact = not any(map(is_modelled, local.terms))
         self.weight = safeguard.Scale(NEWTON_MAJORANT_WEIGHT, 1e-2)
@@ -40,8 +42,7 @@ class ProxNewton(Step):
         self.failed = False
         self._subproblem = subproblem or Subproblem(local)
         held = {variable for term in local.block.terms for variable in term.form.variables}
-        partial = {piece.variable for piece in local.block.pieces if piece.index is not None}
-        self._others_watch = Watch(self.point, (held - local.variables) | partial)
+        self._others_watch = Watch(self.point, held | local.variables if split else held - local.variables)
         self._others_watch.mark()
         self._x_watch = Watch(self.point, local.variables)
         self._proposal: Proposal | None = None
