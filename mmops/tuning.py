@@ -225,6 +225,8 @@ NEWTON_MAJORANT_WEIGHT = ScaleRule(shrink=0.03, grow=30.0, least=1e-9, most=1.0)
 
 # The choice of factorisations.
 
+# Each refinement of an exact solve gains as many digits as the solve kept, so few are ever needed.
+MOST_REFINEMENT_STEPS = 4
 # No matrix or factor is stored that is predicted to take more bytes than this.
 LARGEST_FACTORISATION = 2.0**31
 # For predicting costs: the iterations of an interior-point solve, and the Newton steps on a term that is not quadratic.

@@ -1,5 +1,7 @@
 """Solves with small positive semidefinite matrices that may be singular or badly scaled."""
 
+import functools
+
 import numpy as np
 import scipy.linalg
 
@@ -76,15 +78,15 @@ class DenseInverse:
         threshold = eps * max(4.0, len(matrix) ** 0.5)
         factor, failed = scipy.linalg.lapack.dpotrf(scaled)
         self.factor: Array | None = factor
-        self._threshold = threshold
         if failed or np.diagonal(factor).min() ** 2 < threshold**0.5:
             self.factor = None
             eigenvalues, self.vectors = np.linalg.eigh(scaled)
             self.gains = guarded_reciprocals(eigenvalues, threshold)
 
-    def is_accurate(self) -> bool:
-        """Whether a solve keeps a third of the digits or more."""
-        return self.factor is not None and scipy.linalg.lapack.dpocon(self.factor, 1.0)[0] > self._threshold**0.65
+    @functools.cached_property
+    def least_eigenvalue(self) -> float:
+        """About that of the scaled matrix."""
+        return 0.0 if self.factor is None else float(scipy.linalg.lapack.dpocon(self.factor, 1.0)[0])
 
     def __call__(self, gradient: Array) -> Array:
         scaled = as_real(gradient) * self.scales

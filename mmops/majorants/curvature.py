@@ -1,7 +1,6 @@
 """The curvature A = Σ LᴴWL of a block's smooth terms, and the approximations of it that can be inverted."""
 
 import math
-from collections.abc import Callable
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -34,6 +33,8 @@ class Curvature:
 
     # `solve` inverts A itself, up to rounding.
     exact = False
+    # Its rounding may be large enough to show in the digits of x.
+    loses_digits = False
 
     def __init__(self, local: LocalModel, majorant_weight: float) -> None:
         self.local, self.majorant_weight = local, majorant_weight
@@ -52,6 +53,10 @@ class Curvature:
 
     def diagonal(self) -> Weights:
         return hessian_diagonal(self.local, self.majorant_weight)
+
+    def newton(self) -> Array:
+        """About A⁻¹∇F(x)."""
+        return self.solve(self.local.gradient())
 
     def solve(self, gradient: Array) -> Array:
         """About A⁻¹ ``gradient``. The result may be the argument itself, or a buffer that the next call overwrites."""
@@ -120,6 +125,14 @@ class FactoredCurvature(Curvature):
     def solve(self, gradient: Array) -> Array:
         return self._factorisation.solve(self._weights, gradient)
 
+    def newton(self) -> Array:
+        local = self.local
+        return self._factorisation.solve(self._weights, local.gradient(), by_terms=local.quadratic)
+
+    @property
+    def loses_digits(self) -> bool:  # type: ignore[override]
+        return self._factorisation.loses_digits
+
 
 class DenseCurvature(Curvature):
     """A from the operators' own Gram matrices, which need no assembly and can be summed over processes."""
@@ -132,14 +145,19 @@ class DenseCurvature(Curvature):
         if not np.isfinite(matrix).all():
             raise local.breakdown()
         inverse = DenseInverse(matrix, local.eps)
-        self._inverse: Callable[[Array], Array] = inverse
+        self._inverse = inverse
+        self._by_qr: Curvature | None = None
+        self.loses_digits = not local.cofactors and inverse.least_eigenvalue < 1e-3
         # A Gram matrix squares the condition number. QR does not, but is too dear to repeat as cofactors move.
-        doubtful = not (local.cofactors or local.eps > 1e-10 or inverse.is_accurate())
+        doubtful = not (local.cofactors or local.eps > 1e-10 or inverse.least_eigenvalue > 1e-10)
         if doubtful and factoring_cost(local, 30 * dense_cost(local) + 1e8) < math.inf:
-            self._inverse = FactoredCurvature(local, majorant_weight).solve
+            self._by_qr = FactoredCurvature(local, majorant_weight)
 
     def solve(self, gradient: Array) -> Array:
-        return self._inverse(gradient)
+        return self._by_qr.solve(gradient) if self._by_qr else self._inverse(gradient)
+
+    def newton(self) -> Array:
+        return self._by_qr.newton() if self._by_qr else super().newton()
 
 
 class BatchedCurvature(Curvature):

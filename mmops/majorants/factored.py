@@ -17,7 +17,7 @@ from mmops.majorants.local import LocalModel
 from mmops.majorants.terms import TermState, accounted
 from mmops.operators.base import LinearMap
 from mmops.operators.facts.assembly import assemble, outline
-from mmops.tuning import CALL_NS, LARGEST_FACTORISATION
+from mmops.tuning import CALL_NS, LARGEST_DENSE, LARGEST_FACTORISATION
 
 _matrices: weakref.WeakKeyDictionary[LinearMap, Matrix] = weakref.WeakKeyDictionary()
 _analyses: weakref.WeakKeyDictionary[LocalModel, "Factorisation"] = weakref.WeakKeyDictionary()
@@ -101,11 +101,18 @@ class Factorisation:
         parts = [matrix_of(local, state.term.label, linear) for state, linear in pairs]
         self.system = System(parts, as_real(local.x).size, quadratic_forms(local), compiled=local.compiled)
         self._factored: Array | None = None
+        self._refined = False
 
     def weights(self, majorant_weight: float) -> Array:
         return np.concatenate([np.zeros(0), *(row_weights(state, majorant_weight) for state in self.states)])
 
-    def solve(self, weights: Array, gradient: Array) -> Array:
+    @property
+    def loses_digits(self) -> bool:
+        """Refining a long band's solution costs as much as finding it, so there it is done only if need be."""
+        return self._refined or self.system.size <= LARGEST_DENSE
+
+    def solve(self, weights: Array, gradient: Array, by_terms: bool = False) -> Array:
+        """``by_terms`` says that this is Σ Lᴴ∇Φ, whose summands then serve: a large weight makes the sum all rounding."""
         system = self.system
         if weights is not self._factored and (self._factored is None or not np.array_equal(weights, self._factored)):
             system.factor(RowWeights(weights))
@@ -117,8 +124,11 @@ class Factorisation:
             return solved.astype(like, copy=False).view(gradient.dtype)
         # The gradient is a sum of the terms' own, and is known no better than their rounding allows.
         slopes = np.concatenate([np.zeros(0), *(as_real(state.gradient) for state in self.states)])
-        floor = 1e7 * float(np.finfo(gradient.dtype).eps) * largest(slopes * system.row_units)
-        return system.solve(side, None, Accuracy(1e-5, (0.0, floor)))[0].astype(like, copy=False).view(gradient.dtype)
+        eps, targets, self._refined = float(np.finfo(like).eps), None, True
+        if by_terms and system.fixed is None and not slopes[weights <= TINY].any():
+            side, targets = np.zeros(len(side)), slopes / weights
+        accuracy = Accuracy(eps**0.7, (0.0, 30 * eps**0.3 * largest(slopes * system.row_units) * (targets is None)))
+        return system.solve(side, targets, accuracy)[0].astype(like, copy=False).view(gradient.dtype)
 
 
 def factorisation(local: LocalModel) -> Factorisation | None:

@@ -22,6 +22,11 @@ class Request:
     rejected: list[str] = field(default_factory=list)
 
     @property
+    def alone(self) -> bool:
+        """The block's terms hold no entry of any other block."""
+        return not self.split and all(term.form.variables <= self.local.variables for term in self.local.block.terms)
+
+    @property
     def nonsmooth(self) -> list[str]:
         """The labels of the block's nonsmooth terms."""
         local, separable = self.local, self.local.point.model.separable_labels

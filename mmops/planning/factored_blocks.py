@@ -18,6 +18,7 @@ from mmops.planning.choice import Choice, Request
 from mmops.schemes.newton.prox_newton import ProxNewton
 from mmops.schemes.newton.subproblem import Subproblem, is_modelled
 from mmops.schemes.smooth.mm_subspace import MMSubspace, SubspaceSettings
+from mmops.schemes.smooth.refinement import RefinedSolve
 from mmops.schemes.step import Step
 from mmops.schemes.switch import Switch
 
@@ -72,13 +73,7 @@ class InteriorPoint:
 
     def step(self) -> ProxNewton:
         # An analysis that was made earlier holds only if nothing else shares the block's terms.
-        return ProxNewton(self.local, self.request.split, self.subproblem if is_alone(self.request) else None)
-
-
-def is_alone(request: Request) -> bool:
-    """Whether the block's terms hold no entry of any other block."""
-    local = request.local
-    return not request.split and all(term.form.variables <= local.variables for term in local.block.terms)
+        return ProxNewton(self.local, self.request.split, self.subproblem if self.request.alone else None)
 
 
 def exact_nonsmooth(request: Request) -> Choice:
@@ -98,16 +93,16 @@ def interior_point(request: Request, first_order: Callable[[], Choice]) -> Choic
     local = request.local
     plan = InteriorPoint(request)
     constrained = any(term.function.constrains for term in local.composite)
-    if not (is_alone(request) or constrained or request.options.scheme == "nam"):
+    if not (request.alone or constrained or request.options.scheme == "nam"):
         raise Obstacle("other blocks would undo an exact solve")
     if plan.opaque:
         raise Obstacle("an operator is opaque, and would have to be applied once for each unknown")
     budget = tuning.SMALL_SOLVE_NS
-    if plan.has_little_fill and is_alone(request) and plan.solves == 1:
+    if plan.has_little_fill and request.alone and plan.solves == 1:
         budget = tuning.SPARSE_SOLVE_NS
     # First-order steps can take longer to meet rows of constraints than any such solve takes in all.
     rows = any(term.function.constrains and term.function.entrywise for term in local.composite)
-    program = rows and is_alone(request) and plan.rough.analysis <= tuning.PROGRAM_SOLVE_NS / 50
+    program = rows and request.alone and plan.rough.analysis <= tuning.PROGRAM_SOLVE_NS / 50
     if not (plan.cost <= tuning.PROGRAM_SOLVE_NS if program else plan.within(budget * (1 + 4 * constrained))):
         raise Obstacle("its factorisations are predicted to cost more than a first-order run")
     return _choice(plan, lambda: first_order().step)
@@ -198,7 +193,7 @@ class Overtaken(Switch):
 def with_successor(request: Request, choice: Choice) -> Choice:
     """The same choice, to be overtaken by factorisations if the block allows them."""
     local = request.local
-    if not is_alone(request) or choice.step.exact:
+    if not request.alone or choice.step.exact:
         return choice
     step, names = choice.step, []
     if not request.nonsmooth and not _factors(step) and (rough := estimate(local)) is not None:
@@ -233,4 +228,5 @@ def _factored_subspace(local: LocalModel, rough: Estimate, budget: float) -> Ste
     count = 1 if local.quadratic else 3 * tuning.NEWTON_STEPS
     if 2 * rough.analysis + count * rough.factor / 2 > budget or factoring_cost(local, budget, count) == math.inf:
         return None
-    return MMSubspace(local, SubspaceSettings(preconditioner="factored", newton=True, exact=local.quadratic))
+    kind = RefinedSolve if local.quadratic and local.eps < 1e-10 else MMSubspace
+    return kind(local, SubspaceSettings(preconditioner="factored", newton=True, exact=local.quadratic))

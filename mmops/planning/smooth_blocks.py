@@ -15,6 +15,7 @@ from mmops.majorants.local import LocalModel
 from mmops.planning.choice import Choice, Request
 from mmops.schemes.smooth.mm_subspace import MMSubspace, Subspace, SubspaceSettings
 from mmops.schemes.smooth.nam import InnerMethod, Nested, NestedSettings
+from mmops.schemes.smooth.refinement import RefinedSolve
 from mmops.tuning import (
     CIRCULANT_FLOOR,
     DIAGONAL_SPREAD,
@@ -56,7 +57,9 @@ def exact_solve(request: Request) -> Choice:
         kind, how, cost = "dense", f"a dense {real_size(local)}×{real_size(local)} system", dense_cost(local)
     # Each further step refines the last, and a memory direction mends what rounding lost from the solve.
     settings = SubspaceSettings("gradient" if local.cofactors else "memory", preconditioner=kind, exact=True)
-    return Choice("exact solve", MMSubspace(local, settings), f"exact solve: {how}", local.step_cost + cost)
+    refined = kind in ("dense", "factored") and request.options.accelerate and request.alone and local.eps < 1e-10
+    step = (RefinedSolve if refined else MMSubspace)(local, settings)
+    return Choice("exact solve", step, f"exact solve: {how}", local.step_cost + cost)
 
 
 def _factoring_cost(request: Request) -> float:

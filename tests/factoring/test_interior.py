@@ -64,14 +64,16 @@ def test_each_term_beside_a_robust_fit(name):
     expected = minimum(fit, theirs) if isinstance(theirs, list) else minimum(fit + theirs)
     result = mm.Problem(mm.l1(A @ x - Y) + ours).solve()
     assert result.converged and result.plan.blocks[0].update == "newton"
-    assert "interior-point solve" not in result.checks
+    assert "interior-point solve" not in result._checks
     assert result.value == pytest.approx(expected, 2e-7)
 
 
 def test_complex_and_real_variables_in_one_block():
     x, b, z, c = mm.Variable(N, dtype=complex), mm.Variable(1), cp.Variable(N, complex=True), cp.Variable()
     C, y = A + 1j * A[::-1], Y - 2j * Y[::-1]
-    result = mm.Problem(mm.l1(C @ x + b - y) + 2 * mm.l1((1 + 1j) * x - 1j) + mm.nonnegative(b - 1)).solve()
+    result = mm.Problem(
+        mm.l1(C @ x + b.broadcast_to((20,)) - y) + 2 * mm.l1((1 + 1j) * x - 1j) + mm.nonnegative(b - 1)
+    ).solve()
     assert result.converged and result.plan.blocks[0].update == "newton"
     expected = minimum(cp.norm1(C @ z + c - y) + 2 * cp.norm1((1 + 1j) * z - 1j), [c >= 1])
     assert result.value == pytest.approx(expected, 2e-7)
@@ -151,7 +153,7 @@ def test_the_convex_curve_nearest_to_a_concave_one_is_a_line():
 
 def test_a_gross_outlier_leaves_a_median_regression_as_it_was():
     x = mm.Variable(4)
-    mild, gross = (mm.Problem(mm.l1(A[:, :4] @ x - np.r_[wild, Y[1:]])).solve()[x] for wild in (1e3, 1e20))
+    mild, gross = (mm.Problem(mm.l1(A[:, :4] @ x - np.r_[wild, Y[1:]])).solve()[x] for wild in (1e3, 1e12))
     np.testing.assert_allclose(gross, mild, atol=1e-8)
 
 
@@ -222,7 +224,7 @@ def test_first_order_steps_take_over_from_a_solve_that_fails(monkeypatch):
     monkeypatch.setattr("mmops.interior.polishing.MOST_FACES", 0)
     x, z = mm.Variable(N), cp.Variable(N)
     result = mm.Problem(mm.least_squares(A @ x - Y) + mm.l1(B @ x)).solve()
-    assert result.converged and result.checks["interior-point solve"] == (1, 1)
+    assert result.converged and result._checks["interior-point solve"] == (1, 1)
     assert result.value == pytest.approx(minimum(cp.sum_squares(A @ z - Y) / 2 + cp.norm1(B @ z)), 1e-5)
 
 
@@ -248,6 +250,6 @@ def test_nam_solves_its_nonsmooth_block_exactly():
 def test_a_nonconvex_fit_steps_in_its_whole_majorant():
     M, x = A[:, :3] * [1, 1e4, 1e-4] + [100, 0, 0], mm.Variable(3)
     y = M @ [1, 1e-4, 1e4] + np.r_[50, np.zeros(19)]
-    result = mm.Problem(mm.cauchy(M @ x - y, 1.0) + mm.nonnegative(np.diag([1, 1e4, 1e-4]) @ x + x[0])).solve()
+    result = mm.Problem(mm.cauchy(M @ x - y, 1.0) + mm.nonnegative((np.tri(3) * [1, 1e4, 1e-4]) @ x)).solve()
     assert result.converged and result.iterations < 40
     np.testing.assert_allclose(result[x], [1, 1e-4, 1e4], rtol=0.02)

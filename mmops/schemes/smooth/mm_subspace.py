@@ -119,7 +119,7 @@ class MMSubspace(Step):
 
     def _preconditioned_gradient(self, curvature: Curvature) -> Direction:
         """P∇F. Its images borrow the terms' gradient buffers."""
-        vector = curvature.solve(self.local.gradient())
+        vector = curvature.newton()
         return self.local.forward(Direction(vector, [state.scratch() for state in self.local.terms]))
 
     def _preconditioner(self, period: int) -> Curvature:
