@@ -33,7 +33,11 @@ class Sweep:
         self.extrapolation, self.rebalancings = extrapolation, rebalancings
         self.random = np.random.default_rng(seed)
         self.single_step = len(schedule.order) == 1 and schedule.repeats == (1,)
-        self.exact = len(steps) <= 1 and all(step.exact for step in steps) and not point.model.cofactors
+
+    @property
+    def exact(self) -> bool:
+        """Whether one sweep gives the minimum. A method switch can make it so."""
+        return len(self.steps) <= 1 and all(step.exact for step in self.steps) and not self.point.model.cofactors
 
     def alternate(self) -> float:
         """The loop over blocks of B2MS (Algorithm (4)), BC-VMFB (Algorithm (7)) and NAM (Algorithm 1, lines 5 to 9).

@@ -283,7 +283,9 @@ class Driver:
         return self.measures[-1] <= self.limits.tol
 
     def _descent(self, iteration: int) -> float:
-        return self.stationarity.descent(self.values[iteration - iteration // 5]) if iteration >= 10 else 0.0
+        if iteration < 10 or self.sweep.exact:
+            return 0.0
+        return self.stationarity.descent(self.values[iteration - iteration // 5])
 
     def _has_stalled(self) -> bool:
         value, measure = self.values[-1], self.measures[-1]

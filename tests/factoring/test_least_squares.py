@@ -86,17 +86,12 @@ def test_a_slow_run_is_overtaken_by_a_sparse_factorisation():
     shape = (90, 90)
     x, y, seen = mm.Variable(shape), RNG.standard_normal(shape), 1.0 * (RNG.random(shape) < 0.003)
     bends = pylops.Laplacian(shape, edge=True)
-    result = mm.Problem(1e3 * mm.least_squares(x - y, weights=seen) + mm.least_squares(bends @ x)).solve()
+    problem = mm.Problem(1e3 * mm.least_squares(x - y, weights=seen) + mm.least_squares(bends @ x))
+    result = problem.solve()
     assert result.converged and result.iterations < 3000
     L, weights = bends.tosparse(), 1e3 * seen.ravel()
     expected = scipy.sparse.linalg.spsolve((scipy.sparse.diags(weights) + L.T @ L).tocsc(), weights * y.ravel())
-    assert result.value == pytest.approx(
-        mm.Problem(result_objective(x, y, seen, bends)).value({x: expected.reshape(shape)}), 1e-7
-    )
-
-
-def result_objective(x, y, seen, bends):
-    return 1e3 * mm.least_squares(x - y, weights=seen) + mm.least_squares(bends @ x)
+    assert result.value == pytest.approx(problem.value({x: expected.reshape(shape)}), 1e-7)
 
 
 def test_a_robust_smoother_takes_few_newton_steps():
