@@ -22,8 +22,6 @@ from mmops.tuning import CALL_NS
 LONGEST_PAIRED = 8
 # Compiled loops beat LAPACK on bands up to this width, and repay their loading from this length on.
 WIDEST_COMPILED, SHORTEST_COMPILED = 12, 4096
-# It has a mean, since the weakest directions are often smooth.
-_PROBE = 0.7 + 0.7 * np.random.default_rng(0).standard_normal(1009)
 
 
 def band_cost(size: float, width: float) -> float:
@@ -149,8 +147,7 @@ class BandedCholesky(Normal):
     def factor_matrix(self, diagonal: Array, weights: RowWeights) -> None:
         order = slice(None) if self.order is None else self.order
         band = self._band(weights)
-        main = band[:, 0] + diagonal[order]
-        self._main = main = main if main.min(initial=1.0) > 0 else np.where(main > 0, main, self.floor()[order])
+        self._main = main = self.floored(band[:, 0] + diagonal[order], order)
         for shift in SHIFTS:
             if self.compiled:
                 self._factor: Any = np.empty_like(band)
@@ -171,12 +168,7 @@ class BandedCholesky(Normal):
             self._factor_border(diagonal, weights, order)
 
     def least_eigenvalue(self) -> float:
-        """From one step of inverse iteration, whose start may hold only 1 / √size of the weakest direction."""
-        if self._shifted or self.border:
-            return 0.0
-        roots = np.sqrt(self._main)
-        image = self._solve_core(np.resize(_PROBE, len(roots)) * roots) * roots
-        return float(1 / np.sqrt(image @ image))
+        return 0.0 if self._shifted or self.border else self.probed_eigenvalue(self._main, self._solve_core)
 
     def _factor_border(self, diagonal: Array, weights: RowWeights, order: Array | slice) -> None:
         long, weighted = self.long_columns, weights.times(self.beside)

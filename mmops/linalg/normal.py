@@ -20,6 +20,8 @@ LEAST_PIVOT = 1e-13
 SHIFTS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3, 1.0)
 # Nanoseconds for one multiplication in a product of sparse matrices.
 SPARSE_PRODUCT_NS = 4.0
+# It has a mean, since the weakest directions are often smooth.
+_PROBE = 0.7 + 0.7 * np.random.default_rng(0).standard_normal(1009)
 
 
 class Normal(Method):
@@ -38,6 +40,20 @@ class Normal(Method):
         """What stands in for a diagonal entry that is zero."""
         columns, _, balance = self._scaling()
         return 1e-7 * balance / columns
+
+    def floored(self, diagonal: Array, order: Array | slice = slice(None)) -> Array:
+        """The diagonal of the matrix, for unknowns in this order, with `floor` where it vanishes."""
+        least = 1e30 * TINY
+        return (
+            diagonal if diagonal.min(initial=1.0) > least else np.where(diagonal > least, diagonal, self.floor()[order])
+        )
+
+    @staticmethod
+    def probed_eigenvalue(diagonal: Array, solve: Callable[[Array], Array]) -> float:
+        """From one step of inverse iteration, whose start may hold only 1 / √size of the weakest direction."""
+        roots = np.sqrt(diagonal)
+        image = solve(np.resize(_PROBE, len(roots)) * roots) * roots
+        return float(1 / np.sqrt(image @ image))
 
     def least_eigenvalue(self) -> float:
         """About that of the factored matrix, once scaled to a unit diagonal. Zero if it is not known."""
@@ -144,8 +160,7 @@ class DenseCholesky(Normal):
         matrix = np.zeros((size, size), order="F") if fixed is None else np.array(as_dense(fixed), order="F")
         for k in range(len(self.rows.parts)):
             matrix += self._gram(k, weights)
-        diagonal = diagonal + np.diagonal(matrix)
-        diagonal = diagonal if diagonal.min() > 0 else np.where(diagonal > 0, diagonal, self.floor())
+        diagonal = self.floored(diagonal + np.diagonal(matrix))
         for shift in SHIFTS:
             np.fill_diagonal(matrix, diagonal * (1 + shift))
             self._factor, failed = lapack.dpotrf(matrix, clean=False)
@@ -195,7 +210,7 @@ class DenseQR(Normal):
         weighted = scaled_rows(np.sqrt(weights.diagonal), weights.stretched(self._dense, 0.5))
         stack = np.vstack([weighted, self._fixed_root, np.diag(np.sqrt(diagonal))])
         squares = np.einsum("ij,ij->j", stack, stack)
-        scales = np.where(squares > 0, squares, self.floor()) ** -0.5
+        scales = self.floored(squares) ** -0.5
         stack *= scales
         # Householder's method loses light rows that come before heavy ones.
         stack = stack[np.argsort(-np.einsum("ij,ij->i", stack, stack))]

@@ -8,6 +8,7 @@ from mmops.linalg.banded import BandedCholesky
 from mmops.linalg.method import Method, Pattern
 from mmops.linalg.normal import DenseCholesky, DenseQR, OtherSide, dense_cost
 from mmops.linalg.rows import is_sparse
+from mmops.linalg.sparse import SparseCholesky, product_count
 from mmops.tuning import LARGEST_FACTORISATION
 
 # A method that costs less than this many nanoseconds is taken without analysing any other.
@@ -40,7 +41,9 @@ class Selection:
             if is_sparse(other.rows.parts[0]):
                 self._found.append(OtherSide(BandedCholesky(other)))
         if (sparse or rows.count < rows.size) and self._best > NEGLIGIBLE_NS + 4 * SparseLDL.least_cost(pattern):
-            self._found.append(SparseLDL(self._augmented))
+            # With moderate weights the normal equations are the more accurate too, as they need no regularisation.
+            short = sparse and pattern.directions is None and product_count(rows.csr) <= 30 * rows.entries
+            self._found.append(SparseCholesky(pattern) if short and not stiff else SparseLDL(self._augmented))
         self._found.sort(key=lambda method: _price(method) / (1.5 if stiff and isinstance(method, OtherSide) else 1))
         self.first = self._found[0] if self._best < float("inf") else None
 
@@ -66,7 +69,7 @@ class Selection:
             return
         lu = PivotedLU(self._augmented)
         methods: list[Method] = [method for method in (qr, lu) if _price(method) < limit]
-        if lu.kind != "banded" and not isinstance(first, SparseLDL):
+        if lu.kind != "banded" and not isinstance(first, SparseLDL | SparseCholesky):
             ldl = SparseLDL(self._augmented)
             methods += [ldl] if _price(ldl) < min([limit, *map(_price, methods)]) / 2 else []
         yield from sorted(methods, key=_price)

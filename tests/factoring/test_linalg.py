@@ -12,6 +12,7 @@ from mmops.linalg.banded import BandedCholesky
 from mmops.linalg.fill import column_counts, minimum_degree_order
 from mmops.linalg.normal import DenseCholesky, DenseQR, OtherSide
 from mmops.linalg.rows import RowWeights, as_csr, as_dense
+from mmops.linalg.sparse import SparseCholesky
 from mmops.linalg.system import System
 from mmops.modelling.lowering import Lowering
 from mmops.operators.facts.assembly import assemble, outline
@@ -50,6 +51,7 @@ METHODS = {
     "Cholesky": DenseCholesky,
     "QR": DenseQR,
     "banded": BandedCholesky,
+    "sparse": SparseCholesky,
     "dense rows": lambda pattern: OtherSide(DenseCholesky(OtherSide.transposed(pattern))),
     "banded rows": lambda pattern: OtherSide(BandedCholesky(OtherSide.transposed(pattern))),
     "LDL": lambda pattern: SparseLDL(Augmented(pattern)),
