@@ -37,6 +37,7 @@ class CentralPath:
         self._constraint_units = (self.system.row_units**2 * program.constraints)[program.scalar]
         # The share of the first residuals that is left, and the length of the last step.
         self.infeasibility = self.step = 1.0
+        self._unchecked = True
 
     @cached_property
     def data_size(self) -> float:
@@ -87,14 +88,16 @@ class CentralPath:
         # The second-order term of a predictor that was blocked at once would only mislead.
         errors = [(ds * min(10 * shortest, 1.0), dz) for ds, dz in predictor.changes]
         targets = [cone.target(mu, error) for cone, error in zip(cones, errors, strict=True)]
-        direction = self._direction(targets)
+        # Errors grow by less than this from one iteration to the next, so every other check can be left out.
+        self._unchecked = not self._unchecked and self.system.accurate and self.system.error < 1e-4
+        direction = self._direction(targets, checked=not self._unchecked)
         cheap = self.system.cost > 4 * self.system.solve_cost
         for _ in range(MOST_CORRECTORS):
             if not self.orthant.count or not min(direction.primal, direction.dual) < (0.7 if cheap else 0.3):
                 break
             primal, dual = (min(1.5 * step + 0.1, 1.0) for step in (direction.primal, direction.dual))
             targets[0] = self.orthant.recentre(direction.changes[0], primal, dual, mu)
-            other = self._direction(targets)
+            other = self._direction(targets, checked=not self._unchecked)
             if not min(other.primal, other.dual) > 1.05 * min(direction.primal, direction.dual):
                 break
             direction = other

@@ -150,6 +150,7 @@ def follow_path(program: Program, interrupted: Callable[[], bool], scale: float,
     best: Certificate | None = None
     first, polished_at, lowest = path.first_gap, math.inf, math.inf
     improved_at = attempts = 0
+    size = 0.0
     outcome: Outcome = "unsolved"
     for iteration in range(MOST_INTERIOR_ITERATIONS + 1):
         path.predict()
@@ -159,7 +160,9 @@ def follow_path(program: Program, interrupted: Callable[[], bool], scale: float,
         last = iteration == MOST_INTERIOR_ITERATIONS or iteration > improved_at + 15 or not progress < 1e30
         if interrupted():
             outcome, last = "interrupted", True
-        close = path.gap <= max(GAP_TOLERANCE * abs(program.value(path.x, path.t)), 1e-14 * first)
+        if iteration % 4 == 0 or path.gap <= 1e3 * GAP_TOLERANCE * size:
+            size = abs(program.value(path.x, path.t))
+        close = path.gap <= max(GAP_TOLERANCE * size, 1e-14 * first)
         blocked = path.step < 0.05 and path.gap < 1e-7 * first
         if last or ((close or blocked) and path.gap <= polished_at / 30):
             found = _finish(path)

@@ -73,23 +73,30 @@ class Rows:
         self.count = ends[-1]
         self.spans = [slice(a, b) for a, b in itertools.pairwise(ends)]
         self.entries = sum(part.size for part in parts)
-        self._transposes = [part.T for part in parts]
 
     def __iter__(self) -> Iterator[tuple[Matrix, slice]]:
         return zip(self.parts, self.spans, strict=True)
 
     def forward(self, x: Array) -> Array:
-        images = [part @ x for part in self.parts]
+        images = [part @ x if entries is None else entries * x for part, entries in self._diagonals]
         return np.asarray(images[0]) if len(images) == 1 else np.concatenate([np.zeros(0), *images])
 
     def adjoint(self, y: Array) -> Array:
-        if len(self.parts) == 1:
-            return np.asarray(self._transposes[0] @ y)
-        total = np.zeros(self.size)
-        for transpose, span in zip(self._transposes, self.spans, strict=True):
-            if is_sparse(transpose) or y[span].any():
-                total += transpose @ y[span]
-        return total
+        total = None
+        for (part, entries), transpose, span in zip(self._diagonals, self._transposes, self.spans, strict=True):
+            if is_sparse(part) or y[span].any():
+                image = transpose @ y[span] if entries is None else entries * y[span]
+                total = image if total is None else np.add(total, image, out=total)
+        return np.zeros(self.size) if total is None else total
+
+    @cached_property
+    def _diagonals(self) -> list[tuple[Matrix, Array | None]]:
+        """Each part, with its entries if it is diagonal: a sparse product's call costs more than such a part."""
+        return [(part, part.data if _is_diagonal(part) else None) for part in self.parts]
+
+    @cached_property
+    def _transposes(self) -> list[Matrix]:
+        return [part.T if entries is None else part for part, entries in self._diagonals]
 
     @cached_property
     def squares(self) -> "Rows":
@@ -125,6 +132,13 @@ class Rows:
             if ((columns <= 2 * old) & (old <= 2 * columns)).all():
                 break
         return columns
+
+
+def _is_diagonal(matrix: Matrix) -> bool:
+    if not is_sparse(matrix) or not matrix.shape[0] == matrix.shape[1] == matrix.nnz:
+        return False
+    places = np.arange(matrix.nnz, dtype=matrix.indices.dtype)
+    return bool((matrix.indices == places).all() and (matrix.indptr[:-1] == places).all())
 
 
 def reciprocals(values: Array) -> Array:

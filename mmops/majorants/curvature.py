@@ -17,6 +17,7 @@ from mmops.majorants.dense import dense_cost, dense_curvature, dense_obstacle
 from mmops.majorants.diagonal import hessian_diagonal
 from mmops.majorants.factored import factoring_cost, factorisation
 from mmops.majorants.local import Direction, LocalModel
+from mmops.majorants.point import Watch
 from mmops.operators.base import LinearMap
 from mmops.tuning import CALL_NS, CIRCULANT_FLOOR
 
@@ -53,6 +54,10 @@ class Curvature:
 
     def diagonal(self) -> Weights:
         return hessian_diagonal(self.local, self.majorant_weight)
+
+    def is_reliable(self) -> bool:
+        """Whether the solves so far were with a positive definite A, and kept several digits in every direction."""
+        return False
 
     def newton(self) -> Array:
         """About A⁻¹∇F(x)."""
@@ -119,6 +124,7 @@ class FactoredCurvature(Curvature):
         if (found := factorisation(local)) is None:
             raise Breakdown("The block's matrices have filled in, and can no longer be factored in memory.")
         self._factorisation, self._weights = found, found.weights(majorant_weight)
+        self._watch = Watch(local.point)
         if not np.isfinite(self._weights).all():
             raise local.breakdown()
 
@@ -126,8 +132,12 @@ class FactoredCurvature(Curvature):
         return self._factorisation.solve(self._weights, gradient)
 
     def newton(self) -> Array:
-        local = self.local
-        return self._factorisation.solve(self._weights, local.gradient(), by_terms=local.quadratic)
+        if self._watch.due():
+            self._newton = self._factorisation.solve(self._weights, self.local.gradient(), self.local.quadratic)
+        return self._newton
+
+    def is_reliable(self) -> bool:
+        return self._factorisation.is_reliable
 
     @property
     def loses_digits(self) -> bool:  # type: ignore[override]

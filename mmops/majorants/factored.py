@@ -111,6 +111,10 @@ class Factorisation:
         """Refining a long band's solution costs as much as finding it, so there it is done only if need be."""
         return self._refined or self.system.size <= LARGEST_DENSE
 
+    @property
+    def is_reliable(self) -> bool:
+        return self._factored is not None and not self._refined
+
     def solve(self, weights: Array, gradient: Array, by_terms: bool = False) -> Array:
         """``by_terms`` says that this is Σ Lᴴ∇Φ, whose summands then serve: a large weight makes the sum all rounding."""
         system = self.system

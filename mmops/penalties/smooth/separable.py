@@ -69,6 +69,8 @@ class SeparableEvaluator(ArrayEvaluator):
         return np.broadcast_to(groups.reshape(self.grid[0], 1, self.grid[2]), self.grid).ravel()
 
     def _weighted(self, values: Any) -> Any:
+        if self.weights is not None and np.ndim(values) == 0 and np.isfinite(values):
+            return np.multiply(self.weights, self.weight * values, dtype=float)
         if self.weights is not None:
             values = np.where(self.weights > 0, np.multiply(self.weights, values, dtype=float), 0.0)
         if self.weight == 1:

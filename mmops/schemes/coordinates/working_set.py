@@ -24,6 +24,8 @@ class WorkingSet:
         self.weights: Weights = 1.0
         # The Gram matrix of the first lines.
         self._gram = np.zeros((0, 0))
+        self._whole: Array | None = None
+        self._asked = 0
         self._room = self._scaled = np.zeros((0, matrix.shape[0]))
 
     def energies(self, weights: Weights) -> Array:
@@ -83,8 +85,8 @@ class WorkingSet:
         if size > LARGEST_DENSE:
             return np.inf
         missing = size - len(self._gram)
-        if missing == 0:
-            return 0.0
+        if missing == 0 or (self._whole is not None and not np.ndim(self.weights)):
+            return 3.0 * size**2 * bool(missing)
         product = (0.012 if missing == size else 0.024) * rows * size * missing
         if self.sparse:
             product = min(product + 2.0 * rows * size, 2e5 + 8.0 * self.lines.nnz**2 / rows * missing / size)
@@ -92,7 +94,10 @@ class WorkingSet:
 
     def gram(self) -> Array:
         size, known = self.index.size, len(self._gram)
-        if known < size:
+        if known < size and self._whole_pays(size * (size - known)):
+            self._whole = self.source @ self.source.T if self._whole is None else self._whole
+            self._gram = self.weights * self._whole.take(self.index, 0).take(self.index, 1)
+        elif known < size:
             lines = self.lines
             if self.sparse and lines.nnz > 0.05 * size * lines.shape[1]:
                 lines = lines.toarray()
@@ -103,6 +108,14 @@ class WorkingSet:
             gram[:known, known:] = gram[known:, :known].T
             self._gram = gram
         return self._gram
+
+    def _whole_pays(self, entries: int) -> bool:
+        """Whether the parts of the Gram matrix asked for so far amount to a fifth of it. The whole is a symmetric
+        product, at half the price for each entry, and keeps the columns that come and go.
+        """
+        self._asked += entries
+        plain = not (self.sparse or np.ndim(self.weights)) and self.source.dtype == float
+        return plain and len(self.source) <= LARGEST_DENSE and 5 * self._asked >= len(self.source) ** 2
 
     def _extended(self, new: Array) -> Array:
         """Append dense lines, in memory that is kept from round to round since touching new pages is slow."""

@@ -5,6 +5,7 @@ Björck, "Stability analysis of the method of seminormal equations for linear le
 
 import math
 
+from mmops.evidence import Evidence
 from mmops.schemes.smooth.mm_subspace import MMSubspace
 from mmops.tuning import MOST_REFINEMENT_STEPS
 
@@ -31,3 +32,10 @@ class RefinedSolve(MMSubspace):
                 break
             last = size
         return predicted
+
+    def bound(self) -> float | None:
+        """A quadratic lies ½ ∇FᴴA⁻¹∇F above its minimum. Twice that covers the error of a reliable solve."""
+        curvature, convex = self._preconditioner(1), (state.traits.convex for state in self.local.terms)
+        decrement = self.local.dot(curvature.newton(), self.local.gradient())
+        proven = all(fact is not None and fact.value and fact.evidence == Evidence.PROVEN for fact in convex)
+        return abs(decrement) if proven and curvature.is_reliable() else None
