@@ -237,6 +237,8 @@ SMALL_SOLVE_NS, SPARSE_SOLVE_NS = 4e7, 1e9
 PROGRAM_SOLVE_NS = 2e10
 # The same if it was asked for, or if nothing else has found a feasible point.
 LONGEST_FORCED_SOLVE = 6e11
+# A first-order run that ends within this many steps has shown the block to be well conditioned.
+QUICK_RUN = 50
 # After this many first-order steps the default limit is in sight, and a much dearer solve takes over.
 LONG_RUN = 4000
 

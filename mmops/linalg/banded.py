@@ -32,8 +32,8 @@ def band_cost(size: float, width: float) -> float:
 def row_span(matrix: Matrix) -> int:
     """The greatest distance between two entries of a row."""
     pointers = matrix.indptr
-    used: Array | slice = pointers[1:] > pointers[:-1]
-    used = slice(None) if np.all(used) else used
+    filled = pointers[1:] > pointers[:-1]
+    used = slice(None) if filled.all() else filled
     return int((matrix.indices.take(pointers[1:][used] - 1) - matrix.indices.take(pointers[:-1][used])).max(initial=0))
 
 

@@ -163,7 +163,7 @@ class System:
         own = weakref.proxy(self)
 
         def scaling() -> Scaling:
-            return Scaling(*own._squared_units, own.balance)
+            return Scaling(own._squared_units[0], own._squared_units[1], own.balance)
 
         self._values = Values(diagonal, RowWeights(coupled, directions, ratios), scaling)
         self.method.factor(self._values)

@@ -116,7 +116,7 @@ class Factorisation:
         return self._factored is not None and not self._refined
 
     def solve(self, weights: Array, gradient: Array, by_terms: bool = False) -> Array:
-        """``by_terms`` says that this is Σ Lᴴ∇Φ, whose summands then serve: a large weight makes the sum all rounding."""
+        """``by_terms`` says that this is Σ Lᴴ∇Φ. The summands then serve, as a large weight can spoil their sum."""
         system = self.system
         if weights is not self._factored and (self._factored is None or not np.array_equal(weights, self._factored)):
             system.factor(RowWeights(weights))

@@ -150,8 +150,8 @@ class Guarded(Switch):
 class Overtaken(Switch):
     """A first-order step, until its work has reached the cost of a second-order one.
 
-    ``second`` is given a budget in nanoseconds, and returns a step if it can keep to it. When the run is about to
-    stop, it may spend ``check`` nanoseconds however little work has been done.
+    ``second`` is given a budget in nanoseconds, and returns a step if it can keep to it. When a slow run is about
+    to stop, it may spend ``check`` nanoseconds however little work has been done.
     """
 
     def __init__(self, first: Step, cost: float, second: Callable[[float], Step | None], check: float = 0.0) -> None:
@@ -172,7 +172,11 @@ class Overtaken(Switch):
         """A short first-order step does not show that the minimum is near, so a cheap solve is made to tell."""
         predicted = self.current.predicted_decrease()
         about_to_stop = self.current is self.first and predicted <= 1e-6 * self.local.magnitude()
-        if about_to_stop and (second := self._second(max(self.check, self.work))) is not None:
+        if (
+            about_to_stop
+            and self._steps > tuning.QUICK_RUN
+            and (second := self._second(max(self.check, self.work))) is not None
+        ):
             self.switch_to(second)
             return second.predicted_decrease()
         return predicted

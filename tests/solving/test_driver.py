@@ -160,7 +160,7 @@ def test_a_gross_outlier_does_not_stop_a_robust_fit(dtype, outlier):
 def test_a_faint_prior_is_not_mistaken_for_none():
     wide = Counted(pylops.MatrixMult(A[:10]))
     problem = mm.Problem(mm.least_squares(wide @ x - Y[:10]) + 1e-12 * mm.l1(x))
-    assert not problem.solve(max_iter=100).converged
+    assert not problem.solve(max_iter=100, scheme="vmfb").converged
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,7 @@ class ProxNewton(Step):
         self._x_watch = Watch(self.point, local.variables)
         self._proposal: Proposal | None = None
         # The last step had nothing to gain. It was still taken, for its exact zeros.
-        self._settled = self._tried = False
+        self._settled = False
 
     def start(self) -> None:
         local = self.local
@@ -62,7 +62,7 @@ class ProxNewton(Step):
         """z = argmin R + Σ g + the model of F at x. Then x + α (z − x), for the first α that passes the safeguard."""
         local, proposal, before = self.local, self._proposed(), self._value()
         predicted, x = self._decrease(proposal), local.x.copy()
-        settled, self._settled, self._tried = self._settled, predicted == 0, True
+        settled, self._settled = self._settled, predicted == 0
         if (settled and self._settled) or np.array_equal(x, proposal.z):
             return predicted
         for attempt in range(1 if self.exact else MOST_BACKTRACKS // 3):
@@ -114,9 +114,7 @@ class ProxNewton(Step):
         if np.array_equal(self.local.x, proposal.z):
             return 0.0
         unresolved = best.gap + proposal.rounding + 16 * self.local.eps * self.local.magnitude()
-        # Beside a gross outlier the values cannot tell x from z, so z is at least tried.
-        untried = 0.0 if self._tried else self.local.eps * self.local.magnitude()
-        return max(value - best.primal.value - unresolved, untried)
+        return max(value - best.primal.value - unresolved, 0.0)
 
     def _proposed(self) -> Proposal:
         local = self.local
