@@ -4,7 +4,7 @@ import argparse
 import importlib
 from collections.abc import Sequence
 
-NAMES = ("solves", "peers", "opaque", "startup", "growth", "bandwidth", "path", "steps", "mpi")
+NAMES = ("solves", "peers", "opaque", "startup", "growth", "bandwidth", "path", "steps", "mpi", "stored", "scaling")
 
 
 def main(argv: Sequence[str] | None = None) -> None:

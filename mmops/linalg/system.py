@@ -189,7 +189,8 @@ class System:
     def balance(self) -> float:
         if self._balance is None:
             step = max(self.rows.count // 1000, 1)
-            self._balance = typical_size(self.weights.diagonal[::step] * self.row_units[::step] ** 2)
+            weights = self.weights.diagonal[::step]
+            self._balance = typical_size(weights * (weights > TINY) * self.row_units[::step] ** 2)
             if not self._balance and self.fixed is not None:
                 self._balance = typical_size(self.fixed.diagonal() * self.column_units**2)
         return self._balance or 1.0

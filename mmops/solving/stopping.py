@@ -74,7 +74,7 @@ class StoppingRule:
             target += self._resolution(target) + terms_rounding(
                 self.point, self.point.states.values() if stalled else ()
             )
-            to_come = min(to_come, target, size) if self.iteration >= 8 and not stalled else 0.0
+            to_come = min(to_come, target, size) if self.iteration >= 8 and not (stalled or self.sweep.exact) else 0.0
         elif not self._history_suffices(max(recent, to_come), target, last):
             return not self.small and self._fits_exactly(size, stationary)
         self._postpone(size)

@@ -8,6 +8,7 @@ import pytest
 import scipy.optimize
 
 from models import (
+    baseline,
     blind_deblur,
     deblur,
     mri,
@@ -17,6 +18,7 @@ from models import (
     soot,
     sparse_regression,
     total_least_squares,
+    trend,
     tv_deblur,
     unmixing,
 )
@@ -148,6 +150,27 @@ def test_unmixed_glucose_follows_hplc():
     assert unmixing.against_hplc(data, glucose)[1] > 0.95
 
 
+def test_a_baseline_is_the_fixed_point_of_reweighting_and_brings_out_glucose():
+    data = baseline.make_data(20)
+    problem, variable = baseline.declare_smoother(data.absorbance)
+    smooth = problem.solve(compiled=False)[variable]
+    problem, variable = baseline.declare(smooth)
+    found = problem.solve(compiled=False, tol=1e-8)[variable]
+    weights, D = np.where(smooth[0] > found[0], baseline.ASYMMETRY, 1.0), np.diff(np.eye(smooth.shape[1]), 2, axis=0)
+    expected = np.linalg.solve(np.diag(weights) + baseline.STIFFNESS * D.T @ D, weights * smooth[0])
+    np.testing.assert_allclose(found[0], expected, atol=1e-6)
+    assert baseline.glucose_band(data, smooth - found)[1] > 0.95 > baseline.glucose_band(data, data.absorbance)[1]
+
+
+def test_a_trend_has_few_knots_and_bounded_multipliers():
+    data = trend.make_data()
+    problem, variable = trend.declare(data)
+    found = problem.solve()[variable]
+    multipliers, knots = (data.log_price - found).cumsum().cumsum(), trend.knots(found)
+    assert 5 < len(knots) < 40 and np.abs(multipliers).max() <= trend.WEIGHT * (1 + 1e-6)
+    np.testing.assert_allclose(np.abs(multipliers[knots - 1]), trend.WEIGHT, rtol=1e-5)
+
+
 def test_a_report_tells_runs_that_arrived_from_those_that_did_not(capsys):
     seconds = np.array([0.0, 1.0, 2.0])
     report({"fast": Trace(seconds, np.array([9, 2.01, 2])), "slow": Trace(seconds, np.array([9, 4, 3]))}, 2.0, 0.01)
@@ -170,6 +193,8 @@ def test_a_report_tells_runs_that_arrived_from_those_that_did_not(capsys):
         ("soot", "--size 200 --compare --budget 0.02", "SciPy CG"),
         ("total_least_squares", "--size 16 --compare --steps 200 --budget 0.05", "s = 200"),
         ("blind_deblur", "--size 48", "streak"),
+        ("baseline", "--size 8", "HPLC"),
+        ("trend", "--size 200 --robust", "changes of slope"),
         ("unmixing", "--size 20 --components 2", "HPLC"),
     ],
 )
