@@ -232,7 +232,7 @@ LARGEST_FACTORISATION = 2.0**31
 # For predicting costs: the iterations of an interior-point solve, and the Newton steps on a term that is not quadratic.
 INTERIOR_ITERATIONS, NEWTON_STEPS = 20, 5
 # An interior-point solve is made at once if it takes this many nanoseconds: whatever its fill, and with little fill.
-SMALL_SOLVE_NS, SPARSE_SOLVE_NS = 4e7, 1e9
+SMALL_SOLVE_NS, SPARSE_SOLVE_NS = 4e7, 1e11
 # The same for a linear or quadratic program, or any block with rows of constraints.
 PROGRAM_SOLVE_NS = 2e10
 # The same if it was asked for, or if nothing else has found a feasible point.

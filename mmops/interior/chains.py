@@ -1,5 +1,7 @@
 """The direct solution of one-dimensional total variation and isotonic regression."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mmops.arrays import Array
@@ -13,8 +15,17 @@ from mmops.linalg.rows import Matrix, is_sparse
 LONGEST_INTERPRETED = 20_000
 
 
-def solve_chain(program: Program) -> tuple[Array, Array] | None:
-    """x and y, if the program is a positive diagonal quadratic plus intervals on differences of neighbours."""
+class Chain(NamedTuple):
+    """The rows ``span`` are differences of neighbours, as `_links` gives them. The others are squares of entries."""
+
+    span: slice
+    links: tuple[Array, Array, Array]
+    weights: Array
+    curvature: Array
+
+
+def chain_of(program: Program) -> Chain | None:
+    """The program as a positive diagonal quadratic plus intervals on differences of neighbours, if it is that."""
     compiled = program.compiled
     size, kinked = program.size, [k for k, span in enumerate(program.spans) if not program.softness[span].all()]
     if program.fixed is not None or program.cones or len(kinked) != 1 or not (compiled or size <= LONGEST_INTERPRETED):
@@ -33,8 +44,12 @@ def solve_chain(program: Program) -> tuple[Array, Array] | None:
         return None
     weights = np.divide(1, program.softness, out=np.zeros(len(squares)), where=squares)
     curvature = program.rows.squares.adjoint(weights)
-    if not curvature.min() > 1e-12 * curvature.max():
-        return None
+    return Chain(span, links, weights, curvature) if curvature.min() > 1e-12 * curvature.max() else None
+
+
+def solve_chain(program: Program, chain: Chain) -> tuple[Array, Array]:
+    """x and y."""
+    size, compiled, (span, links, weights, curvature) = program.size, program.compiled, chain
     rows, places, scales = links
     ends = scales * program.lower[span][rows], scales * program.upper[span][rows]
     lower, upper = np.zeros((2, size))

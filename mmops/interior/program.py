@@ -121,6 +121,11 @@ class Program:
         return found
 
     @cached_property
+    def is_fit(self) -> bool:
+        """Whether the objective's own rows are enough in number to hold x."""
+        return self.rows.count - np.count_nonzero(self.constraints) >= self.size
+
+    @cached_property
     def has_constraints(self) -> bool:
         return bool(self.constraints.any()) or any(function.constrains for function, _ in self.cones)
 

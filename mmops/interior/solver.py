@@ -12,7 +12,7 @@ import numpy as np
 
 from mmops.arrays import Array
 from mmops.interior.certificates import Certificate, Dual, Primal, certify
-from mmops.interior.chains import solve_chain
+from mmops.interior.chains import chain_of, solve_chain
 from mmops.interior.mehrotra import CentralPath
 from mmops.interior.polishing import Face, feasible_dual, feasible_primal
 from mmops.interior.program import Program
@@ -71,8 +71,9 @@ def solve(program: Program, interrupted: Callable[[], bool] = lambda: False) -> 
     >>> solution.outcome, solution.best.primal.x
     ('solved', array([2.]))
     """
-    if (chain := solve_chain(program)) is not None:
-        found = certify(program, Primal(program, chain[0]), Dual(program, *chain))
+    if (chain := chain_of(program)) is not None:
+        x, y = solve_chain(program, chain)
+        found = certify(program, Primal(program, x), Dual(program, x, y))
         if _merit(found) <= 10 * GAP_TOLERANCE:
             return Solution("solved", found, 0)
     if (milder := _winsorised(program)) is not None:
@@ -81,12 +82,16 @@ def solve(program: Program, interrupted: Callable[[], bool] = lambda: False) -> 
         primal = Primal(program, point.x)
         if np.array_equal(program.slopes(primal.t), milder.slopes(point.t)):
             return dataclasses.replace(solution, best=certify(program, primal, dual))
-    first, *others = attempts = _attempts(program)
+    # Where the objective's own rows hold x, proximal terms would only hide its long valleys.
+    first, *others = attempts = FITTING_ATTEMPTS if program.is_fit else PROGRAMMING_ATTEMPTS
     solution = follow_path(program, interrupted, *first)
     if solution.outcome == "unsolved" and not solution.is_usable:
         solution = _diagnosed(program, solution, interrupted)
     own, geometric = program.system.column_units, functools.cache(lambda: geometric_units(program))
-    for units, attempt in [(geometric, attempt) for attempt in attempts[:2]] + [(lambda: own, a) for a in others]:
+    retries = [(geometric, attempt) for attempt in attempts[:2]] + [(lambda: own, attempt) for attempt in others]
+    if solution.best.primal.error > 1e-6:  # It jammed far from the constraints, as too small a start does.
+        retries.sort(key=lambda retry: retry[1][0] <= 1)
+    for units, attempt in retries:
         if solution.outcome not in ("solved", "unsolved") or _doubt(solution.best) < 90 * GAP_TOLERANCE:
             break
         program.system.restart(units())
@@ -113,12 +118,6 @@ def _winsorised(program: Program) -> Program | None:
     milder.offset = program.offset.copy()
     milder.offset[rows][far] *= limit / sizes[far]
     return milder
-
-
-def _attempts(program: Program) -> tuple[tuple[float, float], ...]:
-    """Where the objective's own rows are enough to hold x, proximal terms would only hide its long valleys."""
-    held = program.rows.count - np.count_nonzero(program.constraints) >= program.size
-    return FITTING_ATTEMPTS if held else PROGRAMMING_ATTEMPTS
 
 
 def _beats(new: Certificate, old: Certificate) -> bool:

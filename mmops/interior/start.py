@@ -18,7 +18,8 @@ def starting_point(program: Program, scale: float) -> tuple[Array, Array, Orthan
     """x, y, the cones, and the expected sizes of x and y in equilibrated units.
 
     As in Mehrotra, "On the implementation of a primal-dual interior point method", a least-squares problem gives x
-    and y, and the slacks are then moved well inside their cones. ``scale`` multiplies x and the slacks.
+    and y, and the slacks are then moved well inside their cones. A ``scale`` below one shrinks x and the slacks, and
+    one above it raises the slacks and the multipliers.
     """
     system, offset, scalar = program.system, program.offset, program.scalar
     units = system.row_units
@@ -43,7 +44,7 @@ def starting_point(program: Program, scale: float) -> tuple[Array, Array, Orthan
     size = max(largest(x / system.column_units), primal)
     spare = max(-1.5 * slacks.min(initial=0.0), _mean(slacks), 1e-6 * size)
     force = max(1.5 * multipliers.max(initial=0.0), _mean(multipliers), 1e-6 * dual)
-    if near.any() and not program.is_linear:
+    if near.any() and (program.is_fit or not program.is_linear):
         # Behind a derivative, the multipliers are far larger than a soft fit shows. Those of equalities are not.
         system.factor(RowWeights(1 / np.where(near, 1e-13 * compliance, compliance)), balance)
         tight, held = system.solve(-program.linear, np.where(distant, 0.0, -offset), None)
@@ -56,9 +57,9 @@ def starting_point(program: Program, scale: float) -> tuple[Array, Array, Orthan
         if function.constrains:
             norms = lengths(t[span], function)
             mu = max(mu, _mean(np.minimum(function.radii, norms) * lengths(y[span], function)))
-    spare *= math.sqrt(mu / (spare * force)) * scale
+    spare *= math.sqrt(mu / (spare * force)) * min(scale, math.sqrt(scale))
     if scale != 1:
-        x, mu = x * min(scale, 1), mu * scale
+        x, mu = x * min(scale, 1), mu * max(scale, scale**1.5)
         t = program.argument(x)
 
     # On a bounded interval the central path passes through any t. A half-line needs t moved inside.

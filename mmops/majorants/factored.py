@@ -30,6 +30,7 @@ class Estimate(NamedTuple):
     factor: float
     solve: float
     rows: int
+    dense: bool
 
 
 def estimate(local: LocalModel, others: Sequence[LinearMap] = ()) -> Estimate | None:
@@ -40,7 +41,7 @@ def estimate(local: LocalModel, others: Sequence[LinearMap] = ()) -> Estimate | 
     width = 2 if is_complex(local.dtype) else 1
     shapes = [(linear.rows * width, outline(linear)) for linear in maps]
     size, entries = local.size * width, width**2 * sum(shape.entries for _, shape in shapes)
-    if 24 * entries > LARGEST_FACTORISATION:
+    if 24 * entries + 100 * sum(rows for rows, _ in shapes) > LARGEST_FACTORISATION:
         return None
     coupled = [(rows, shape) for rows, shape in shapes if shape.span > 0]
     # A few long rows go into a border, and widen nothing.
@@ -53,9 +54,10 @@ def estimate(local: LocalModel, others: Sequence[LinearMap] = ()) -> Estimate | 
     factor = min(forming + min(sparse, dense_cost(0, size)), dense_cost(size, count) if count else math.inf)
     rows = sum(rows for rows, _ in shapes)
     analysis = 150 * CALL_NS + width**2 * sum(shape.cost for _, shape in shapes)
-    if factor > 1000 * size and entries < 0.1 * size * count:
+    dense = entries >= 0.1 * size * count
+    if factor > 1000 * size and not dense:
         analysis += 1500.0 * (size + count)
-    return Estimate(analysis, factor + 20 * CALL_NS, 15 * CALL_NS + 2 * entries + 20.0 * (size + rows), rows)
+    return Estimate(analysis, factor + 20 * CALL_NS, 15 * CALL_NS + 2 * entries + 20.0 * (size + rows), rows, dense)
 
 
 def middle_of(state: TermState) -> LinearMap | None:

@@ -11,6 +11,8 @@ from functools import cached_property
 
 from mmops import tuning
 from mmops.errors import Breakdown, ModelError, Obstacle
+from mmops.interior.chains import chain_of
+from mmops.interior.program import Program
 from mmops.majorants.factored import Estimate, estimate, factoring_cost
 from mmops.majorants.local import LocalModel
 from mmops.penalties.conic import has_conic_form, inner_maps
@@ -47,6 +49,10 @@ class InteriorPoint:
     def subproblem(self) -> Subproblem:
         return Subproblem(self.local)
 
+    @cached_property
+    def program(self) -> Program:
+        return self.subproblem.program(1.0)
+
     def _passes(self, solve: float) -> float:
         """The nanoseconds of an iteration apart from its factorisation."""
         return 4 * solve + 60 * tuning.CALL_NS + 80.0 * self.rough.rows
@@ -59,12 +65,13 @@ class InteriorPoint:
     @property
     def has_little_fill(self) -> bool:
         """Whether an iteration costs only a few passes over the operators, as a first-order one does."""
-        return self.rough.factor + self.rough.analysis / 10 <= self._passes(self.rough.solve)
+        # On a dense matrix the factorisation runs near the processor's peak, and first-order steps do their worst.
+        return self.rough.factor <= (5.0 if self.rough.dense else 0.4) * self._passes(self.rough.solve)
 
     @cached_property
     def cost(self) -> float:
         """From the analysed system; infinite if it would not fit."""
-        system = self.subproblem.program(1.0).system
+        system = self.program.system
         return self.solves * tuning.INTERIOR_ITERATIONS * (system.cost + self._passes(system.solve_cost))
 
     def within(self, budget: float) -> bool:
@@ -109,10 +116,12 @@ def interior_point(request: Request, first_order: Callable[[], Choice]) -> Choic
 
 
 def _choice(plan: InteriorPoint, fallback: Callable[[], Step] | None) -> Choice:
-    step, system = plan.step(), plan.subproblem.program(1.0).system
-    assert system.method is not None
+    step, program = plan.step(), plan.program
+    assert program.system.method is not None
     method = "interior point" if step.exact else "proximal Newton"
-    how = f"primal-dual interior-point iterations, each with a {system.method.name}; then a projection onto their face"
+    how = f"primal-dual interior-point iterations, each with a {program.system.method.name}"
+    if chain_of(program) is not None:
+        method, how = "direct solve" if step.exact else method, "dynamic programming along the chain of differences"
     description = f"{method}: {how}" if step.exact else f"{method}: each quadratic model is minimised by {how}"
     checked = ["the duality gap is computed afresh from a primal and a dual point that are feasible to rounding"]
     checked += ["a step under the local Hessian gives sufficient decrease, or is shortened"] * (not step.exact)
@@ -210,12 +219,12 @@ def with_successor(request: Request, choice: Choice) -> Choice:
         except Obstacle:
             pass
         else:
-            inner, share = step, 5.0 if plan.has_little_fill and local.composite and not plan.opaque else 1.0
+            inner = step
 
             def newton(budget: float) -> Step | None:
-                return Guarded(plan.step(), lambda: inner) if plan.within(share * budget) else None
+                return Guarded(plan.step(), lambda: inner) if plan.within(budget) else None
 
-            check = tuning.SMALL_SOLVE_NS / share if request.nonsmooth and not plan.opaque else 0.0
+            check = tuning.SMALL_SOLVE_NS if request.nonsmooth and not plan.opaque else 0.0
             step = Overtaken(step, choice.cost, newton, check)
             names.append("an interior-point method")
     if not names:

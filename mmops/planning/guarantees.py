@@ -34,8 +34,8 @@ def guarantee(design: Design, convex: Evidence | None, coercive: bool, departure
         limit = plain = "a global minimum" + (", taking convexity as asserted" if convex == Evidence.ASSERTED else "")
     else:
         limit, plain = "a critical point, which need not be the best one", "a critical point"
-    if design.scheme == "direct" and design.choices and design.choices[0].method == "interior point":
-        text = f"One interior-point solve gives {limit}{'' if coercive else ', if there is one'}"
+    if design.scheme == "direct" and design.choices and design.choices[0].method in ("interior point", "direct solve"):
+        text = f"One solve gives {limit}{'' if coercive else ', if there is one'}"
         return Guarantee(f"{text}.", f"{text}, with a duality gap that bounds the error of its value.")
     if design.scheme == "direct":
         text = f"One linear solve gives {limit}{'' if coercive else ', if there is one'}"

@@ -151,6 +151,14 @@ def test_the_convex_curve_nearest_to_a_concave_one_is_a_line():
     np.testing.assert_allclose(result[x], np.polyval(np.polyfit(t, np.sqrt(t), 1), t), atol=1e-7)
 
 
+def test_a_median_curve_of_a_given_shape():
+    y, x, z = RNG.standard_normal(800).cumsum() + np.arange(800) / 9, mm.Variable(800), cp.Variable(800)
+    shape = mm.nonnegative(x[1:] - x[:-1]) + mm.nonnegative(2 * x[1:-1] - x[2:] - x[:-2])
+    result = mm.Problem(mm.l1(x - y) + shape).solve()
+    assert result.converged and result.certified
+    assert result.value == pytest.approx(minimum(cp.norm1(z - y), [cp.diff(z) >= 0, cp.diff(z, 2) <= 0]), 1e-5)
+
+
 def test_a_gross_outlier_leaves_a_median_regression_as_it_was():
     x = mm.Variable(4)
     mild, gross = (mm.Problem(mm.l1(A[:, :4] @ x - np.r_[wild, Y[1:]])).solve()[x] for wild in (1e3, 1e12))

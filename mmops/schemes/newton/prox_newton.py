@@ -84,6 +84,8 @@ class ProxNewton(Step):
         return predicted
 
     def predicted_decrease(self) -> float:
+        if self._proposal is None and self.point.deadline < math.inf and (size := self.local.magnitude()):
+            return size  # If time ran out during a solve made here, no step would be left to use its answer.
         return self._decrease(self._proposed())
 
     def duals(self) -> list[Array]:

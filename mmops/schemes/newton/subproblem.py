@@ -8,7 +8,6 @@ import scipy.sparse
 from mmops.arrays import Array, as_real, is_complex
 from mmops.interior.program import Interval, Program, Term
 from mmops.linalg.rows import TINY, Matrix, as_csr, widened
-from mmops.linalg.system import System
 from mmops.majorants.factored import matrix_of, middle_of, quadratic_forms, row_weights
 from mmops.majorants.local import LocalModel
 from mmops.majorants.terms import TermState, accounted
@@ -60,19 +59,21 @@ class Subproblem:
         self._linear = np.concatenate([self._linear, np.zeros(self._extra)])
         if self._fixed is not None and self._extra:
             self._fixed = as_csr(scipy.sparse.block_diag([self._fixed, scipy.sparse.csr_array((self._extra,) * 2)]))
-        self._system: System | None = None
+        self._last: Program | None = None
 
     def program(self, majorant_weight: float) -> Program:
         """With the models taken at the current point. Every such program shares one analysis."""
+        if self._last is not None and not self.modelled:
+            return self._last
         terms, linear, constant = list(self._terms), self._linear, self._constant
         for state, matrix, offset in self.modelled:
             t, slope = as_real(state.argument).astype(float), as_real(state.gradient).astype(float)
             weights = np.minimum(row_weights(state, majorant_weight), 1 / TINY)
             terms.append(Term(Interval(softness=1 / weights), matrix, offset - t))
             linear, constant = linear + slope @ matrix, constant + state.value + slope @ (offset - t)
-        program = Program(terms, len(linear), linear, self._fixed, constant, self._system, self.local.compiled)
-        self._system = program.system
-        return program
+        system = None if self._last is None else self._last.system
+        self._last = Program(terms, len(linear), linear, self._fixed, constant, system, self.local.compiled)
+        return self._last
 
     def entries(self, x: Array) -> Array:
         """The block's entries among a program's unknowns."""
