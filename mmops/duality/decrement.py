@@ -71,7 +71,7 @@ def newton_decrement(
         if curvature < 1e-3 * least * squares:
             # The steps so far only removed a few steep directions, as uncentred columns have.
             steps, memory = max(steps, min(taken + MOST_PROBE_STEPS, FULL_PROBE_STEPS)), max(memory, MOST_PROBE_STEPS)
-        decrease, least = decrease + slope**2 / curvature / 2, min(least, curvature / squares)
+        decrease, least = decrease + slope * slope / curvature / 2, min(least, curvature / squares)
         # A probe that the clock cut short would pass for a small decrement.
         if decrease > enough or (taken > FULL_PROBE_STEPS and local.point.out_of_time()):
             break

@@ -19,6 +19,8 @@ ROWS = {
     "path": 3,
     "steps": 2,
     "mpi": 6,
+    "stored": 11,
+    "scaling": 1,
 }
 
 
