@@ -99,7 +99,7 @@ def _gauss_newton(request: Request, choose: Callable[[Request], Choice]) -> Choi
 
 def _interior_point(request: Request, patience: float) -> Choice | None:
     try:
-        plan = InteriorPoint(request.local)
+        plan = InteriorPoint(request)
     except Obstacle as obstacle:
         request.rejected.append(f"interior-point method: {obstacle}")
         return None
