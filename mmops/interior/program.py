@@ -12,6 +12,7 @@ import scipy.sparse
 from mmops.arrays import Array, Weights
 from mmops.linalg.rows import Matrix, Rows
 from mmops.linalg.system import System
+from mmops.tuning import GAP_TOLERANCE
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,9 @@ class Program:
 
     ``system`` may be that of an earlier program with the same matrices and kinds, whose analysis is then reused.
     """
+
+    # The relative gap to aim for. A solve that cannot reach a smaller one than this still counts as solved.
+    tolerance = GAP_TOLERANCE
 
     def __init__(
         self,

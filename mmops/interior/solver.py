@@ -144,7 +144,7 @@ def _diagnosed(program: Program, solution: Solution, interrupted: Callable[[], b
 
 
 def follow_path(program: Program, interrupted: Callable[[], bool], scale: float, proximal: float) -> Solution:
-    """Iterate until a polished point has a proven relative gap of `GAP_TOLERANCE`, or nothing improves."""
+    """Iterate until a polished point has a proven relative gap of the program's tolerance, or nothing improves."""
     path = CentralPath(program, scale, proximal)
     best: Certificate | None = None
     first, polished_at, lowest = path.first_gap, math.inf, math.inf
@@ -167,7 +167,7 @@ def follow_path(program: Program, interrupted: Callable[[], bool], scale: float,
             found = _finish(path)
             attempts, polished_at = attempts + 1, path.gap
             best = found if best is None or _beats(found, best) else best
-            if _merit(best) <= 10 * GAP_TOLERANCE:
+            if _merit(best) <= 10 * program.tolerance:
                 return Solution("solved", best, iteration)
             if last or attempts > 12:
                 break

@@ -27,7 +27,8 @@ class Point:
         # A counter of changes, and its reading when each variable last changed. Only `Watch` reads them.
         self.clock, self.changed_at = 0, dict.fromkeys([*values, REFRESH], 0)
         self._totals, self._totals_watch = (0.0, 0.0), Watch(self)
-        self.deadline = math.inf
+        # When time is up, and the least of the tol and the gap that were asked for.
+        self.deadline = self.accuracy = math.inf
         # How often each kind of checked step was tried, and how often it was rejected.
         self.tried: Counter[str] = Counter()
         self.rejected: Counter[str] = Counter()

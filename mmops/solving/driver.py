@@ -65,6 +65,7 @@ class Driver:
         self.origin, self.checkpoints, self.accounts = origin, checkpoints, Accounts(self.point, began)
         self.comm, self.interventions = self.point.model.comm, interventions
         self.point.deadline = began + limits.max_time
+        self.point.accuracy = min(limits.tol, math.inf if limits.gap is None else limits.gap)
         self.stationarity, self.rays = Stationarity(sweep), Rays(self.point)
         # The value, the stationarity measure and the seconds, for the start and each iteration.
         self.values: list[float] = []

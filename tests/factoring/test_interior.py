@@ -261,3 +261,11 @@ def test_a_nonconvex_fit_steps_in_its_whole_majorant():
     result = mm.Problem(mm.cauchy(M @ x - y, 1.0) + mm.nonnegative((np.tri(3) * [1, 1e4, 1e-4]) @ x)).solve()
     assert result.converged and result.iterations < 40
     np.testing.assert_allclose(result[x], [1, 1e-4, 1e4], rtol=0.02)
+
+
+def test_a_tighter_gap_is_honoured_on_cones():
+    x = mm.Variable((8, 8))
+    problem = mm.Problem(mm.least_squares(x - np.sin(np.arange(64.0) ** 2).reshape(8, 8)) + 0.2 * mm.total_variation(x))
+    result = problem.solve(gap=1e-12)
+    assert result.plan.blocks[0].update == "newton"
+    assert result.converged and result.certified and result.gap <= 1e-12 * result.value

@@ -133,6 +133,7 @@ class ProxNewton(Step):
             raise Breakdown("The block's matrices have filled in, and can no longer be factored in memory.")
         if not (np.isfinite(program.linear).all() and np.isfinite(program.offset).all()):
             raise local.breakdown()
+        program.tolerance = min(program.tolerance, self.point.accuracy / 10)
         solution = solve(program, self.point.out_of_time)
         if solution.outcome == "infeasible":
             assert solution.ray is not None
