@@ -17,7 +17,7 @@ test: $(VENV)/test.installed
 	$(TEST_THREADS) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
 
 # The lowest versions that pyproject.toml admits, put ahead of those installed. They need Python 3.11 or 3.12.
-OLDEST := pylops==2.8.0 numpy==2.0.0 scipy==1.13.0 sympy==1.13.0 numba==0.61.0 llvmlite==0.44.0 PyWavelets==1.6.0
+OLDEST := pylops==2.8.0 numpy==2.0.0 scipy==1.14.0 sympy==1.13.0 numba==0.61.0 llvmlite==0.44.0 PyWavelets==1.6.0
 test-oldest: $(VENV)/test.installed
 	$(BIN)/python -m pip install -q --no-deps --upgrade --target $(VENV)/oldest $(OLDEST)
 	PYTHONPATH=$(abspath $(VENV))/oldest $(TEST_THREADS) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 \

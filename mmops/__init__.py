@@ -59,6 +59,7 @@ if _typing.TYPE_CHECKING:
     from mmops.convergence.contraction import Rates, rates
     from mmops.planning.plan import Plan
     from mmops.problem import Problem
+    from mmops.sensitivity.local import Sensitivity
     from mmops.solving.path import Path
     from mmops.solving.report import Report
     from mmops.solving.result import Result, Status, load
@@ -70,6 +71,7 @@ _HOMES = {
     "rates": "mmops.convergence.contraction",
     "Plan": "mmops.planning.plan",
     "Problem": "mmops.problem",
+    "Sensitivity": "mmops.sensitivity.local",
     "Path": "mmops.solving.path",
     "Report": "mmops.solving.report",
     "Result": "mmops.solving.result",
@@ -96,6 +98,7 @@ __all__ = [
     "Rates",
     "Report",
     "Result",
+    "Sensitivity",
     "SmoothPenalty",
     "SolveError",
     "Status",

@@ -9,7 +9,7 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -43,6 +43,9 @@ from mmops.solving.progress import Progress
 from mmops.solving.result import Result, State, Status
 from mmops.solving.settings import Settings, parameters_in, snapshot
 from mmops.solving.tracing import Tracer, lower_start
+
+if TYPE_CHECKING:
+    from mmops.sensitivity.local import Sensitivity
 
 DEFAULT_CHECKPOINT_INTERVAL = 60.0
 
@@ -232,6 +235,63 @@ class Problem:
         plan = given.arguments["plan"]
         warm = noise is None and not (isinstance(plan, Plan) and plan.stop)
         return Path(tracer, *tracer.follow(values, init, warm))
+
+    def sensitivity(self, result: Result, *, refine: bool = True) -> "Sensitivity":
+        """Linearise at an answer, for gradients in the parameters and for error bars. See `Sensitivity`.
+
+        Parameters
+        ----------
+        result
+            A converged result of this problem. Parameters count at the values that they had in its solve.
+        refine
+            First take the solve further, since derivatives need more digits than the value does. On a large model
+            this may take twice the iterations that the solve did.
+        """
+        from mmops.sensitivity.local import Sensitivity
+
+        return Sensitivity(self, result, refine)
+
+    def tune(
+        self,
+        weights: Parameter | Sequence[Parameter],
+        *,
+        fit: Objective | None = None,
+        noise: float | None = None,
+        held_out: float | Objective | None = None,
+        **keywords: Any,
+    ) -> Result:
+        """Choose positive parameters so that the answer predicts the data best, and return the result for them.
+
+        ``result[weight]`` is a chosen value. The parameters keep their own values.
+
+        Parameters
+        ----------
+        weights
+            One or several parameters that each hold one number. No range is needed.
+        fit
+            The term of the objective that fits the data. It may be left out if only one term has data.
+        noise
+            For a least-squares fit, the standard deviation of one entry of the residual times the root of its
+            ``weights``. The criterion is then Stein's unbiased risk estimate, and otherwise generalised
+            cross-validation.
+        held_out
+            Judge by the fit's value on this share of its entries, left out at random; or by the value of a term that
+            you built from other data. For a fit that is not least squares the default is a fifth.
+        **keywords
+            As for `solve`. Budgets apply to each solve, and ``init`` to the first.
+
+        Examples
+        --------
+        >>> import mmops as mm
+        >>> x, weight = mm.Variable(4), mm.Parameter(1.0)
+        >>> fit = mm.least_squares(x - [3, -3, 3, 3])
+        >>> best = mm.Problem(fit + weight * mm.least_squares(x)).tune([weight], fit=fit, noise=1.5)
+        >>> round(float(best[weight]), 1)
+        0.3
+        """
+        from mmops.sensitivity.selection import tune
+
+        return tune(self, weights, fit, noise, held_out, keywords)
 
     def _solve(
         self,

@@ -6,15 +6,12 @@ import numpy as np
 
 from mmops.arrays import Array, Weights, as_real, is_complex
 from mmops.convergence.matrices import Product, Symmetric
+from mmops.duality.hessians import hessian_product
 from mmops.majorants.block import Piece
 from mmops.majorants.local import LocalModel
 from mmops.majorants.point import Point
 from mmops.majorants.terms import TermState
 from mmops.operators.base import LinearMap
-from mmops.penalties.smooth.separable import TINY_SQUARE, SeparableEvaluator
-
-# The relative step at which a central difference's truncation and rounding balance.
-DIFFERENCE_STEP = 1e-6
 
 
 class Landscape:
@@ -54,7 +51,7 @@ class Landscape:
         return self._assembled(list(map(_majorant, self.local.terms, curvatures or self.curvatures())))
 
     def hessian(self) -> Symmetric:
-        return self._assembled([_hessian(state) for state in self.local.terms])
+        return self._assembled([hessian_product(state.term.function, state.argument) for state in self.local.terms])
 
     def quadratic_part(self) -> Symmetric:
         """The Hessian of the quadratic terms alone: the paper's R."""
@@ -79,32 +76,3 @@ def _majorant(state: TermState, curvature: Weights | None = None) -> Product:
         return lambda image: weight * middle.forward(image)
     weights = state.function.curvature(state.argument, 1.0) if curvature is None else curvature
     return lambda image: weights * image
-
-
-def _hessian(state: TermState) -> Product:
-    """A convex penalty's Hessian, of which `curvature` with no majorant weight gives all only for real entries."""
-    function, t = state.term.function, state.argument.copy()
-    if function.traits.quadratic:
-        return _majorant(state)
-    if not isinstance(function, SeparableEvaluator):
-        return lambda image: _differenced(state, t, image)
-    radii = function._argument(t)
-    along, across = function._eigenvalues(radii, 0.0)
-    diagonal = function._over_entries(across)
-    if along is across:
-        return lambda image: diagonal * image
-    extra = np.where(radii**2 > TINY_SQUARE, (along - across) / radii**2, 0.0)
-    return lambda image: (
-        diagonal * image + t * function._over_entries(extra * function._over_groups((image * t.conj()).real))
-    )
-
-
-def _differenced(state: TermState, t: Array, image: Array) -> Array:
-    """For a penalty with no formula, the gradient's central difference along the image."""
-    ahead, behind = np.zeros_like(t), np.zeros_like(t)
-    if not image.any():
-        return ahead
-    step = DIFFERENCE_STEP * (np.abs(t).max() or 1.0) / np.abs(image).max()
-    state.function.gradient(t + step * image, ahead)
-    state.function.gradient(t - step * image, behind)
-    return np.asarray((ahead - behind) / (2 * step))

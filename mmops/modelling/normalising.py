@@ -130,8 +130,8 @@ def _add(
     """Returns what the term became, or None if it is a constant."""
     home: SmoothTerm | CompositeTerm | Placed | None = None
     form, shape = lowering.form(term.argument), term.argument.shape
-    weights = None if term.weights is None else _entry_weights(current(term.weights), shape, term.axis, model.precision)
-    form = _without_missing(form, shape, term.axis, weights)
+    weights = None if term.weights is None else entry_weights(current(term.weights), shape, term.axis, model.precision)
+    form = without_missing(form, shape, term.axis, weights)
     layout = Layout(shape, form.dtype, term.axis, weight, weights, model.compiled)
     penalty: Any = term.penalty._resolved()
     scattered, known = getattr(term, "scattered", False), (len(model.smooth), len(model.composite))
@@ -167,7 +167,7 @@ def _splits(penalty: Any, layout: Layout) -> bool:
     return isinstance(function, SeparableEvaluator)
 
 
-def _entry_weights(given: Any, shape: Shape, axis: int | None, precision: np.dtype[Any]) -> Array:
+def entry_weights(given: Any, shape: Shape, axis: int | None, precision: np.dtype[Any]) -> Array:
     weights = as_finite(given, "weights")
     if is_complex(weights.dtype) or (weights < 0).any():
         raise ModelError("weights must be real, and none may be negative.")
@@ -179,7 +179,7 @@ def _entry_weights(given: Any, shape: Shape, axis: int | None, precision: np.dty
     return np.ascontiguousarray(np.broadcast_to(flat, int(np.prod(shape))), precision)
 
 
-def _without_missing(form: Form, shape: Shape, axis: int | None, weights: Array | None) -> Form:
+def without_missing(form: Form, shape: Shape, axis: int | None, weights: Array | None) -> Form:
     """Refuse data that is not finite, except where its weight is zero."""
     if form.offset is None or np.isfinite(form.offset).all():
         return form

@@ -113,6 +113,10 @@ class Duals:
             raise ModelError(f"{label} {several} of the objective. Keep the term in a name, and pass that.")
         return alike[0].dual()
 
+    def written(self, position: int) -> Array:
+        """The flat dual of the term at this position in the objective."""
+        return self._entries[position].dual().ravel()
+
     def __getstate__(self) -> dict[str, Any]:
         entries = [_Entry(entry.label, entry.shape, 1.0, entry.dual().ravel()) for entry in self._entries]
         return {"_names": self._names, "_entries": entries}

@@ -84,7 +84,7 @@ class Tradeoff:
         """Whether the data are all on the parameter's side, as in ``weight * fit + prior``."""
         with assigned(result._settings):
             lowering = Lowering(float, False, self.tracer.operators)
-            scaled, unscaled = (any(_has_data(t, lowering) for t in terms) for terms in (self.scaled, self.unscaled))
+            scaled, unscaled = (any(has_data(t, lowering) for t in terms) for terms in (self.scaled, self.unscaled))
         return scaled and not unscaled
 
     def _holds(self, factors: Sequence[Expression]) -> bool:
@@ -111,7 +111,7 @@ class Tradeoff:
         return found
 
 
-def _has_data(term: Term, lowering: Lowering) -> bool:
+def has_data(term: Term, lowering: Lowering) -> bool:
     """Data sit in the argument, or in a smooth penalty's field as counts and labels do."""
     fields = term.penalty._resolved()._fields().values() if isinstance(term.penalty, SmoothPenalty) else ()
     return lowering.form(term.argument).offset is not None or any(np.ndim(field) for field in fields)

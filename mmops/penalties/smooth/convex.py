@@ -2,12 +2,15 @@
 
 from typing import Any
 
+from mmops.errors import ModelError
 from mmops.penalties.base import register
 from mmops.penalties.dual_domains import Intervals
 from mmops.penalties.smooth import conjugates
 from mmops.penalties.smooth.base import SmoothPenalty
 from mmops.penalties.smooth.conjugates import ClosedForm
+from mmops.penalties.smooth.covariance import is_full, precision, reciprocal_variances
 from mmops.penalties.smooth.fields import require_positive
+from mmops.penalties.smooth.quadratic_form import Quadratic
 
 
 @register("least_squares")
@@ -18,8 +21,8 @@ class LeastSquares(SmoothPenalty):
         return t**2 / 2
 
 
-def least_squares(e: Any, *, axis: int | None = None, weights: Any = None) -> Any:
-    """Least squares: Σ ½ |t|².
+def least_squares(e: Any, *, axis: int | None = None, weights: Any = None, covariance: Any = None) -> Any:
+    """Least squares: Σ ½ |t|², or ½ tᴴC⁻¹t with a covariance.
 
     Parameters
     ----------
@@ -29,12 +32,22 @@ def least_squares(e: Any, *, axis: int | None = None, weights: Any = None) -> An
         Take |t| as the Euclidean norm along this axis.
     weights : array, optional
         A nonnegative factor for each entry or group.
+    covariance : number, array, matrix or operator, optional
+        The positive definite C, for t flattened; or variances that broadcast to t, which may be parameters. A matrix or
+        an operator is read once, here.
 
     Examples
     --------
     >>> import mmops as mm
     >>> term = mm.least_squares(mm.Variable(4) - 1)
+    >>> correlated = mm.least_squares(mm.Variable(2) - 1, covariance=[[2.0, 1.0], [1.0, 2.0]])
     """
+    if covariance is not None and hasattr(e, "_penalise"):
+        if axis is not None or weights is not None:
+            raise ModelError("least_squares takes covariance= in place of weights= and axis=, not with them.")
+        if is_full(covariance, e.size):
+            return Quadratic(precision(covariance, e.size))(e)
+        weights = reciprocal_variances(covariance)
     return LeastSquares()(e, axis=axis, weights=weights)
 
 

@@ -1,0 +1,83 @@
+"""Where the search for a weight starts."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mmops.arrays import Array, as_real
+from mmops.modelling.lowering import Lowering
+from mmops.modelling.symbols import Parameter
+from mmops.modelling.terms import Term
+from mmops.operators.facts.probes import length
+from mmops.sensitivity.answers import Solvable
+from mmops.sensitivity.curvatures import SmoothCurvature
+from mmops.sensitivity.hessian import BoundTerm
+from mmops.sensitivity.jacobians import Coordinates, Jacobian, is_affine, width
+
+# Conjugate gradients on the fit alone. So few give an estimate with the answer's scale, and little amplified noise.
+STEPS = 6
+# With no noise level given, it is taken to be at least this share of the data's deviation.
+LEAST_NOISE = 0.05
+
+
+@np.errstate(all="ignore")
+def balanced(problem: Solvable, weights: Sequence[Parameter], fit: Term, noise: float | None) -> Array:
+    """For each weight, the factor on its present value at which its terms pull as hard as the noise does.
+
+    The pulls are the lengths of the gradients, at a rough estimate. The factor is 1 where that does not apply.
+    """
+    lowering, coordinates = Lowering(float, False, problem._operators), Coordinates(problem._names)
+    bound, x, factors = BoundTerm.of(fit, lowering), np.zeros(coordinates.size), np.ones(len(weights))
+    if not (bound.smooth and bound.function.traits.quadratic and is_affine(bound.form)):
+        return factors
+    values = {variable: coordinates.part(x, variable) for variable in problem._names}
+    jacobian = Jacobian(bound.form, coordinates, values)
+    curvature = SmoothCurvature(bound.function, bound.layout, bound.form.evaluate(values))
+    direction = residual = -jacobian.adjoint(curvature.dual)
+    first = length(residual)
+    for _ in range(STEPS):
+        if not length(residual) > 1e-6 * first:
+            break
+        product, square = jacobian.adjoint(curvature.apply(jacobian.forward(direction))), residual @ residual
+        x += (step := square / (direction @ product)) * direction
+        residual = residual - step * product
+        direction = residual + (residual @ residual) / square * direction
+
+    def deviation(t: Array) -> float:
+        return math.sqrt(max(t @ curvature.apply(t), 0.0) / (bound.layout.weight * t.size))
+
+    if noise is None:
+        spread = deviation(curvature.argument - curvature.argument.mean())
+        level = max(deviation(as_real(bound.form.evaluate(values))), LEAST_NOISE * spread)
+    else:
+        level = noise / math.sqrt(width(bound.form.dtype))
+    roots = np.sqrt(np.full(bound.form.size, curvature.diagonal() * bound.layout.weight)).repeat(
+        width(bound.form.dtype)
+    )
+    pull = level * length(jacobian.adjoint(roots * np.random.default_rng(0).standard_normal(jacobian.rows)))
+    for k, weight in enumerate(weights):
+        scaled = [term for term in problem._objective._terms if any(factor is weight for factor in term.factors)]
+        if any(term is fit for term in scaled):
+            scaled = [
+                term for term in problem._objective._terms if all(factor is not weight for factor in term.factors)
+            ]
+        total = np.zeros(coordinates.size)
+        for term in scaled:
+            own = BoundTerm.of(term, lowering)
+            Jacobian(own.form, coordinates, values).add_adjoint(_subgradient(own, own.form.evaluate(values)), total)
+        ratio = np.divide(pull, length(total) * math.sqrt(len(weights)))
+        if 0 < ratio < np.inf:
+            factors[k] = 1 / ratio if any(factor is weight for factor in fit.factors) else ratio
+    return factors
+
+
+def _subgradient(bound: BoundTerm, t: Array) -> Array:
+    """For a nonsmooth term, that at the end of a short prox step. A constraint has none to give."""
+    out = np.zeros_like(t)
+    if bound.smooth:
+        bound.function.gradient(t, out)
+    elif 0 < (value := bound.function.value(t)) < math.inf:
+        bound.function.prox(t, step := 1e-3 * length(t) ** 2 / value, out)
+        out = (t - out) / step
+    return as_real(out)

@@ -1,0 +1,137 @@
+"""Chosen weights, against dense criteria and against the truth."""
+
+import re
+
+import numpy as np
+import pylops
+import pytest
+import scipy.ndimage
+
+import mmops as mm
+from mmops.sensitivity.search import line_search
+from models.common.blurs import gaussian
+from models.common.pictures import picture, psnr
+
+pytestmark = pytest.mark.filterwarnings("error")
+GRID = np.linspace(0, 1, 60)
+BLUR, TRUTH = np.exp(-(((GRID - GRID[:, None]) / 0.05) ** 2)) / 5, np.sin(7 * GRID) ** 2
+D = np.diff(np.eye(60), axis=0)
+
+
+def solves(result):
+    return int(re.search(r"in (\d+) solves", result.message)[1])
+
+
+def criterion(A, y, prior, noise):
+    """SURE or GCV of a linear estimate. A complex datum counts as one."""
+    hat = A @ np.linalg.solve(A.conj().T @ A + prior, A.conj().T)
+    squares, freedom = np.linalg.norm(hat @ y - y) ** 2, np.trace(hat).real
+    return squares / (len(y) - freedom) ** 2 if noise is None else squares + 2 * noise**2 * freedom
+
+
+@pytest.mark.parametrize("noise", [0.05, None])
+@pytest.mark.parametrize("start", [1e-7, 1e5])
+@pytest.mark.parametrize("form", ["prior", "fit", "square", "masked", "complex", "correlated"])
+def test_the_criterion_is_minimised_from_any_start(form, start, noise):
+    random, x = np.random.default_rng(0), mm.Variable(60, dtype=complex if form == "complex" else float)
+    weight, options, whitening = mm.Parameter(start**0.5 if form == "square" else start), {}, np.eye(60)
+    errors = random.standard_normal((60, 2)) @ ([0.5**0.5, 0.5**0.5 * 1j] if form == "complex" else [1, 0])
+    if form == "masked":
+        options["weights"] = np.tile([0, 1, 4], 20)
+        whitening = np.diag(np.sqrt(options["weights"]))[options["weights"] > 0]
+    if form == "correlated":
+        options["covariance"] = np.exp(-np.abs(GRID - GRID[:, None]) / 0.02)
+        whitening = np.linalg.inv(np.linalg.cholesky(options["covariance"]))
+    y = BLUR @ TRUTH + 0.05 * np.linalg.pinv(whitening) @ errors[: len(whitening)]
+    fit, prior = mm.least_squares(BLUR @ x - y, **options), mm.least_squares(D @ x)
+    objective = {"fit": weight * fit + prior, "square": fit + mm.least_squares(weight * (D @ x))}
+    before, best = (
+        weight.value,
+        mm.Problem(objective.get(form, fit + weight * prior)).tune([weight], fit=fit, noise=noise),
+    )
+    chosen = float(best[weight]) ** {"fit": -1, "square": 2}.get(form, 1)
+    risks = [
+        criterion(whitening @ BLUR, whitening @ y, w * D.T @ D, noise) for w in (chosen, *np.geomspace(1e-2, 1e2, 60))
+    ]
+    assert risks[0] <= 1.003 * min(risks)
+    assert best.converged and weight.value == before and (solves(best) <= 12 or form == "square")
+
+
+def test_two_weights():
+    random, x, weights = np.random.default_rng(0), mm.Variable(60), [mm.Parameter(1.0), mm.Parameter(1.0)]
+    y = BLUR @ np.r_[TRUTH[:30], 0.1 * TRUTH[30:]] + random.normal(0, 0.05, 60)
+    halves = [D[:30], D[30:]]
+    priors = sum(weight * mm.least_squares(half @ x) for weight, half in zip(weights, halves, strict=True))
+    best = mm.Problem(mm.least_squares(BLUR @ x - y) + priors).tune(weights, noise=0.05)
+
+    def risk(first, second):
+        return criterion(BLUR, y, first * halves[0].T @ halves[0] + second * halves[1].T @ halves[1], 0.05)
+
+    grid = np.geomspace(1e-2, 1e3, 16)
+    assert risk(*(best[weight] for weight in weights)) <= 1.005 * min(risk(a, b) for a in grid for b in grid)
+    assert best[weights[1]] > 3 * best[weights[0]]
+
+
+@pytest.mark.parametrize("blurred", [False, True])
+def test_photographs(blurred):
+    truth, noise, x, weight = picture("camera", 64), 0.01 if blurred else 0.07, mm.Variable((64, 64)), mm.Parameter(1.0)
+    kernel = gaussian(1.2) if blurred else np.ones((1, 1))
+    y = scipy.ndimage.convolve(truth, kernel, mode="wrap") + np.random.default_rng(0).normal(0, noise, truth.shape)
+    fit = mm.least_squares((mm.convolve(kernel, x, "periodic") if blurred else x) - y)
+    smoothed = mm.hyperbolic(pylops.Gradient(x.shape, kind="forward") @ x, 0.01, axis=0)
+    problem = mm.Problem(fit + weight * (smoothed if blurred else mm.total_variation(x)))
+    top = max(
+        psnr(result[x], truth) for result in problem.path(weight, np.geomspace(0.15, 0.02, 7) / (100 if blurred else 1))
+    )
+    for level, margin in ((noise, 0.3), (None, 0.6)):
+        best = problem.tune([weight], fit=fit, noise=level)
+        assert psnr(best[x], truth) > top - margin and solves(best) <= 12
+
+
+def test_held_out_data():
+    random, x, weight = np.random.default_rng(0), mm.Variable(30), mm.Parameter(1e-3)
+    A = random.standard_normal((2200, 30))
+    labels = np.where(A[:, :3].sum(1) + random.logistic(size=2200) > 0, 1, -1)
+    problem, test = (
+        mm.Problem(mm.logistic(A[:200] @ x, labels[:200]) + weight * mm.l1(x)),
+        mm.logistic(A[200:] @ x, labels[200:]),
+    )
+    losses = [mm.Problem(test).value(result) for result in problem.path(weight, np.geomspace(30, 0.1, 15))]
+    assert mm.Problem(test).value(problem.tune(weight, held_out=test)) <= 1.002 * min(losses)
+    best = problem.tune(weight)
+    assert mm.Problem(test).value(best) <= 1.06 * min(losses) < losses[-1]
+    weight.value = float(best[weight])
+    assert best.value == pytest.approx(problem.solve().value)
+
+
+@pytest.mark.parametrize("centre", [-15, -0.3, 0, 4])
+def test_the_search_crosses_a_plateau(centre):
+    place, bracketed = line_search(lambda s: 2 - np.exp(-((s - centre) ** 2) / 8) if s < centre + 6 else 2.0, 1e-5)
+    assert bracketed and place == pytest.approx(centre, abs=0.25)
+
+
+def test_a_criterion_with_no_minimum_is_reported():
+    x, weight = mm.Variable(60), mm.Parameter(1.0)
+    problem = mm.Problem(mm.least_squares(x - 0.1 * TRUTH) + weight * mm.least_squares(x))
+    with pytest.warns(UserWarning, match="no clear minimum"):
+        assert np.abs(problem.tune(weight, noise=1.0)[x]).max() < 1e-4
+
+
+def test_bad_requests():
+    x, weight, data = mm.Variable(60), mm.Parameter(1.0), mm.Parameter(TRUTH)
+    fit, robust = mm.least_squares(x - data), mm.huber(x - 1, 0.1)
+    problem = mm.Problem(fit + robust + weight * mm.l1(x))
+    for weights, keywords, cause in [
+        ([], {}, "at least one"),
+        (mm.Parameter(1.0), {}, "not a parameter"),
+        (data, {}, "single positive"),
+        (weight, {}, "2 terms"),
+        (weight, {"fit": mm.cauchy(x, 1.0)}, "not a term"),
+        (weight, {"fit": fit + robust}, "one term"),
+        (weight, {"fit": fit, "noise": 0}, "positive"),
+        (weight, {"fit": robust, "noise": 1}, "least-squares"),
+        (weight, {"fit": fit, "held_out": 1.5}, "share"),
+        (weight, {"fit": fit, "held_out": 0.5, "noise": 1}, "not both"),
+    ]:
+        with pytest.raises(mm.ModelError, match=cause):
+            problem.tune(weights, **keywords)
