@@ -29,14 +29,14 @@ FIELD_STEP = 1e-6
 
 
 def term_gradients(
-    summand: Summand, lifting: Lifting, adjoint: Array, change: Array
+    summand: Summand, lifting: Lifting, adjoint: Array, change: Array, scales: Array
 ) -> Iterator[Mapping[Parameter, Array]]:
     """The term's contributions, to be added up. The parameters must have their values at the answer."""
     term, jacobian, dtype = summand.bound.term, summand.jacobian, summand.bound.form.dtype
     if lifting.holds_parameters(term.argument):
         own = {variable: jacobian.values[variable] for variable in jacobian.form.variables}
         yield lifting.pull_back(term.argument, -change.view(dtype), own)
-        step, ends = jacobian.displaced(adjoint)
+        step, ends = jacobian.displaced(adjoint, scales)
         if step:
             ahead, behind = (lifting.pull_back(term.argument, summand.curvature.dual.view(dtype), end) for end in ends)
             yield {parameter: (behind[parameter] - ahead[parameter]) / (2 * step) for parameter in ahead}
@@ -117,7 +117,7 @@ class _Penalty:
         return np.asarray(sum(unit * self._by_entry(along, unit * steps) / steps for unit in units))
 
     def _by_entry(self, along: Callable[[Array], Array], steps: Array) -> Array:
-        """The derivative along each entry's step. If an entry acts only where it lies, one difference gives them all."""
+        """The derivative along each entry's step. If entries act only where they lie, one difference gives all."""
         if steps.size == 1:
             return np.full(steps.shape, along(steps).sum())
         rows, mixed = along(steps), 1 + probe(steps.size, float).reshape(steps.shape) ** 2

@@ -14,6 +14,7 @@ from mmops.sensitivity.answers import Solvable
 from mmops.sensitivity.curvatures import SmoothCurvature
 from mmops.sensitivity.hessian import BoundTerm
 from mmops.sensitivity.jacobians import Coordinates, Jacobian, is_affine, width
+from mmops.solving.settings import assigned, parameters_in
 
 # Conjugate gradients on the fit alone. So few give an estimate with the answer's scale, and little amplified noise.
 STEPS = 6
@@ -56,19 +57,24 @@ def balanced(problem: Solvable, weights: Sequence[Parameter], fit: Term, noise: 
         width(bound.form.dtype)
     )
     pull = level * length(jacobian.adjoint(roots * np.random.default_rng(0).standard_normal(jacobian.rows)))
-    for k, weight in enumerate(weights):
-        scaled = [term for term in problem._objective._terms if any(factor is weight for factor in term.factors)]
-        if any(term is fit for term in scaled):
-            scaled = [
-                term for term in problem._objective._terms if all(factor is not weight for factor in term.factors)
-            ]
-        total = np.zeros(coordinates.size)
-        for term in scaled:
-            own = BoundTerm.of(term, lowering)
+
+    def imbalance(terms: Sequence[Term]) -> float:
+        """The logarithm of the terms' pull over the noise's, at the parameters' present values."""
+        total, fresh = np.zeros(coordinates.size), Lowering(float, False, problem._operators)
+        for own in (BoundTerm.of(term, fresh) for term in terms):
             Jacobian(own.form, coordinates, values).add_adjoint(_subgradient(own, own.form.evaluate(values)), total)
-        ratio = np.divide(pull, length(total) * math.sqrt(len(weights)))
-        if 0 < ratio < np.inf:
-            factors[k] = 1 / ratio if any(factor is weight for factor in fit.factors) else ratio
+        noises = pull * BoundTerm.of(fit, fresh).layout.weight / bound.layout.weight
+        return float(np.log(np.divide(length(total) * math.sqrt(len(weights)), noises)))
+
+    for k, weight in enumerate(weights):
+        others = [term for term in problem._objective._terms if term is not fit]
+        terms = [term for term in others if weight in parameters_in([term])] or others
+        now = imbalance(terms)
+        with assigned({weight: 2 * weight.value}):
+            power = (imbalance(terms) - now) / math.log(2)
+        # Only a parameter that scales the pull as a weight does is moved; a penalty's own width is not.
+        if 0.9 < abs(power) < 2.1 and abs(power - round(power)) < 0.01:
+            factors[k] = math.exp(-now / power)
     return factors
 
 

@@ -72,6 +72,8 @@ class Hessian:
     ----------
     units
         A positive diagonal D that is like K's without those weights. Lengths are measured in it.
+    scales
+        For each unknown, a distance over which the Jacobians may change much: its own size, within limits set by D.
     residual
         How far the conditions are from holding, relative to the root of twice the objective's size.
     resolution
@@ -110,7 +112,8 @@ class Hessian:
             weights = squares * np.count_nonzero(u) if bound.function.entrywise else float(squares.sum())
             jacobian.add_gram_diagonal(weights / size, self.units)
         self.units = np.where(self.units > 1e-200, self.units, typical_size(self.units) or 1.0)
-        kinked = []
+        reach = np.sqrt(size / self.units)
+        self.scales, kinked = np.clip(np.abs(self.x), 1e-2 * reach, reach), []
         for bound, jacobian, t, u in nonsmooth:
             own = (jacobian.lengths(self.units**-0.5) ** 2).reshape(-1, wide := width(t.dtype)).mean(1).repeat(wide)
             own = np.where(own > 0, own, typical_size(own) or 1.0)
@@ -123,11 +126,11 @@ class Hessian:
         for part in kinked:
             part.count_undecided(min(max(3 * self.residual, 1e-5), 0.03))
         coarsest = max(epsilon(variable.dtype) for variable in self.values)
-        differenced = bool(self.nonaffine) or any(summand.curvature.differenced for summand in self.summands)
+        differenced = any(summand.curvature.differenced for summand in self.summands)
         self.resolution = max(1e-14, (30 * coarsest) ** 2, 10 * self.rounding, 1e-9 * differenced)
         if self.nonaffine:
             # A symmetry of a product gives a null vector only where the gradient vanishes.
-            self.resolution = max(self.resolution, min(10 * self.residual, 1e-4))
+            self.resolution = max(self.resolution, 1e-11, min(10 * self.residual, 1e-4))
 
     @functools.cached_property
     def compliant(self) -> list[Summand]:
@@ -155,7 +158,7 @@ class Hessian:
         """Σ ∇²⟨uₖ, tₖ⟩ ``vector``."""
         out = np.zeros(self.size)
         for summand in self.nonaffine:
-            summand.jacobian.add_second_order(summand.curvature.dual, vector, out)
+            summand.jacobian.add_second_order(summand.curvature.dual, vector, self.scales, out)
         return out
 
     def apply(self, vector: Array) -> Array:

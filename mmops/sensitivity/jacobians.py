@@ -120,18 +120,17 @@ class Jacobian:
             total += scipy.sparse.csr_array((rows.data, rows.indices + start, rows.indptr), shape=total.shape)
         return total
 
-    def displaced(self, vector: Array) -> tuple[float, list[dict[Variable, Array]]]:
-        """A short step h, and the values at x + h ``vector`` and x − h ``vector``. It is zero if they would not move."""
-        moves = {v: self.coordinates.part(vector, v) for v in self.form.variables}
-        speed = max(
-            (np.abs(move).max() / (np.abs(self.values[v]).max() or 1.0) for v, move in moves.items()), default=0
-        )
-        step = JACOBIAN_STEP / float(speed) if speed else 0.0
-        return step, [{v: self.values[v] + signed * move for v, move in moves.items()} for signed in (step, -step)]
+    def displaced(self, vector: Array, scales: Array) -> tuple[float, list[dict[Variable, Array]]]:
+        """A step h that is short beside ``scales``, and the values at x ± h ``vector``. Zero if nothing would move."""
+        spans = [self.coordinates.spans[variable] for variable in self.form.variables]
+        speed = max((float(np.max(np.abs(vector[span]) / scales[span])) for span in spans), default=0.0)
+        step, moves = JACOBIAN_STEP / speed if speed else 0.0, self.form.variables
+        ends = ({v: self.values[v] + h * self.coordinates.part(vector, v) for v in moves} for h in (step, -step))
+        return step, list(ends)
 
-    def add_second_order(self, dual: Array, vector: Array, out: Array) -> None:
+    def add_second_order(self, dual: Array, vector: Array, scales: Array, out: Array) -> None:
         """Add ∇²⟨dual, form⟩ ``vector``, the part of the Hessian that the Gauss-Newton matrix lacks."""
-        step, ends = self.displaced(vector)
+        step, ends = self.displaced(vector, scales)
         if step:
             ahead, behind = (Jacobian(self.form, self.coordinates, end).adjoint(dual) for end in ends)
             out += (ahead - behind) / (2 * step)

@@ -102,7 +102,7 @@ class Sensitivity:
         with np.errstate(all="ignore"), at_settings(self.result):
             solution = self._inverted(tuning.GRADIENT_BUDGET).solve(side)
             for summand, change in zip(hessian.summands, solution.changes, strict=True):
-                parts += term_gradients(summand, lifting, solution.vector, change)
+                parts += term_gradients(summand, lifting, solution.vector, change, hessian.scales)
         for part in parts:
             for parameter, value in part.items():
                 totals[parameter] += value
@@ -186,8 +186,9 @@ class Sensitivity:
         rows = laplace.undetermined(inverse, jacobian)
         if count := int(rows.reshape(e.size, -1).any(1).sum()):
             message = (
-                f"The objective does not determine {count:,} of the {e.size:,} entries of {e._text(self.result._names)}, "
-                f"since it is flat along a direction that changes them. They {outcome}. Add data or a prior."
+                f"The objective does not determine {count:,} of the {e.size:,} entries of "
+                f"{e._text(self.result._names)}, since it is flat along a direction that changes them. They {outcome}. "
+                "Add data or a prior."
             )
             warnings.warn(message, stacklevel=3)
         if inverse.unfinished:

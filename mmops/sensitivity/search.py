@@ -3,15 +3,14 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
 import scipy.optimize
 
 from mmops.arrays import Array
 
 # The first step, the growth of later ones, and the furthest that a search goes: a factor of 10¹⁰.
 FIRST_STEP, GROWTH, REACH = 0.7, 1.6, 23.0
-# Near the best weight, the error changes by under 0.05 dB over this distance.
-RESOLUTION = 0.12
+# Near the best weight, the error changes by under 0.01 dB over this distance.
+RESOLUTION = 0.06
 MOST_REFINEMENTS = 6
 # Evaluations for each weight, when there are several.
 EVALUATIONS = 8
@@ -70,7 +69,7 @@ def search(function: Callable[[Array], float], start: Array, flat: float) -> boo
     shift, bracketed = line_search(lambda s: cached(start + s), flat)
     if start.size == 1:
         return bracketed
-    options = {"initial_tr_radius": 1.0, "final_tr_radius": 2 * RESOLUTION, "maxfev": EVALUATIONS * start.size + 1}
+    options = {"initial_tr_radius": 1.0, "final_tr_radius": 4 * RESOLUTION, "maxfev": EVALUATIONS * start.size + 1}
     bounds = scipy.optimize.Bounds(start - 2 * REACH, start + 2 * REACH)
     scipy.optimize.minimize(cached, start + shift, method="COBYQA", bounds=bounds, options=options)
     return True

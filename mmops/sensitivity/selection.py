@@ -106,7 +106,8 @@ def _weights(problem: Solvable, given: Any) -> list[Parameter]:
     for weight in weights:
         if not isinstance(weight, Parameter) or weight not in problem._parameters:
             raise ModelError(
-                f"{weight!r} is not a parameter of this problem. Declare it with mm.Parameter, and use it in the objective."
+                f"{weight!r} is not a parameter of this problem. Declare it with mm.Parameter, "
+                "and use it in the objective."
             )
         if weight.size != 1 or as_array(weight.value, weight.name).dtype.kind == "c":
             raise ModelError(f"tune chooses single positive numbers, and {weight.name} does not hold one.")

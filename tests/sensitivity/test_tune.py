@@ -54,7 +54,7 @@ def test_the_criterion_is_minimised_from_any_start(form, start, noise):
         criterion(whitening @ BLUR, whitening @ y, w * D.T @ D, noise) for w in (chosen, *np.geomspace(1e-2, 1e2, 60))
     ]
     assert risks[0] <= 1.003 * min(risks)
-    assert best.converged and weight.value == before and (solves(best) <= 12 or form == "square")
+    assert best.converged and weight.value == before and solves(best) <= 12
 
 
 def test_two_weights():
