@@ -1,6 +1,7 @@
 """Remove a known blur from a photograph, with an edge-preserving prior.
 
-Without --input, scikit-image's camera photograph is blurred and restored.
+Without --input, scikit-image's camera photograph is blurred and restored. With it, the weight of the prior is chosen
+from the data unless --weight is given.
 """
 
 from collections.abc import Sequence
@@ -20,7 +21,7 @@ def make_data(size: int = 512, seed: int = 0) -> Blurred:
     return simulate(picture("camera", size), gaussian(SIGMA), 0.01, seed)
 
 
-def declare(data: Blurred, weight: float = WEIGHT) -> tuple[mm.Problem, mm.Expression]:
+def declare(data: Blurred, weight: float | mm.Expression = WEIGHT) -> tuple[mm.Problem, mm.Expression]:
     """The problem, and the part of its unknown that lies in the frame."""
     # Light from outside the frame was blurred into it. Solving for that margin too keeps the edges from ringing.
     start, frame = extend(data.observed, data.kernel.shape)
@@ -31,7 +32,9 @@ def declare(data: Blurred, weight: float = WEIGHT) -> tuple[mm.Problem, mm.Expre
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    with restoration_command("deblur", __doc__, 512, SIGMA, WEIGHT).running(argv) as args:
+    with restoration_command("deblur", __doc__, 512, SIGMA, None).running(argv) as args:
+        if args.input is None:
+            args.weight = args.weight or WEIGHT
         restore(args, declare, tol=1e-4)
 
 

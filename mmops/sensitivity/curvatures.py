@@ -8,6 +8,7 @@ With a compliance c > 0 this is du = M (dt + c du), where M = (I − J) (σ J + 
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -104,7 +105,8 @@ class SmoothCurvature(TermCurvature):
     def __init__(self, function: SmoothEvaluator, layout: Layout, t: Array) -> None:
         self.function, self.layout, self.argument = function, layout, as_real(t)
         self.dual, self._product = self.response(function), hessian_product(function, t)
-        self._weight, self._middle = function.hessian() or (None, None)
+        constant: tuple[Any, object] = function.hessian() or (None, None)
+        self._weight, self._middle = constant
         self._separable = isinstance(function, SeparableEvaluator)
         self.differenced = not self._separable and self._weight is None
         if isinstance(self._middle, LinearMap):

@@ -13,7 +13,7 @@ from mmops.operators.facts.probes import length
 from mmops.sensitivity.answers import Solvable
 from mmops.sensitivity.curvatures import SmoothCurvature
 from mmops.sensitivity.hessian import BoundTerm
-from mmops.sensitivity.jacobians import Coordinates, Jacobian, is_affine, width
+from mmops.sensitivity.jacobians import Coordinates, Jacobian, width
 from mmops.solving.settings import assigned, parameters_in
 
 # Conjugate gradients on the fit alone. So few give an estimate with the answer's scale, and little amplified noise.
@@ -30,7 +30,7 @@ def balanced(problem: Solvable, weights: Sequence[Parameter], fit: Term, noise: 
     """
     lowering, coordinates = Lowering(float, False, problem._operators), Coordinates(problem._names)
     bound, x, factors = BoundTerm.of(fit, lowering), np.zeros(coordinates.size), np.ones(len(weights))
-    if not (bound.smooth and bound.function.traits.quadratic and is_affine(bound.form)):
+    if not (bound.smooth and bound.function.traits.quadratic and bound.form.affine):
         return factors
     values = {variable: coordinates.part(x, variable) for variable in problem._names}
     jacobian = Jacobian(bound.form, coordinates, values)
@@ -46,7 +46,7 @@ def balanced(problem: Solvable, weights: Sequence[Parameter], fit: Term, noise: 
         direction = residual + (residual @ residual) / square * direction
 
     def deviation(t: Array) -> float:
-        return math.sqrt(max(t @ curvature.apply(t), 0.0) / (bound.layout.weight * t.size))
+        return math.sqrt(max(float(t @ curvature.apply(t)), 0.0) / (bound.layout.weight * t.size))
 
     if noise is None:
         spread = deviation(curvature.argument - curvature.argument.mean())

@@ -23,7 +23,7 @@ from mmops.operators.facts.probes import length
 from mmops.penalties.base import Layout
 from mmops.penalties.prox import ProxPenalty
 from mmops.sensitivity.curvatures import ProxCurvature, SmoothCurvature, TermCurvature
-from mmops.sensitivity.jacobians import Coordinates, Jacobian, is_affine, width
+from mmops.sensitivity.jacobians import Coordinates, Jacobian, width
 from mmops.solving.result import Result
 from mmops.solving.settings import assigned
 
@@ -119,7 +119,7 @@ class Hessian:
             own = np.where(own > 0, own, typical_size(own) or 1.0)
             kinked.append(ProxCurvature(bound.function, bound.layout, t, u, own, size / self.size))
             self.summands.append(Summand(bound, jacobian, kinked[-1]))
-        self.nonaffine = [summand for summand in self.summands if not is_affine(summand.bound.form)]
+        self.nonaffine = [summand for summand in self.summands if not summand.bound.form.affine]
         misses = [self.pulled_back([summand.curvature.dual for summand in self.summands]) / np.sqrt(self.units)]
         misses += [(part.nearest - part.argument) / np.sqrt(part.step) for part in kinked]
         self.residual = math.hypot(*map(length, misses)) / math.sqrt(2 * size)

@@ -1,5 +1,6 @@
 """Σ, the inverse of the Hessian on the face of the answer: products with it, samples from it, and its null space."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Iterator
@@ -19,14 +20,21 @@ MOST_ROUNDS = 40
 ROUND_TOLERANCE = 1e-4
 # A sample's own scatter is far larger than this error.
 SAMPLE_TOLERANCE = 1e-4
+# The multiples of D that are tried in turn against negative curvature.
+DAMPINGS = (0.0, 1e-3, 1e-2, 1e-1)
+
+
+class NegativeCurvature(ModelError):
+    """The Hessian is not positive on the face."""
 
 
 class Solution(NamedTuple):
-    """Σ g, the change of each term's dual, and the residual relative to g."""
+    """Σ g, the change of each term's dual, and the residual relative to g. ``damping`` times D was added to K."""
 
     vector: Array
     changes: list[Array]
     error: float
+    damping: float = 0.0
 
 
 class _Step(NamedTuple):
@@ -54,7 +62,14 @@ class Inverse:
         # Whether conjugate gradients have ever run out of steps.
         self.unfinished = False
 
-    def solve(self, g: Array, tolerance: float = 0.0) -> Solution:
+    def damped_solve(self, g: Array, tolerance: float = 0.0) -> Solution:
+        """With the least damping that makes K positive. Large nonconvex solves often end at a faint saddle."""
+        for damping in DAMPINGS[:-1]:
+            with contextlib.suppress(NegativeCurvature):
+                return self.solve(g, tolerance, damping)
+        return self.solve(g, tolerance, DAMPINGS[-1])
+
+    def solve(self, g: Array, tolerance: float = 0.0, damping: float = 0.0) -> Solution:
         """``error`` stays large if g has a part along a direction with no curvature."""
         hessian, tolerance = self.hessian, max(tolerance, self.tolerance)
         compliant = set(map(id, hessian.compliant))
@@ -65,16 +80,17 @@ class Inverse:
         best = Solution(x, weighted, float(scale > 0))
         for count in range(MOST_ROUNDS * (scale > 0)):
             inner = max(0.3 * tolerance / best.error, ROUND_TOLERANCE * self.preconditioner.soft, 1e-8)
-            move, finished = self._shifted_solve(residual, min(inner, 0.1))
+            move, finished = self._shifted_solve(residual, min(inner, 0.1), damping)
             x, weighted = x + move, [old + new for old, new in zip(weighted, hessian.changes(move), strict=True)]
             changes = [own + more for own, more in zip(weighted, carried, strict=True)]
             for k, summand in enumerate(hessian.summands):
                 if id(summand) in compliant:
                     carried[k] = summand.curvature.apply(summand.curvature.compliance * changes[k])
             residual = g - hessian.pulled_back([own + more for own, more in zip(weighted, carried, strict=True)], x)
+            residual -= damping * hessian.units * x
             error, previous = self._dual_length(residual) / scale, best.error
             if error < previous or not count:
-                best = Solution(x, changes, error)
+                best = Solution(x, changes, error, damping)
             if error <= tolerance or not finished or (count > 1 and error > (0.9 if compliant else 0.5) * previous):
                 break
         return best
@@ -142,24 +158,24 @@ class Inverse:
             np.asarray(first + solve(residual)) if self.hessian.compliant or self.hessian.resolution > 1e-13 else first
         )
 
-    def _shifted_solve(self, side: Array, tolerance: float) -> tuple[Array, bool]:
+    def _shifted_solve(self, side: Array, tolerance: float, damping: float = 0.0) -> tuple[Array, bool]:
         x, count = np.zeros_like(side), 0
-        for step in self._steps(side, tolerance):
+        for step in self._steps(side, tolerance, damping):
             x += step.length * step.direction
             count += 1
         return x, count < MOST_CONJUGATE_GRADIENTS
 
-    def _steps(self, residual: Array, tolerance: float) -> Iterator[_Step]:
+    def _steps(self, residual: Array, tolerance: float, damping: float = 0.0) -> Iterator[_Step]:
         """Preconditioned conjugate gradients on K + δD."""
         direction = preconditioned = self.preconditioner.solve(residual)
         square = float(residual @ preconditioned)
-        enough = tolerance**2 * square
+        enough, shift = tolerance**2 * square, self._shift + damping * self.hessian.units
         for _ in range(MOST_CONJUGATE_GRADIENTS):
             if square <= enough:
                 return
-            product = self.hessian.apply(direction) + self._shift * direction
+            product = self.hessian.apply(direction) + shift * direction
             if not (curvature := float(direction @ product)) > 0:
-                raise ModelError(
+                raise NegativeCurvature(
                     "The objective curves downward at this result, so it is not a minimum, or not near enough to one. "
                     "Go on with solve(init=result, tol=1e-10)."
                 )

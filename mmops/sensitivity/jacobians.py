@@ -50,10 +50,6 @@ def partial(form: Form, variable: Variable, values: Values) -> LinearMap | None:
     return form.jacobian(frozenset({variable}), lambda linear, own: linear if own == variable else None, values)
 
 
-def is_affine(form: Form) -> bool:
-    return all(isinstance(s, Variable) or (isinstance(s, Form) and is_affine(s)) for _, s in form.parts)
-
-
 class Jacobian:
     """The derivative L of a form at ``values``, from `Coordinates` to the real coordinates of the form."""
 

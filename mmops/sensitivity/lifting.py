@@ -8,6 +8,7 @@ from mmops.arrays import Array, flat_over, is_complex, positions
 from mmops.modelling import expressions as nodes
 from mmops.modelling.expressions import Expression
 from mmops.modelling.forms import Form, Values
+from mmops.modelling.formulas import Formula
 from mmops.modelling.lowering import Lowering, OperatorCache
 from mmops.modelling.rules import Elementwise
 from mmops.modelling.symbols import Parameter, Variable
@@ -45,7 +46,9 @@ class Lifting(Lowering):
             child, divisor = children[0], children[0].evaluate(self.values)
             slope = build.diagonal(-(divisor**-2), child.size, child.dtype)
             return Form(child.size, child.dtype, ((slope, child),), 2 / divisor, child.depth + 1)
-        if isinstance(node, nodes.Sum) or (isinstance(node, nodes.Product) and isinstance(node.rule, Elementwise)):
+        product = isinstance(node, nodes.Product) and isinstance(node.rule, Elementwise)
+        formula = isinstance(node, nodes.Mapped) and isinstance(node.mapping, Formula)
+        if product or formula or isinstance(node, nodes.Sum):
             return self._broadcast(node, children)
         return super()._lower(node, children)
 

@@ -100,13 +100,19 @@ class Sensitivity:
             jacobian.add_adjoint(as_real(cotangent), side)
             parts.append(lifting.pull_back(expression, cotangent, hessian.values))
         with np.errstate(all="ignore"), at_settings(self.result):
-            solution = self._inverted(tuning.GRADIENT_BUDGET).solve(side)
+            solution = self._inverted(tuning.GRADIENT_BUDGET).damped_solve(side)
             for summand, change in zip(hessian.summands, solution.changes, strict=True):
                 parts += term_gradients(summand, lifting, solution.vector, change, hessian.scales)
         for part in parts:
             for parameter, value in part.items():
                 totals[parameter] += value
-        if not solution.error <= max(LARGEST_ERROR, 10 * hessian.resolution):
+        if solution.damping:
+            message = (
+                f"The objective curves slightly downward at this result, so {solution.damping:g} of the Hessian's "
+                "diagonal was added to it, and the gradient is approximate. Go on with solve(init=result, tol=1e-10)."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        elif not solution.error <= max(LARGEST_ERROR, 10 * hessian.resolution):
             message = (
                 f"The solve with the Hessian misses by {solution.error:.0e}, so this gradient is unreliable. The loss "
                 "changes along a direction that the objective does not determine, or hardly: the answer is not unique. "

@@ -44,7 +44,7 @@ def degrees_of_freedom(hessian: Hessian, fit: Summand, seed: int) -> float:
     for _ in range(count):
         signs = random.choice([-1.0, 1.0], weights.size)
         side = jacobian.adjoint(fit.curvature.apply(signs / np.where(roots > 0, roots, 1.0)))
-        total += float(jacobian.forward(inverse.solve(side, TOLERANCE).vector) @ (signs * roots))
+        total += float(jacobian.forward(inverse.damped_solve(side, TOLERANCE).vector) @ (signs * roots))
     return total / count
 
 

@@ -40,16 +40,17 @@ def line_search(function: Callable[[float], float], flat: float) -> tuple[float,
         known[end + sign * step] = function(end + sign * step)
     if open_ends:
         return best, False
-    for _ in range(MOST_REFINEMENTS):
+    for count in range(MOST_REFINEMENTS):
         places, best = sorted(known), min(known, key=known.__getitem__)
         low, high = places[places.index(best) - 1], places[places.index(best) + 1]
         below, above = (known[low] - known[best]) / (best - low), (known[high] - known[best]) / (high - best)
         wide = low if best - low > high - best else high
         vertex = best + (below * (high - best) - above * (best - low)) / (2 * (below + above) or math.inf)
         if not abs(vertex - best) >= RESOLUTION:
-            if abs(wide - best) <= 1.1 * FIRST_STEP:
+            # One parabola through a lopsided function may agree by chance.
+            if (narrow := abs(wide - best) <= 1.1 * FIRST_STEP) and count:
                 break
-            vertex = best + 0.4 * (wide - best)
+            vertex = best + 0.4 * ((min(low, high, key=known.__getitem__) if narrow else wide) - best)
         known[vertex] = function(vertex)
     return min(known, key=known.__getitem__), True
 

@@ -156,3 +156,17 @@ def test_a_mistake_gets_one_line_before_any_solve(arguments, named, capsys, monk
     assert named in message
     assert message.count("\n") == 1
     assert Path("good.png").read_bytes() == original
+
+
+def test_the_weight_follows_the_noise_unless_it_is_given(capsys):
+    truth, weights = picture("camera", 48), []
+    for level in (0.003, 0.05):
+        np.save(
+            "a.npy", blurs.blur(truth, blurs.gaussian(1.0)) + np.random.default_rng(0).normal(0, level, truth.shape)
+        )
+        deblur.main(["--input", "a.npy", "--sigma", "1", "--output", "chosen.npy"])
+        weights.append(float(capsys.readouterr().out.partition("Weight ")[2].partition(",")[0]))
+    deblur.main(["--input", "a.npy", "--sigma", "1", "--output", "given.npy", "--weight", "6e-4"])
+    assert "chosen by" not in capsys.readouterr().out
+    assert weights[1] > 20 * weights[0]
+    assert psnr(np.load("chosen.npy"), truth) > psnr(np.load("given.npy"), truth) + 3

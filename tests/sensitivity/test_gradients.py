@@ -120,6 +120,31 @@ def pooled(random):
     return fits + sum(weight * mm.l1(x[k + 1] - x[k]) for k in range(35))
 
 
+def decay(random):
+    """The unknowns differ a millionfold in size, and the residual is large enough for the second derivatives to count."""
+    b, times = mm.Variable(2, init=[200, 4e-4]), P(np.linspace(1, 8, 12))
+    data = P(240 * (1 - np.exp(-0.5 * times.value)) + 20 * random.standard_normal(12))
+    return mm.least_squares(b[0] * (1 - mm.exp(-1000 * b[1] * times ** P(1.1))) - data)
+
+
+def formulas(random):
+    x, residual = regression(random)
+    bent = mm.entrywise(lambda t, a: t + a * t**3, residual, P(0.1))
+    counts = mm.poisson(mm.exp(P(random.standard_normal((9, 6)) / 3) @ x), P(random.uniform(1, 4, 9)))
+    return mm.huber(bent, 1.0) + counts + mm.exp(P(0.5)) * mm.l1(x) + mm.least_squares(x * x - P(0.1))
+
+
+def moduli(random):
+    z, residual = regression(random, columns=3, dtype=complex)
+    return mm.least_squares(residual) + P(0.05) * mm.least_squares(mm.abs2(residual) - P(random.uniform(0, 1, 14)))
+
+
+def simulated(random):
+    x, A = mm.Variable(4), random.standard_normal((9, 4))
+    forward = mm.Nonlinear(lambda x: (np.sinh(A @ x), np.cosh(A @ x)[:, None] * A), (9,))
+    return mm.least_squares(forward(P(1.2) * x + P(np.full(4, 0.1))) - P(random.standard_normal(9))) + P(0.3) * mm.l1(x)
+
+
 def answer(problem, **keywords):
     with warnings.catch_warnings(action="ignore"):
         return problem.solve(**{"tol": 1e-12, "max_iter": 3000, **keywords})
@@ -148,7 +173,7 @@ def compare(problem, random, step=1e-4, rtol=5e-4):
 
 
 MODELS = [smooth, shared, lasso, fused, groups, real_and_complex, variation, trend, median, constraints, simplex]
-MODELS += [nuclear, orthogonal, concave, likelihoods, product, pooled]
+MODELS += [nuclear, orthogonal, concave, likelihoods, product, pooled, decay, formulas, moduli, simulated]
 
 
 @pytest.mark.parametrize("model", [model for model in MODELS if model is not variation])
@@ -234,6 +259,19 @@ def test_an_answer_at_a_change_of_face_is_reported():
     problem = mm.Problem(mm.least_squares(x - [1.0, 3.0]) + weight * mm.l1(x))
     with pytest.warns(UserWarning, match="face is uncertain"):
         problem.sensitivity(problem.solve()).gradient({x: 1.0})
+
+
+@pytest.mark.parametrize("weight", [0.503, 2.0])
+def test_a_saddle_is_reported(weight):
+    x, centre = mm.Variable(1), P(0.0)
+    wells = mm.cauchy(x - 3**0.5, 1.0) + mm.cauchy(x + 3**0.5, 1.0)
+    problem = mm.Problem(mm.least_squares(x - centre) + 4 * weight * wells)
+    with warnings.catch_warnings(action="ignore"):
+        local = problem.sensitivity(problem.solve(max_iter=0, tol=0), refine=False)
+    with pytest.warns(mm.ConvergenceWarning, match="downward") if weight < 1 else pytest.raises(mm.ModelError):
+        local.gradient({x: 1.0})
+    with pytest.raises(mm.ModelError, match="not a minimum"):
+        local.std(x)
 
 
 def test_which_results_are_taken(tmp_path):
