@@ -14,9 +14,10 @@ import numpy as np
 from mmops.arrays import Array, current
 from mmops.errors import ModelError
 from mmops.linalg.system import typical_size
-from mmops.modelling.forms import Form
+from mmops.modelling.forms import Composition, Form
 from mmops.modelling.lowering import Lowering, OperatorCache
 from mmops.modelling.normalising import entry_weights, without_missing
+from mmops.modelling.simulators import Run
 from mmops.modelling.terms import Objective, Term
 from mmops.operators.base import epsilon
 from mmops.operators.facts.probes import length
@@ -114,6 +115,11 @@ class Hessian:
         self.units = np.where(self.units > 1e-200, self.units, typical_size(self.units) or 1.0)
         reach = np.sqrt(size / self.units)
         self.scales, kinked = np.clip(np.abs(self.x), 1e-2 * reach, reach), []
+        for _, bound in terms:
+            runs = (source.at(self.values) for source in bound.form.sources() if isinstance(source, Composition))
+            self.rounding = max([self.rounding, *(run.eps for run in runs if isinstance(run, Run))])
+        # The best step of a central difference goes as the cube root of the rounding.
+        self.scales *= (self.rounding / epsilon(float)) ** (1 / 3)
         for bound, jacobian, t, u in nonsmooth:
             own = (jacobian.lengths(self.units**-0.5) ** 2).reshape(-1, wide := width(t.dtype)).mean(1).repeat(wide)
             own = np.where(own > 0, own, typical_size(own) or 1.0)

@@ -121,7 +121,7 @@ def pooled(random):
 
 
 def decay(random):
-    """The unknowns differ a millionfold in size, and the residual is large enough for the second derivatives to count."""
+    """The unknowns differ a millionfold in size, and the residual is so large that second derivatives count."""
     b, times = mm.Variable(2, init=[200, 4e-4]), P(np.linspace(1, 8, 12))
     data = P(240 * (1 - np.exp(-0.5 * times.value)) + 20 * random.standard_normal(12))
     return mm.least_squares(b[0] * (1 - mm.exp(-1000 * b[1] * times ** P(1.1))) - data)
@@ -135,7 +135,7 @@ def formulas(random):
 
 
 def moduli(random):
-    z, residual = regression(random, columns=3, dtype=complex)
+    _, residual = regression(random, columns=3, dtype=complex)
     return mm.least_squares(residual) + P(0.05) * mm.least_squares(mm.abs2(residual) - P(random.uniform(0, 1, 14)))
 
 
@@ -233,6 +233,20 @@ def test_single_precision_and_a_loss_of_an_expression():
     active = A[:, result[x] != 0]
     assert found[0].dtype == np.float32 and 0 < active.shape[1] < 8
     assert np.allclose(found, active @ np.linalg.pinv(active) @ y - y, atol=1e-5)
+
+
+def test_a_simulator_in_single_precision():
+    random, found = np.random.default_rng(0), []
+    A, y = random.standard_normal((9, 3)), 2 * random.standard_normal(9)
+    for dtype in (np.float32, np.float64):
+
+        def linearise(x, dtype=dtype):
+            return np.sinh(A @ x).astype(dtype), (np.cosh(A @ x)[:, None] * A).astype(dtype)
+
+        x, data = mm.Variable(3), P(y)
+        problem = mm.Problem(mm.least_squares(mm.Nonlinear(linearise, (9,))(x) - data))
+        found.append(problem.sensitivity(problem.solve()).gradient({x: 1.0})[data])
+    np.testing.assert_allclose(*found, atol=1e-3 * np.abs(found[1]).max())
 
 
 def test_missing_data_and_a_weight_of_zero():
