@@ -108,6 +108,11 @@ FEWEST_PDHG_STEPS, MOST_PDHG_STEPS, PDHG_STEP_NS = 16, 64, 2e7
 # A primal weight changes by at most this factor at a restart, and stays within this factor of the others.
 MOST_WEIGHT_CHANGE, MOST_WEIGHT_SPREAD = 10.0, 1e8
 
+# Generated passes and splitting.
+
+# The most taps of a block's stencils. Compilation takes about a second for every thirty.
+MOST_TAPS = 64
+
 # Coordinate sweeps.
 
 # A working set takes in at least this many of the entries that would move, and at least this share of all.

@@ -1,18 +1,19 @@
 """The steps of a block with nonsmooth terms that have no exact prox."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from mmops.arrays import Weights
 from mmops.errors import ModelError, Obstacle
+from mmops.kernels.primal_dual import Passes
 from mmops.majorants import diagonal
 from mmops.majorants.local import LocalModel
 from mmops.modelling.composite import feasibility_tolerance
 from mmops.planning.choice import Choice, Request
 from mmops.planning.prox_blocks import metric_of, relaxation_of
-from mmops.schemes.composite.dual_loops import DualLoop, GeneralLoop, VariationLoop
+from mmops.planning.stencil_terms import separable_parts, stencil_terms
+from mmops.schemes.composite.dual_loops import DualLoop, GeneralLoop, StencilLoop
 from mmops.schemes.composite.dual_terms import lifted, mean_of
 from mmops.schemes.composite.inexact_vmfb import InexactForwardBackward
 from mmops.schemes.composite.prox_linear import ProxLinear
@@ -50,11 +51,11 @@ def inexact_forward_backward(request: Request) -> Choice:
         if variable not in smooth:
             raise Obstacle(f"no smooth term gives {local.point.model.names[variable]} a metric")
     # Over-relaxation leaves the inexact step's test almost no room for error, so it is off unless asked for.
-    loop, relaxation = _dual_loop(local), relaxation_of(local, options, 1.0)
+    loop, relaxation = _dual_loop(local, options.accelerate), relaxation_of(local, options, 1.0)
     alpha = 0.5 if options.accelerate else 0.45 * relaxation + 0.1
     plain = InexactForwardBackward(local, metric_of(local, options, _majorant), relaxation, loop, alpha)
-    fused, cost = isinstance(loop, VariationLoop), local.step_cost + 5 * loop.cost
-    steps = f"prox step of {_terms(local)}, solved by warm-started dual steps{' in one compiled pass each' * fused}"
+    fused, cost = isinstance(loop, StencilLoop), local.step_cost + 5 * loop.cost
+    steps = f"prox step of {_terms(local)}, solved by warm-started dual steps{' in one pass each' * fused}"
     checked = (_GAP, _STOP) if fused else (_GAP, _NORMS, _STOP)
     if not options.accelerate:
         method = "inexact VMFB" if request.only else "inexact BC-VMFB"
@@ -118,18 +119,18 @@ def _majorant(local: LocalModel, majorant_weight: float, steps: int) -> Weights:
     return lifted(total, local)
 
 
-def _dual_loop(local: LocalModel) -> DualLoop:
-    term = local.composite[0]
-    linear: Any = local.jacobian(term.form)
-    if (
-        local.compiled
-        and len(local.composite) == 1
-        and getattr(linear, "forward_differences", False)
-        and (norms := term.function.norms) is not None
-        and term.form.offset is None
-        and (local.prox is None or local.prox.is_box)
-    ):
-        isotropic = norms.shape[1] > 1
-        if not isotropic or norms.shape[:2] == (1, len(linear.shape)):
-            return VariationLoop(local, linear.shape, linear.sampling, norms.weight, isotropic)
+def _dual_loop(local: LocalModel, accelerate: bool) -> DualLoop:
+    grid, terms = stencil_terms(local)
+    parts = separable_parts(local, math.prod(grid)) if len(terms) == len(local.composite) else None
+    fits = local.point.model.scattered.isdisjoint(local.composite) and (accelerate or _plain_variation(local))
+    if local.comm.all(fits and parts is not None) and parts is not None:
+        return StencilLoop(local, Passes(grid, local.dtype, list(terms.values()), parts, external=False))
     return GeneralLoop(local)
+
+
+def _plain_variation(local: LocalModel) -> bool:
+    """Without acceleration, only compiled total variation within bounds takes its dual steps from the stencil."""
+    term = local.composite[0]
+    plain = len(local.composite) == 1 and term.function.norms is not None and term.form.offset is None
+    forward = getattr(local.jacobian(term.form), "forward_differences", False)
+    return local.compiled and plain and forward and (local.prox is None or local.prox.is_box)

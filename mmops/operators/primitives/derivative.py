@@ -129,6 +129,14 @@ class Differences(LinearMap):
         """The runs of each band, for the map and then for its adjoint."""
         return [[_runs(m.T if adjoint else m, self.shape[axis]) for axis, m in self.bands] for adjoint in (False, True)]
 
+    def diagonals(self, band: int) -> dict[int, Array]:
+        """A band's matrix: for each shift, the weight with which row i reads entry i + shift."""
+        found: dict[int, Array] = {}
+        for start, stop, taps in self._runs[False][band]:
+            for shift, weight in taps:
+                found.setdefault(shift, np.zeros(self.shape[self.bands[band][0]]))[start:stop] = weight
+        return found
+
     @cached_property
     def _tables(self) -> list[tuple[Any, ...]]:
         tables = []

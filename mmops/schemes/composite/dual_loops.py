@@ -6,18 +6,14 @@ gradient-based algorithms for constrained total variation image denoising and de
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 
-from mmops.arrays import Array, Weights, as_real, per_part, real_dtype
-from mmops.kernels import variation
+from mmops.arrays import Array, Weights, as_real, per_part
 from mmops.kernels.fused import Pass, squared_distance
-from mmops.kernels.jit import Kernel
-from mmops.kernels.threads import ranges, run_parts
+from mmops.kernels.primal_dual import Passes, dual_metrics
 from mmops.majorants.local import LocalModel
 from mmops.operators import build
-from mmops.operators.primitives.numerics import aligned_empty
 from mmops.schemes.accelerators import Nesterov
 from mmops.schemes.composite.dual_terms import DualTerm, adjoint, breakdown
 from mmops.schemes.safeguard import Scale
@@ -34,9 +30,8 @@ class DualLoop(ABC):
     # Roughly the nanoseconds of one dual step.
     cost: float
 
-    def __init__(self, local: LocalModel) -> None:
-        self.local, self.v, self._padded = local, _zeros(local.size, local), _zeros(local.size + 1, local)
-        self.z, self.nesterov, self.count = self._padded[:-1], Nesterov(), 0
+    def __init__(self, local: LocalModel, v: Array, z: Array) -> None:
+        self.local, self.v, self.z, self.nesterov, self.count = local, v, z, Nesterov(), 0
 
     def run(self, scale: float, count: int) -> tuple[list[float], float]:
         """Take ``count`` steps on the prox whose steps are the prepared ones over ``scale``, and put z(u) in ``z``.
@@ -79,7 +74,7 @@ class GeneralLoop(DualLoop):
     """Any terms: one forward and one adjoint application of each operator a step."""
 
     def __init__(self, local: LocalModel) -> None:
-        super().__init__(local)
+        super().__init__(local, np.zeros_like(local.x), np.zeros_like(local.x))
         self.terms = [DualTerm(local, term) for term in local.composite]
         self.u, self.old, self.w, self.arguments = ([term.new() for term in self.terms] for _ in range(4))
         # Lᴴ of the dual point, of the one before it, and of the extrapolated one.
@@ -151,70 +146,33 @@ class GeneralLoop(DualLoop):
         return values, gap
 
 
-class VariationLoop(DualLoop):
-    """A weighted sum of the norms of forward differences, with at most a box: one compiled pass a step."""
+class StencilLoop(DualLoop):
+    """Sums of norms of stencils, with bounds and absolute values on the entries: one generated pass a step."""
 
-    def __init__(
-        self, local: LocalModel, shape: tuple[int, ...], sampling: tuple[float, ...], weight: float, isotropic: bool
-    ) -> None:
-        super().__init__(local)
-        self.shape, self.isotropic, self.real = shape, isotropic, real_dtype(local.dtype)
-        # The duals are kept in units of the weight, so each lies in a unit ball.
-        self.weight, self.lead = weight, local.size // shape[0]
-        self.gains = np.array([1 / spacing for spacing in sampling], self.real)
-        self.u, self.w = (_zeros(self.lead + len(shape) * local.size, local) for _ in range(2))
-        self.boxed = local.prox is not None and local.prox.constrains
-        self.bounds = [self._typed(b) for b in ((local.prox.lower, local.prox.upper) if local.prox else (0.0, 0.0))]
-        self.cost = 0.1 * self.u.nbytes + 5000
-        self._ranges = ranges(shape[0] if len(shape) > 1 else 1, self.cost / 2)
+    def __init__(self, local: LocalModel, passes: Passes) -> None:
+        super().__init__(local, passes.x, passes.z)
+        self.passes, self._reading, (self._ascent, self._ahead) = passes, passes.reading(), passes.fista()
+        self.cost = 0.1 * sum(dual.nbytes for dual in passes.duals) + 5000
 
     def prepare(self, steps: Weights) -> None:
-        self._primal_steps, squares = steps, float(np.sum(self.gains.astype(float) ** 2))
-        self.metric: Weights = 4 * squares * steps
-        if isinstance(steps, np.ndarray):
-            # Jensen's bound on D step Dᴴ, at its largest over the differences that leave one point.
-            grid = steps.reshape(self.shape)
-            largest = grid.copy()
-            for axis in range(grid.ndim):
-                own, following = np.moveaxis(largest, axis, 0), np.moveaxis(grid, axis, 0)
-                np.maximum(own[:-1], following[1:], out=own[:-1])
-            self.metric = 2 * squares * (grid + largest).ravel()
-        named = zip(("step", "lower", "upper"), (steps, *self.bounds), strict=True)
-        arrays = tuple(name for name, value in named if isinstance(value, np.ndarray))
-        variant = variation.Variant(len(self.shape), self.isotropic, self.u.dtype.kind == "c", self.boxed, arrays)
-        self._ascent, self._evaluation = variation.ascent(variant), variation.reading(variant)
+        passes = self.passes
+        self._steps, self._metrics = steps, dual_metrics(passes.terms, passes.layout.grid, passes.bands, steps)
 
     def duals(self) -> list[Array]:
-        return [self.weight * self.u[self.lead :]]
+        return [term.weight * dual for term, dual in zip(self.passes.terms, self.passes.duals, strict=True)]
 
     def forget(self) -> None:
-        self.u.fill(0)
-        self.w.fill(0)
-
-    def _pass(self, kernel: Kernel, momentum: float) -> tuple[float, float]:
-        arguments = (self._padded, *self._arguments, self.real.type(momentum))
-        for start, stop in zip(*self._ranges, strict=True):
-            kernel(start, stop, True, *arguments)
-        first, second = zip(*run_parts(kernel, *self._ranges, False, *arguments), strict=True)
-        return sum(first), sum(second)
-
-    def _typed(self, value: Weights) -> Any:
-        return np.ascontiguousarray(value, self.real) if np.ndim(value) else self.real.type(value)
+        for array in (*self.passes.duals, *self._ahead):
+            array.fill(0)
 
     def _rescale(self, scale: float) -> None:
-        step, sigma = self._primal_steps * (self.weight / scale), (scale / self.weight) / self.metric
-        fixed = (self.v, self.u, self.w, self.shape, self.gains)
-        self._arguments = (*fixed, self._typed(step), self._typed(sigma), *self.bounds)
+        self.passes.set_steps(self._steps / scale, [scale / metric for metric in self._metrics])
 
     def _dual_step(self, momentum: float) -> bool:
-        return self.local.comm.total(self._pass(self._ascent, momentum)[0]) > 0
+        self._ascent.bind({"momentum": momentum})
+        sums = zip(self.passes.terms, self._ascent(self.local.compiled), strict=True)
+        return self.local.comm.total(sum(term.weight**2 * own for term, own in sums)) > 0
 
     def _evaluate(self) -> tuple[list[float], float]:
-        norms, pairing = self._pass(self._evaluation, 0.0)
-        return [0.0, self.weight * norms], self.weight * (norms - pairing)
-
-
-def _zeros(size: int, local: LocalModel) -> Array:
-    array = aligned_empty(size, local.dtype)
-    array.fill(0)
-    return array
+        prox, (values, gap) = self.local.prox, self.passes.values_and_gap(self._reading(self.local.compiled))
+        return [prox.value(self.z) if prox and not prox.is_box else 0.0, *values], gap
