@@ -112,6 +112,27 @@ MOST_WEIGHT_CHANGE, MOST_WEIGHT_SPREAD = 10.0, 1e8
 
 # The most taps of a block's stencils. Compilation takes about a second for every thirty.
 MOST_TAPS = 64
+# A nuclear norm's prox goes through the Gram matrix if the shorter side is at least the first number, and the matrix
+# is at most the second number times the threshold. It then loses under four digits, and is five times faster.
+SMALLEST_GRAM, MOST_GRAM_LOSS = 24, 1e4
+# A smaller block is solved to many digits, which restarts from the mean and nested proxes do better.
+SMALLEST_SPLITTING = 4096
+# Savings below are in the geometric mean of the iterations to 1e-4 on 13 imaging models. 1.6 here is 2% slower.
+OVER_RELAXATION = 1.9
+# The first primal weights are this many times their estimate, since they mostly rise. That saves 10%.
+FIRST_WEIGHT = 4.0
+# The weights are updated at iterations that are this factor apart.
+WEIGHT_PERIOD = 1.5
+# They aim at this multiple of the ratio of the moves when the two errors are equal, and between the two bounds
+# otherwise. That saves 20%. A constant 2 saves as much, but runs away on an l1 fit and leaves its outliers behind.
+BIAS, LEAST_BIAS, MOST_BIAS = 1.5, 0.7, 4.0
+# The iterations between two readings take about this many nanoseconds, and this many for each byte of x, within
+# the two counts. A long run adds one for every so many that it has taken.
+BATCH_NS, BATCH_NS_PER_BYTE, FEWEST_BATCH, MOST_BATCH, BATCH_GROWTH = 4e6, 2.0, 5, 16, 256
+# The batches of one step that look for an improvement, and the iterations that look for a warm start's duals.
+MOST_BATCHES, LONGEST_CATCH_UP = 3, 2000
+# The true gap was within the sum of the Fenchel–Young gaps and the drift. An estimate takes these multiples of them.
+GAP_MARGIN, DRIFT_MARGIN = 1.2, 5.0
 
 # Coordinate sweeps.
 

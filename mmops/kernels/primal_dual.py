@@ -93,7 +93,9 @@ class Passes:
         """
         ahead = [self.layout.new(f"w{k}_", term.bands) for k, term in enumerate(self.terms)]
         update = "q = {1}\nmove = q - u{0}\nback = w{0} - q\nu{0} = q\nw{0} = q + momentum * move\n"
-        return self._pass(self._proxes("w"), self._dual("w", f"{update}total{{2}} += {self._inner('back', 'move')}")), ahead
+        return self._pass(
+            self._proxes("w"), self._dual("w", f"{update}total{{2}} += {self._inner('back', 'move')}")
+        ), ahead
 
     def primal(self) -> RowPass:
         """z = x̃."""
@@ -130,7 +132,10 @@ class Passes:
             taps = [tap.transposed() for tap in term.taps if tap.column == b]
             taps = [tap._replace(coefficient=term.weight * tap.coefficient) for tap in taps]
             sums += [self.layout.formula(taps, f"{dual}{k}_")] if taps else []
-        lines = [f"v = x{b} - step{b} * ({' + '.join(sums) or '0'}{f' - target{b}' * has(f'target{b}')})", f"t = step{b}"]
+        lines = [
+            f"v = x{b} - step{b} * ({' + '.join(sums) or '0'}{f' - target{b}' * has(f'target{b}')})",
+            f"t = step{b}",
+        ]
         if has(f"curvature{b}"):
             lines += [f"share = 1 / (1 + t * curvature{b})", "v = v * share", "t = t * share"]
         if has(f"weight{b}"):
@@ -192,6 +197,22 @@ def dual_metrics(terms: Sequence[Norms], grid: Shape, bands: int, steps: Weights
     return metrics
 
 
+def stencil_steps(term: Norms, grid: Shape, bands: int) -> tuple[Weights, Weights]:
+    """Diagonals ``rows`` on one band and ``columns`` on the stack, for which Lᴴ Diag(1 / rows) L ⪯ Diag(columns).
+
+    They are the sums of |L|, as in Pock and Chambolle, "Diagonal preconditioning for first order primal-dual
+    algorithms in convex optimization".
+    """
+    rows: list[Any] = [0.0] * term.bands
+    columns: list[Any] = [0.0] * bands
+    for tap in term.taps:
+        rows[tap.row] = rows[tap.row] + moduli(tap, grid)
+        columns[tap.column] = columns[tap.column] + moduli(tap.transposed(), grid)
+    if not any(map(np.ndim, columns)) and len(set(columns)) == 1:
+        return largest(rows), columns[0]
+    return largest(rows), np.ravel([np.broadcast_to(own, grid) for own in columns])
+
+
 def moduli(tap: Tap, grid: Shape) -> Any:
     """Those of a coefficient that has an entry for each point. One that only marks the edges gives its largest."""
     values = np.abs(tap.coefficient)
@@ -201,4 +222,4 @@ def moduli(tap: Tap, grid: Shape) -> Any:
 def largest(bands: Sequence[Weights]) -> Weights:
     """The entrywise maximum, with zeros raised to the largest entry."""
     found: Any = np.max(np.broadcast_arrays(*bands), axis=0)
-    return np.where(found > 0, found, found.max()) if found.ndim else float(found)
+    return np.where(found > 0, found, found.max()).ravel() if found.ndim else float(found)

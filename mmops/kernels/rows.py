@@ -1,7 +1,8 @@
 """Two stages of entrywise formulas on a grid, which run as one compiled pass over its rows, or as plain NumPy.
 
 The second stage reads what the first wrote in nearby rows, and overwrites what the first read there. So it follows
-a few rows behind, while those are still in cache. Between the ranges of two threads, the first stage runs beforehand.
+a few rows behind, while those are still in cache. On the *seams* between the threads' ranges, an opening call runs the
+first stage beforehand, so that no thread reads what another is writing.
 """
 
 import functools
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from mmops.kernels.jit import Kernel, from_source
-from mmops.kernels.threads import Each, ranges, run_parts
+from mmops.kernels.threads import ranges, run_parts
 
 _NANOSECONDS_PER_BYTE = 0.02
 _NAME, _NUMBER = re.compile(r"(?<![\w.])[A-Za-z_]\w*"), re.compile(r"(?<![\w.])\d+(?![\w.])")
@@ -46,9 +47,9 @@ class RowPass:
         self._kernel: Kernel | None = None
         self.bind(operands)
         self.cost = 5000 + _NANOSECONDS_PER_BYTE * sum(np.asarray(operand).nbytes for operand in self._flat)
-        self._starts, self._stops = ranges(shape[0], self.cost)
-        if shape[0] < 2 * len(self._starts) * sum(self.reach):
-            self._starts, self._stops = Each([0]), Each([shape[0]])
+        self._ranges, self._seams = ranges(shape[0], self.cost), np.zeros(shape[0], bool)
+        for start in self._ranges[0][1:]:
+            self._seams[max(start - self.reach[0], 0) : start + self.reach[1]] = True
 
     def bind(self, operands: Mapping[str, Any]) -> None:
         """Replace some operands. Names that the formulas do not use are ignored."""
@@ -69,15 +70,12 @@ class RowPass:
             return tuple(_plain(self.stages, tuple(self._places))(*self._plain))
         if self._kernel is None:
             self._kernel = from_source(_source(self.stages, tuple(self._places), tuple(self._kinds), self.real.name))
-        (rows, width), (back, ahead), starts, stops = self.shape, self.reach, self._starts, self._stops
-        if len(starts) == 1:
-            return tuple(self._kernel(0, rows, 0, rows, ahead, width, *self._flat))
-        for seam in starts[1:] if back + ahead else ():
-            self._kernel(seam - back, seam + ahead, seam, seam, 0, width, *self._flat)
-        firsts = Each(start and start + ahead for start in starts)
-        lasts = Each(stop - back * (stop < rows) for stop in stops)
-        parts = run_parts(self._kernel, firsts, lasts, starts, stops, ahead, width, *self._flat)
-        return tuple(map(sum, zip(*parts, strict=True)))
+        arguments = self._seams, self.reach[1], self.shape[1], *self._flat
+        if len(self._ranges[0]) == 1:
+            return tuple(self._kernel(0, self.shape[0], False, *arguments))
+        if any(self.reach):
+            self._kernel(0, self.shape[0], True, *arguments)
+        return tuple(map(sum, zip(*run_parts(self._kernel, *self._ranges, False, *arguments), strict=True)))
 
 
 _Stages = tuple[tuple[str, ...], tuple[str, ...]]
@@ -107,13 +105,14 @@ def _source(stages: _Stages, names: tuple[str, ...], kinds: tuple[tuple[bool, bo
     """Rows are reached by unsigned offsets: slices would count references, and threads would contend for the counts."""
     reads = _COMPILED_NAMES | {name: name + _INDEX[kind] for name, kind in zip(names, kinds, strict=True)}
     lines = [
-        f"def loop(first, last, start, stop, lag, width, {', '.join(names)}):",
+        f"def loop(start, stop, opening, seams, lag, width, {', '.join(names)}):",
         f"    {' = '.join(_totals(stages))} = 0.0",
-        "    for turn in range(min(first, start + lag), max(last, stop + lag)):",
+        "    for turn in range(start, stop + lag):",
     ]
-    for loops, (row, low, high) in zip(stages, (("turn", "first", "last"), ("turn - lag", "start", "stop")), strict=True):
+    conditions = "turn < stop and seams[turn] == opening", "turn - lag >= start and not opening"
+    for loops, row, condition in zip(stages, ("turn", "turn - lag"), conditions, strict=True):
         # Without the max, the compiler tests all turns at once for overlap, finds some, and runs scalar code.
-        lines += [f"        if {low} <= {row} < {high}:", f"            at = np.uint64(max({row}, 0) * width)"]
+        lines += [f"        if {condition}:", f"            at = np.uint64(max({row}, 0) * width)"]
         for loop in loops:
             by_row = [name for name in dict.fromkeys(_NAME.findall(loop)) if reads.get(name) == f"{name}_here"]
             lines += [f"            {name}_here = {name}[np.uint64({row})]" for name in by_row]

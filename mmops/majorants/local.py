@@ -147,6 +147,11 @@ class LocalModel:
             self.adjoint([state.scratch() for state in self.terms], out)
         return value
 
+    def value_along(self, direction: Direction) -> float:
+        """F at x + d. The terms stay where they are."""
+        parts = zip(self.terms, direction.images, strict=True)
+        return self.comm.total(sum(state.value_at(image, self.compiled) for state, image in parts))
+
     def forward(self, direction: Direction) -> Direction:
         """Store each term's image of the vector: the one forward application of an iteration."""
         for state, linear, image in zip(self.terms, self.maps, direction.images, strict=True):

@@ -105,6 +105,11 @@ class TermState:
         self._clip_to_domain(self.argument, image if share > 0 else None)
         self._value, self._has_gradient = None, False
 
+    def value_at(self, image: Array, compiled: bool) -> float:
+        """Φ(t + image)."""
+        add_scaled(work := self.scratch(), self.argument, 1.0, image, compiled)
+        return self._call(self.function.value, work)
+
     def gradient_at(self, share: float, image: Array, work: Array, compiled: bool) -> float:
         """Φ at ``work = t + share * image``, with its gradient left in `scratch`."""
         add_scaled(work, self.argument, share, image, compiled)

@@ -78,7 +78,7 @@ def with_random_signs(form: Form, values: Values) -> Array:
     """A(s ⊙ x) + b for random signs s. It has the size of the summands of Ax even where those cancel."""
     if form.nonlinear:  # Other signs may lie outside its domain.
         return form.evaluate(values) - (0 if form.offset is None else form.offset)
-    signs = {v: np.sign(probe(v.size, values[v].real.dtype)) for v in form.variables}
+    signs = {v: np.copysign(1, probe(v.size, values[v].real.dtype)) for v in form.variables}
     return form.evaluate({v: values[v] * signs[v] for v in signs})
 
 

@@ -34,7 +34,7 @@ def prox_linear(request: Request) -> Choice:
     _admit(local)
     step = ProxLinear(local, metric_of(local, request.options, _majorant))
     description = (
-        f"prox-linear step on {_terms(local)}: their arguments are linearised, and the step is solved in the dual"
+        f"prox-linear step on {term_names(local)}: their arguments are linearised, and the step is solved in the dual"
     )
     checked = ("a step gains a share of its model's predicted decrease, or the damping grows", _GAP, _NORMS, _STOP)
     return Choice("prox-linear", step, description, local.step_cost + 20 * step.loop.cost, False, checked)
@@ -55,7 +55,7 @@ def inexact_forward_backward(request: Request) -> Choice:
     alpha = 0.5 if options.accelerate else 0.45 * relaxation + 0.1
     plain = InexactForwardBackward(local, metric_of(local, options, _majorant), relaxation, loop, alpha)
     fused, cost = isinstance(loop, StencilLoop), local.step_cost + 5 * loop.cost
-    steps = f"prox step of {_terms(local)}, solved by warm-started dual steps{' in one pass each' * fused}"
+    steps = f"prox step of {term_names(local)}, solved by warm-started dual steps{' in one pass each' * fused}"
     checked = (_GAP, _STOP) if fused else (_GAP, _NORMS, _STOP)
     if not options.accelerate:
         method = "inexact VMFB" if request.only else "inexact BC-VMFB"
@@ -71,15 +71,23 @@ def inexact_forward_backward(request: Request) -> Choice:
 def pdhg(request: Request) -> Choice:
     local = request.local
     step = RestartedPdhg(local, metric_of(local, request.options, _majorant))
-    checked = ["a primal-dual point is taken only if it does not raise the objective", _NORMS, _STOP]
+    description = f"restarted PDHG: primal-dual iterations on {term_names(local)}"
+    return Choice("restarted PDHG", step, description, FEWEST_PDHG_STEPS * step.cost, False, pdhg_checks(local, True))
+
+
+def pdhg_checks(local: LocalModel, estimated_norms: bool) -> tuple[str, ...]:
+    checked = [
+        "a primal-dual point is taken only if it does not raise the objective",
+        *[_NORMS] * estimated_norms,
+        _STOP,
+    ]
     if any(term.function.constrains for term in local.composite):
         share = feasibility_tolerance(local.dtype)
         checked.append(f"each iterate meets the constraints behind operators to {share:.0e} of each row's own size")
-    description = f"restarted PDHG: primal-dual iterations on {_terms(local)}"
-    return Choice("restarted PDHG", step, description, FEWEST_PDHG_STEPS * step.cost, False, tuple(checked))
+    return tuple(checked)
 
 
-def _terms(local: LocalModel) -> str:
+def term_names(local: LocalModel) -> str:
     names = [term.function.describe() for term in local.composite] + ([local.prox.describe()] if local.prox else [])
     return " + ".join(dict.fromkeys(names))
 

@@ -1,5 +1,6 @@
 """Recognise the terms that generated passes can take: sums of norms of stencils, and simple entrywise terms."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -8,6 +9,7 @@ from mmops.arrays import Shape
 from mmops.kernels.primal_dual import Norms, Separable
 from mmops.majorants.local import LocalModel
 from mmops.modelling.composite import CompositeTerm
+from mmops.operators import build
 from mmops.operators.base import LinearMap
 from mmops.operators.stencils import difference_shapes, stencil
 from mmops.penalties.derived import Segment, Stacked
@@ -53,6 +55,19 @@ def norms(term: CompositeTerm, linear: LinearMap, grid: Shape) -> Norms | None:
     if offset is not None or np.any(function.table.centre):
         offset = np.broadcast_to((0 if offset is None else offset) - function.table.centre, linear.rows)
     return Norms(taps, groups, weight, radii, offset)
+
+
+def bare_norms(term: CompositeTerm) -> tuple[Shape, Norms] | None:
+    """A grid, and the term on it without its operator, with the weight moved into the radii."""
+    function, form = term.function, term.form
+    if isinstance(function, Groups) and function.shape[0] > 1:
+        return None
+    grid = flat_grid(function.shape[2] if isinstance(function, Groups) else form.size)
+    found = norms(term, build.identity(form.size, form.dtype), grid)
+    # The squares of such duals could leave the range of their precision.
+    if found is None or not 1e-9 < found.weight < 1e9:
+        return None
+    return grid, dataclasses.replace(found, weight=1.0, radii=[found.weight * radius for radius in found.radii])
 
 
 def separable_parts(local: LocalModel, size: int) -> list[Separable] | None:

@@ -12,6 +12,7 @@ from mmops.planning import (
     nonlinear_blocks,
     prox_blocks,
     smooth_blocks,
+    splitting_blocks,
 )
 from mmops.planning.choice import Choice, Request
 
@@ -81,6 +82,7 @@ TABLE = (
     Row("coordinate descent", "coordinate", coordinate_blocks.coordinate_descent, _coordinates),
     Row("exact prox step", "prox", prox_blocks.forward_backward, _always),
     Row("interior-point method", "newton", _interior_point, _behind_operators),
+    Row(None, "inexact prox", splitting_blocks.splitting, _always),
     Row(None, "inexact prox", composite_blocks.prox_linear, _always),
     Row("prox step with a dual loop inside", "inexact prox", composite_blocks.inexact_forward_backward, _always),
     Row("PDHG", "inexact prox", composite_blocks.pdhg, _always),

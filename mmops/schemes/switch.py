@@ -32,6 +32,9 @@ class Switch(Step):
     def predicted_decrease(self) -> float:
         return self.current.predicted_decrease()
 
+    def expected_decrease(self) -> float | None:
+        return self.current.expected_decrease()
+
     def duals(self) -> list[Array] | None:
         return self.current.duals()
 

@@ -100,9 +100,9 @@ class Assessor:
                 and (expected := step.expected_decrease() if count else None) is not None
             ):
                 estimate = tuning.PROBE_MARGIN * expected
-            elif own is None:
+            elif own is None or (own > tight and count and step is not None and not step.exact):
                 lagrangian = Lagrangian(local, [duals[term] for term in local.composite], size)
-                bound = duality_gap(lagrangian)
+                bound = duality_gap(lagrangian) if own is None else bound
                 if bound.gap > tight and count:
                     solved, estimate, move = _probed(lagrangian, step, count, memory, enough)
                     bound = min(bound, solved)
@@ -156,7 +156,9 @@ def _probed(
         return Bound(), 0.0, None  # The step's own predicted decrease is all that there is to go by.
     curvature = step.curvature() if step is not None and local.prox is None and not local.composite else None
     newton = newton_decrement(lagrangian, directions, count, memory, enough, curvature.solve if curvature else None)
-    estimate = tuning.PROBE_MARGIN * (newton.decrease + complementarity(lagrangian))
+    own = step.expected_decrease() if step is not None and local.composite else None
+    estimate = tuning.PROBE_MARGIN * newton.decrease
+    estimate += tuning.PROBE_MARGIN * complementarity(lagrangian) if own is None else own
     if local.composite and not local.terms:
         # With only kinks, the gap is of the first order in the residual, and the decrement of the second.
         estimate = max(estimate, tuning.KINK_MARGIN * math.sqrt(newton.decrease * lagrangian.size))

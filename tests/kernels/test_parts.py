@@ -14,7 +14,7 @@ import numpy as np
 
 import mmops as mm
 from mmops import kernels
-from mmops.kernels import pools, prox_loops, threads, variation
+from mmops.kernels import pools, prox_loops, threads
 from mmops.penalties.smooth import loops
 from tests.kernels.models import MODELS
 
@@ -94,7 +94,7 @@ def watch_generators(monkeypatch):
         made[generator.__name__] = own = set()
         return lambda *key: own.add(kernel := generator(*key)) or kernel
 
-    for module in (prox_loops, variation, loops):
+    for module in (prox_loops, loops):
         for name, value in vars(module).items():
             if hasattr(value, "cache_info") and value.__module__ == module.__name__:
                 monkeypatch.setattr(module, name, watched(value))

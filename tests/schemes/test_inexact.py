@@ -287,7 +287,7 @@ def test_total_variation_on_any_grid(shape, dtype, isotropic, boxed, weighted, c
     misfit = half_squares(c - y if weights is None else cp.multiply(weights**0.5, c - y))
     assert result.converged
     assert result[x].dtype == dtype
-    assert ("one compiled pass" in " ".join(str(result.plan).split())) == compiled
+    assert "in one pass each" in " ".join(str(result.plan).split())
     assert result.value == pytest.approx(minimum(misfit + 0.1 * prior, bounds), rel=2e-5)
 
 

@@ -7,6 +7,7 @@ from mmops.evidence import Fact
 from mmops.penalties.dual_domains import rounding
 from mmops.penalties.prox.coupled import Coupled
 from mmops.penalties.prox.table import varies
+from mmops.tuning import MOST_GRAM_LOSS, SMALLEST_GRAM
 
 
 class SingularValueSum(Coupled):
@@ -28,11 +29,35 @@ class SingularValueSum(Coupled):
         if not np.isfinite(v).all():
             out[:] = np.nan
             return np.nan
+        threshold = self.weight * float(np.ravel(step)[0])
+        if (value := self._prox_by_gram(v, threshold, out)) is not None:
+            return value
         left, values, right = np.linalg.svd(v.reshape(self.shape), full_matrices=False)
-        values = values - self.weight * float(np.ravel(step)[0])
+        values = values - threshold
         rank = np.count_nonzero(values > 0)
         out[:] = ((left[:, :rank] * values[:rank]) @ right[:rank]).ravel()
         return self.weight * float(values[:rank].sum(dtype=float))
+
+    def _prox_by_gram(self, v: Array, threshold: float, out: Array) -> float | None:
+        """From the eigenvectors of the smaller Gram matrix, at a fraction of the cost of an SVD.
+
+        That magnifies rounding by the largest singular value over the threshold. None if it would lose too much.
+        """
+        wide, matrix = self.shape[0] < self.shape[1], self._in_double(v)
+        tall = matrix.T if wide else matrix
+        if min(self.shape) < SMALLEST_GRAM or not 1e-100 < threshold < 1e100:
+            return None
+        gram, most = tall.conj().T @ tall, MOST_GRAM_LOSS * threshold * (1 if matrix.dtype == v.dtype else 1e3)
+        if not np.trace(gram).real <= most**2:
+            return None
+        squares, right = np.linalg.eigh(gram)
+        right = right[:, squares > threshold**2]
+        left = tall @ right
+        values = np.sqrt(np.einsum("ij,ij->j", left.conj(), left).real)
+        shrunk = np.maximum(values - threshold, 0)
+        right = (right * (shrunk / values)).conj()
+        np.matmul(*((right, left.T) if wide else (left, right.T)), out=out.reshape(self.shape))
+        return self.weight * float(shrunk.sum())
 
     def conform(self, metric: Weights) -> Weights:
         return float(np.max(metric)) if varies(metric) else metric

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmops.arrays import Array, Weights
+from mmops.errors import ModelError
 from mmops.kernels.fused import squared_distance
 from mmops.majorants.local import LocalModel
 from mmops.schemes.accelerators import Nesterov
 from mmops.schemes.composite.dual_terms import DualTerm, adjoint, breakdown, lifted, mean_of
 from mmops.schemes.safeguard import Scale
-from mmops.tuning import METRIC_SCALE, RESTORATION_PATIENCE
+from mmops.tuning import METRIC_SCALE, MOST_RESTORATION_STEPS, RESTORATION_PATIENCE
 
 
 @dataclass
@@ -35,8 +36,22 @@ class Restoration:
         columns: Weights = sum(term.column_squares(1 / w) for term, w in zip(self.terms, self.weights, strict=True))
         entrywise = local.prox is None or local.prox.entrywise
         self.metric = lifted(columns if entrywise else local.comm.max(float(np.max(columns))), local)
-        # The steps that the last search took.
-        self.spent = 0
+        # The steps that the last search took, and the count of the caller's iterations at which another is due.
+        self.spent = self._due = 0
+
+    def enter(self) -> None:
+        """Move the block into the constraints, or raise a `ModelError`."""
+        if (inside := self.search(self.local.x, MOST_RESTORATION_STEPS)) is None:
+            raise self._infeasible()
+        self.local.assign(inside)
+
+    def nearby(self, z: Array, iterations: int) -> Array | None:
+        """A `search` that keeps to about a third of the work of a method that has taken this many iterations."""
+        budget = max(iterations, 100) if iterations >= self._due else 1
+        inside = self.search(z, budget)
+        if budget > 1:
+            self._due = iterations + 2 * self.spent
+        return inside
 
     def search(self, start: Array, budget: int) -> Array | None:
         """A point near ``start`` that is within each constraint's tolerances, or None if none was found."""
@@ -84,6 +99,20 @@ class Restoration:
                 nesterov.restart()
             here, behind = new, here
         return False
+
+    def _infeasible(self) -> ModelError:
+        model, labels = self.local.point.model, [term.term.label for term in self.terms]
+        for variable in self.local.block.places:
+            if variable in model.separable and model.separable[variable].constrains:
+                labels += model.separable_labels[variable]
+        cause = "the search gave up, so the feasible set may be empty, or the constraints badly conditioned"
+        if self.proves_empty():
+            cause = "a separating certificate shows that the feasible set is empty"
+        cause = "max_time ran out first" if self.local.point.out_of_time() else cause
+        return ModelError(
+            f"No point was found that satisfies {' and '.join(labels[:8])}: {cause}. Loosen the constraints, pass "
+            "a feasible init, or penalise their violation with mm.distance_to_box or mm.least_squares."
+        )
 
     def _tolerances(self, iterate: _Iterate) -> list[Array]:
         return [term.term.tolerances(self.local.values_at(iterate.x)) for term in self.terms]

@@ -9,7 +9,7 @@ import numpy as np
 
 from mmops import tuning
 from mmops.arrays import Array
-from mmops.errors import Breakdown, ModelError
+from mmops.errors import Breakdown
 from mmops.kernels.fused import add_scaled, squared_distance
 from mmops.majorants.local import LocalModel, Trial
 from mmops.majorants.point import Watch
@@ -29,7 +29,7 @@ class RestartedPdhg(Step):
         self.metric_at, self.terms = metric_at, [DualTerm(local, term) for term in local.composite]
         self.cost = local.step_cost + local.comm.max(sum(2 * t.linear.cost + 3 * t.function.cost for t in self.terms))
         self.convex = all(state.traits.convex and state.traits.convex.value for state in local.terms)
-        self.total, self._restore_at, self._cold = 0, 0, True
+        self.total, self._cold = 0, True
         # The distance from a saddle point at the last restart, and at the last look.
         self._distances = (math.inf, math.inf)
         self._maps_watch = Watch(self.point, local.cofactors)
@@ -40,9 +40,7 @@ class RestartedPdhg(Step):
         local, constrained = self.local, any(term.function.constrains for term in self.terms)
         self.restoration = Restoration(local, self.terms) if constrained else None
         if self.restoration:
-            if (inside := self.restoration.search(local.x, tuning.MOST_RESTORATION_STEPS)) is None:
-                raise self._infeasible()
-            local.assign(inside)
+            self.restoration.enter()
         self.pdhg, self.typical = Pdhg(local, self.terms), typical_value(local)
         self._renew_curvature()
         self._first_weights()
@@ -137,12 +135,7 @@ class RestartedPdhg(Step):
         """Move the block to ``z``, or to a feasible point near it, unless that is worse."""
         local, move = self.local, self.pdhg.move
         if self.restoration:
-            # Searches take no more than about a third of the work.
-            budget = max(self.total, 100) if self.total >= self._restore_at else 1
-            inside = self.restoration.search(z, budget)
-            if budget > 1:
-                self._restore_at = self.total + 2 * self.restoration.spent
-            if inside is None:
+            if (inside := self.restoration.nearby(z, self.total)) is None:
                 return
             if inside is not z:
                 z, arguments = inside, [term.argument(inside) for term in self.terms]
@@ -200,20 +193,6 @@ class RestartedPdhg(Step):
     def _breakdown(self) -> Breakdown:
         sound = all(np.isfinite(array).all() for array in (self.pdhg.gradient, *self.pdhg.move.images))
         return breakdown(self.terms) if sound else self.local.breakdown(self.pdhg.move.images)
-
-    def _infeasible(self) -> ModelError:
-        model, labels = self.point.model, [term.term.label for term in self.terms if term.function.constrains]
-        for variable in self.local.block.places:
-            if variable in model.separable and model.separable[variable].constrains:
-                labels += model.separable_labels[variable]
-        cause = "the search gave up, so the feasible set may be empty, or the constraints badly conditioned"
-        if self.restoration and self.restoration.proves_empty():
-            cause = "a separating certificate shows that the feasible set is empty"
-        cause = "max_time ran out first" if self.point.out_of_time() else cause
-        return ModelError(
-            f"No point was found that satisfies {' and '.join(labels[:8])}: {cause}. Loosen the constraints, pass "
-            "a feasible init, or penalise their violation with mm.distance_to_box or mm.least_squares."
-        )
 
 
 class PdhgSuccessor:

@@ -1,0 +1,171 @@
+"""Descent by the iterations of a `Splitting`, on a convex block that shares no term with another.
+
+The iterations keep a sequence of their own. The block follows it only to points that are feasible and no worse.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mmops import tuning
+from mmops.arrays import Array
+from mmops.kernels.fused import add_scaled, squared_distance
+from mmops.majorants.local import Trial
+from mmops.modelling.composite import CompositeTerm
+from mmops.schemes import safeguard
+from mmops.schemes.composite.dual_terms import DualTerm, breakdown, typical_value
+from mmops.schemes.composite.feasibility import Restoration
+from mmops.schemes.composite.splitting import Splitting
+from mmops.schemes.step import Step
+
+
+class RelaxedPdhg(Step):
+    """``terms`` are the block's composite terms in the order of the splitting's duals.
+
+    Each reading proves that G(w) ≥ level + ⟨slope, w − z⟩ + ½‖w − z‖²_H for all w, where slope = M (x − z).
+    """
+
+    def __init__(self, splitting: Splitting, terms: Sequence[CompositeTerm]) -> None:
+        super().__init__(splitting.local)
+        self.splitting, self.resolvent, self.z = splitting, splitting.resolvent, splitting.passes.z
+        self._order = [list(terms).index(term) for term in self.local.composite]
+        self.total, self._update_at, self._move = 0, 0, self.local.new_direction()
+        overhead = tuning.BATCH_NS + tuning.BATCH_NS_PER_BYTE * self.z.nbytes
+        self.batch = min(tuning.FEWEST_BATCH + int(overhead / splitting.cost), tuning.MOST_BATCH)
+        # The last reading, if the block has not been offered its point yet.
+        self._pending: list[float] | None = None
+
+    def start(self) -> None:
+        local, others = self.local, [dual.term for dual in self.splitting.others]
+        self.restoration = Restoration(local, others) if any(term.function.constrains for term in others) else None
+        if self.restoration:
+            self.restoration.enter()
+        self.resolvent.place(local.x)
+        self._first_weights()
+        self.splitting.restart()
+
+    def take(self) -> float:
+        """A few batches at most, until one ends at a point that is no worse."""
+        for _ in range(tuning.MOST_BATCHES):
+            if self._offer(self._pending or self._advance()) or self.point.out_of_time():
+                break
+        return self._predicted()
+
+    def predicted_decrease(self) -> float:
+        """A start's duals are unknown, so the first iterations are taken now, until they have caught up with it."""
+        if not self.total:
+            self._pending = self._advance()
+            while self._after > self._value() and self.total < tuning.LONGEST_CATCH_UP and not self.point.out_of_time():
+                if self._after - self._level <= 4 * self.local.eps * self.local.magnitude():
+                    break
+                self._pending = self._advance()
+        return self._predicted()
+
+    def expected_decrease(self) -> float | None:
+        """G(x) − level, and what the slope could gain if the way ahead were several times the way behind."""
+        if not self.total:
+            return None
+        return tuning.GAP_MARGIN * max(self._value() - self._level, 0.0) + tuning.DRIFT_MARGIN * self.splitting.drift()
+
+    def duals(self) -> list[Array]:
+        return [self.splitting.duals[k].unit * self.splitting.duals[k].u for k in self._order]
+
+    def bound(self) -> float | None:
+        """By strong convexity, where the generated passes hold every term."""
+        resolvent, eps = self.resolvent, self.local.eps
+        if not self.total or self.splitting.others or not resolvent.fused or not np.min(resolvent.curvature) > 0:
+            return None
+        weights = resolvent.metric**2 / resolvent.curvature
+        slope, size = (math.sqrt(resolvent.squares(resolvent.x, other, weights)) for other in (resolvent.end, None))
+        return max(self._value() - self._level, 0.0) + (slope + 2 * eps * size) ** 2 / 2 + 8 * eps * self._size()
+
+    def _advance(self) -> list[float]:
+        """One batch of iterations and a reading. Returns R and each g at z."""
+        local, splitting = self.local, self.splitting
+        if self.total >= max(self._update_at, 1):
+            splitting.adapt(self._bias())
+            self._update_at = round(self.total * tuning.WEIGHT_PERIOD)
+        elif self.total:
+            splitting.adapt(None)
+        count = min(self.batch + self.total // tuning.BATCH_GROWTH, tuning.MOST_PDHG_STEPS)
+        splitting.run(count)
+        self.total, self.work = self.total + count, self.work + count * splitting.cost
+        values, gap = splitting.read()
+        add_scaled(self._move.vector, self.z, -1.0, local.x, local.compiled)
+        self._after = sum(values) + local.value_along(local.forward(self._move))
+        self._level = self._after - gap
+        if not math.isfinite(self._level):
+            raise breakdown([DualTerm(local, term) for term in local.composite])
+        return [values[0], *(values[1 + k] for k in self._order)]
+
+    def _bias(self) -> float:
+        """Longer dual steps close the Fenchel–Young gaps, and longer primal ones the slope. Favour the larger."""
+        gap, drift = abs(self._after - self._level), self.splitting.drift()
+        bias = tuning.BIAS * math.sqrt(gap / drift) if drift else 1.0
+        return min(max(bias, tuning.LEAST_BIAS), tuning.MOST_BIAS)
+
+    def _offer(self, values: list[float]) -> bool:
+        """Move the block to z, or to a feasible point near it, unless that is worse."""
+        local, z, pending, self._pending = self.local, self.z, self._pending, None
+        if self.restoration:
+            if (inside := self.restoration.nearby(z, self.total)) is None:
+                return False
+            if inside is not z:
+                at = local.values_at(z := inside)
+                values = [local.prox.value(z) if local.prox else 0.0, *(term.value_at(at) for term in local.composite)]
+        elif self._after > self._value() + 1e3 * local.eps * local.magnitude():
+            return self.point.record("PDHG point", False)
+        if pending or z is not self.z:
+            add_scaled(self._move.vector, z, -1.0, local.x, local.compiled)
+            local.forward(self._move)
+        trial = local.trial(Trial(self._move, 0.0, z, values))
+        accepted = safeguard.accepts(local, trial, "PDHG point")
+        (local.commit if accepted else local.discard)(trial)
+        return accepted
+
+    def _predicted(self) -> float:
+        """gap² / size + ‖slope‖² / 2, where gap = G(x) − level, in a metric in which ‖x‖² = size / 2."""
+        resolvent, eps, value, size = self.resolvent, self.local.eps, self._value(), self._size()
+        metric = resolvent.metric
+        length = math.sqrt(resolvent.squares(resolvent.end, None, metric))
+        slope = math.sqrt(resolvent.squares(resolvent.x, resolvent.end, metric))
+        if size == 0:
+            return slope**2 / 2
+        dual = math.sqrt(self.splitting.dual_squares())
+        gap = max(value - self._level - 4 * eps * (size + length * dual), 0.0)
+        if slope <= 4 * eps * (length + dual):
+            return gap**2 / size
+        # Over this distance, subgradients of the duals' size could change the whole value.
+        radius = max(length, abs(value) / (dual + slope))
+        scale = size / 2 / radius**2 if radius else 1.0
+        if not np.any(resolvent.curvature):
+            return gap**2 / size + slope**2 / scale / 2
+        weights = metric * (metric / (resolvent.curvature + scale * metric))
+        return gap**2 / size + resolvent.squares(resolvent.x, resolvent.end, weights) / 2
+
+    def _value(self) -> float:
+        return self.local.smooth_value() + self.local.nonsmooth_value()
+
+    def _size(self) -> float:
+        return max(self.local.magnitude(), tuning.EXACT_FIT * self.typical)
+
+    def _first_weights(self) -> None:
+        """ω = the objective's size over a guess at ‖x‖², from x itself, the arguments and the misfit."""
+        local, splitting, resolvent = self.local, self.splitting, self.resolvent
+        self.typical = typical_value(local)
+        value = local.magnitude() or self.typical
+        means, squares = (
+            [float(np.mean(dual.columns)) or 1.0 for dual in splitting.duals],
+            [local.dot(local.x, local.x)],
+        )
+        for dual in splitting.others:
+            own = squared_distance(dual.term.argument(local.x), None, 1 / dual.rows, local.compiled)
+            squares.append(own / (float(np.mean(dual.columns)) or 1.0))
+        if np.any(resolvent.curvature):
+            squares.append(abs(local.smooth_value()) / float(np.mean(resolvent.curvature)))
+        elif local.prox and not any(squares):
+            local.prox.prox(local.x, float(np.finfo(local.dtype).max) ** 0.5, self.z)
+            squares.append(local.dot(self.z, self.z))
+        for dual, mean in zip(splitting.duals, means, strict=True):
+            dual.weight = tuning.FIRST_WEIGHT * (value / max(squares) if value and any(squares) else 1.0) / mean

@@ -1,0 +1,124 @@
+"""Over-relaxed PDHG iterations with an exact primal step on F + R.
+
+Chambolle and Pock, "On the ergodic convergence rates of a first-order primal-dual algorithm". Where the primal metric
+equals Σ σ LᴴL, as it does for tight frames and periodic filters, the iterations are those of ADMM. The primal weights
+adapt as in Applegate and others, "Practical large-scale linear programming using primal-dual hybrid gradient".
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mmops import tuning
+from mmops.arrays import Array
+from mmops.kernels.fused import squared_distance
+from mmops.schemes.composite.dual_steps import Dual, OperatorDual
+from mmops.schemes.composite.resolvents import Resolvent
+
+
+class Splitting:
+    """``stencils`` are the duals of the resolvent's passes, in their order."""
+
+    def __init__(self, resolvent: Resolvent, stencils: Sequence[Dual], others: Sequence[OperatorDual]) -> None:
+        self.resolvent, self.passes, self.local = resolvent, resolvent.passes, resolvent.local
+        self.stencils, self.others, self.duals = stencils, others, [*stencils, *others]
+        self._pass, self._reading = self.passes.pdhg(resolvent.fused), self.passes.reading(resolvent.fused)
+        # Roughly the nanoseconds of an iteration.
+        self.cost = self._pass.cost + resolvent.cost + sum(dual.cost for dual in others)
+        # x̃ and the other terms' images at the last reading.
+        self._last: list[Array] = []
+        # x at the restart before the last.
+        self._earlier: Array | None = None
+
+    def restart(self) -> None:
+        """Take the weights as they stand, and measure later moves from here."""
+        self._set_steps()
+        self._start = [array.copy() for array in (self.resolvent.x, *(dual.u for dual in self.duals))]
+
+    def run(self, count: int) -> None:
+        """The last iteration is not relaxed, so that each dual ends in the domain of its conjugate."""
+        for relax, repeats in ((tuning.OVER_RELAXATION, count - 1), (1.0, 1)):
+            self._pass.bind({"keep": 1 - relax, "relax": relax})
+            for _ in range(repeats):
+                self._iterate(relax)
+
+    def read(self) -> tuple[list[float], float]:
+        """Put x̃ for the present duals in z. Returns R and each g there, and the sum of the Fenchel–Young gaps."""
+        resolvent, compiled = self.resolvent, self.local.compiled
+        if resolvent.fused:
+            totals, value = self._reading(compiled), resolvent.solve()
+        else:
+            value, totals = resolvent.solve(), self._reading(compiled)
+        values, gap = self.passes.values_and_gap(totals)
+        others = [dual.read(self.passes.z) for dual in self.others]
+        return [value, *values, *(own for own, _ in others)], gap + sum(own for _, own in others)
+
+    def adapt(self, bias: float | None) -> None:
+        """After a reading: raise the estimated norms that have been exceeded, and with a ``bias`` the weights too."""
+        exceeded = bool(self.others) and self._check_norms()
+        if bias is not None:
+            self._update_weights(bias)
+            self._earlier = self._start[0]
+            self.restart()
+        elif exceeded:
+            self._set_steps()
+
+    def drift(self) -> float:
+        """The slope's length times that of the move since the restart before the last, a third of the run ago."""
+        resolvent, earlier = self.resolvent, self._start[0] if self._earlier is None else self._earlier
+        return math.prod(resolvent.squares(resolvent.end, x, resolvent.metric) ** 0.5 for x in (earlier, resolvent.x))
+
+    def dual_squares(self) -> float:
+        """The duals' squared length in their metric."""
+        return sum(self._squares(dual, None) / dual.weight for dual in self.duals)
+
+    def _iterate(self, relax: float) -> None:
+        passes = self.passes
+        if not self.resolvent.fused:
+            self.resolvent.reflect(relax)
+        if self.resolvent.fused or self.stencils:
+            self._pass(self.local.compiled)
+        for k, dual in enumerate(self.others):
+            dual.step(passes.z, relax)
+            dual.term.call(dual.term.linear.apply_adjoint, dual.u, passes.e, k > 0)
+
+    def _set_steps(self) -> None:
+        metric = sum(dual.weight * dual.norm_scale.value * dual.columns for dual in self.duals)
+        self.passes.set_steps(self.resolvent.set_metric(metric), [dual.weight / dual.rows for dual in self.stencils])
+        for dual in self.others:
+            dual.set_step()
+
+    def _update_weights(self, bias: float) -> None:
+        """Move each ω halfway, in logarithm, to ``bias`` times the dual's move since the restart over the primal's."""
+        (x, *starts), most = self._start, tuning.MOST_WEIGHT_CHANGE
+        for dual, start in zip(self.duals, starts, strict=True):
+            moved = self._squares(dual, start)
+            if primal := self.resolvent.squares(self.resolvent.x, x, dual.columns):
+                change = math.sqrt(bias * math.sqrt(moved / primal) / dual.weight)
+                dual.weight *= min(max(change, 1 / most), most) if moved else 0.5
+            elif moved:
+                dual.weight *= most
+        sizes = [dual.weight * float(np.mean(dual.columns)) for dual in self.duals]
+        for dual, size in zip(self.duals, sizes, strict=True):
+            dual.weight *= max(max(sizes) / tuning.MOST_WEIGHT_SPREAD / (size or math.inf), 1.0)
+
+    def _squares(self, dual: Dual, start: Array | None) -> float:
+        rows = np.resize(dual.rows, dual.u.size) if 1 < np.size(dual.rows) < dual.u.size else dual.rows
+        return dual.unit**2 * squared_distance(dual.u, start, rows, self.local.compiled)
+
+    def _check_norms(self) -> bool:
+        """Whether the move between the last two readings exceeded a term's ``columns``."""
+        resolvent, compiled, found = self.resolvent, self.local.compiled, False
+        for dual, old in zip(self.others, self._last[1:], strict=False):
+            rows, columns = 1 / dual.rows, dual.norm_scale.value * dual.columns
+            met = squared_distance(dual.image, old, rows, compiled)
+            assumed = resolvent.squares(resolvent.end, self._last[0], columns)
+            exceeded = met > 1.001 * assumed and assumed > (100 * self.local.eps) ** 2 * (
+                squared_distance(dual.image, None, rows, compiled) + resolvent.squares(resolvent.end, None, columns)
+            )
+            if not self.local.point.record("dual step", not exceeded):
+                dual.norm_scale.measured(met / assumed)
+                found = True
+        self._last = [array.copy() for array in (resolvent.end, *(dual.image for dual in self.others))]
+        return found
