@@ -25,7 +25,7 @@ _INDEX = {(True, True): "[at + i]", (True, False): "_here", (False, True): "[i]"
 class RowPass:
     """Each stage is a list of loops, and each loop some lines ``name = formula`` or ``total0 += formula``.
 
-    An operand is a real number, or a contiguous array that broadcasts to ``shape``. Other names are local to a loop.
+    An operand is a number, or a contiguous array that broadcasts to ``shape``. Other names are local to a loop.
     Formulas may call ``minimum``, ``maximum``, ``sqrt`` and ``abs``. Totals are in double precision.
     The second stage reads the first's results from up to ``reach`` rows before and after its own.
     """
@@ -60,8 +60,9 @@ class RowPass:
                 kind = (operand.shape[0] == self.shape[0], operand.shape[1] == self.shape[1])
                 self._plain[k], self._flat[k] = operand, operand.reshape(-1)
             else:
-                kind, self._plain[k] = (False, False), self.real.type(operand)
-                self._flat[k] = self._plain[k]
+                kind = False, False
+                typed = operand if isinstance(operand, np.complexfloating) else self.real.type(operand)
+                self._plain[k] = self._flat[k] = typed
             if kind != self._kinds[k]:
                 self._kinds[k], self._kernel = kind, None
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from mmops.arrays import Array, Shape, real_dtype
 
-# Trailing axes are joined into rows of at least this many entries, so that a loop over a row vectorises.
-_NARROWEST = 24
+# Trailing axes are joined into rows of the first length, so that a loop over a row vectorises. The first axis, which
+# threads share, is joined too only below the second.
+_WIDE, _NARROWEST = 24, 8
 
 
 class Tap(NamedTuple):
@@ -41,7 +42,8 @@ class Layout:
 
     def __init__(self, grid: Shape, dtype: np.dtype[Any], taps: Sequence[Tap]) -> None:
         self.grid, self.size, self.dtype, self.real = grid, math.prod(grid), dtype, real_dtype(dtype)
-        self._split = max((k for k in range(len(grid)) if math.prod(grid[k:]) >= _NARROWEST), default=len(grid) // 2)
+        wide = (k for k in range(1, len(grid)) if math.prod(grid[k:]) >= (_WIDE if k > 1 else _NARROWEST))
+        self._split = max(wide, default=0)
         self.shape = math.prod(grid[: self._split]), math.prod(grid[self._split :])
         self.operands: dict[str, Any] = {}
         self._coefficients: dict[tuple[Shape, bytes], str] = {}
@@ -70,7 +72,7 @@ class Layout:
         values = np.asarray(values)
         values = values.astype(self.dtype if values.dtype.kind == "c" else self.real, copy=False)
         if values.size == 1 or (values.flat[0] == values.flat[-1] and (values == values.flat[0]).all()):
-            return np.full((1, 1), values.flat[0]) if values.dtype.kind == "c" else values.flat[0]
+            return values.flat[0]
         if values.size == self.size:
             return np.ascontiguousarray(values).reshape(self.shape)
         parts = slice(self._split), slice(self._split, None)

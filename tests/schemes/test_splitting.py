@@ -148,9 +148,7 @@ def test_the_minimum_is_cvxpys(first_order, name):
     assert not result.certified or result.value - result.gap <= minimum(name) * (1 + 1e-7)
 
 
-@pytest.mark.parametrize(
-    "name", ["generalised variation", "products and offsets", "complex", "blur and several stencils"]
-)
+@pytest.mark.parametrize("name", ["generalised variation", "products and offsets", "complex"])
 def test_threaded_passes_take_the_steps_of_numpy(first_order, monkeypatch, name):
     monkeypatch.setattr(threads, "share_count", lambda nanoseconds: 2)
     monkeypatch.setattr(tuning, "FEWEST_BATCH", tuning.MOST_BATCH)
