@@ -157,12 +157,19 @@ ANDERSON_DEPTH, LONGEST_WAIT = 6, 64
 # Without them, total least squares takes three times the sweeps.
 ANDERSON_THRESHOLD = 1e-3
 
+# Variable projection is for a factor with at most this many real unknowns, whose L-BFGS keeps this many pairs.
+LARGEST_PROJECTED, PROJECTION_MEMORY = 128, 40
+# Its line search ends once the slope has fallen to this share, or after this many exact solves.
+WOLFE_SHARE, LINE_SEARCH_TRIALS = 0.7, 12
+
 # Nonlinear models.
 
 # The real unknowns of a problem whose Jacobian is stored dense; and of a pixel or trace in a preconditioner.
 LARGEST_CURVE_FIT, WIDEST_BATCH = 64, 8
 # The first trust region, as a share of the start's length; and the least share of that length which any entry has.
 FIRST_RADIUS, LEAST_COLUMN_SHARE = 1.0, 0.1
+# How often a step is shortened to keep an entry's sign.
+HESITATIONS = 4
 # The damping of Gauss-Newton steps, relative to the diagonal of the curvature, and its first value.
 GAUSS_NEWTON_DAMPING, FIRST_DAMPING = ScaleRule(shrink=0.1, grow=4.0, least=1e-14, most=1e14), 1e-2
 # Each entry is damped by at least this share of its variable's median.
@@ -170,7 +177,11 @@ LEAST_DAMPING_SHARE = 0.1
 # The shares of a Gauss-Newton step that are tried before its model is solved again.
 GAUSS_NEWTON_SHARES = (1.0, 0.4, 0.1)
 # Inner iterations end once the latest gain is this share of their mean gain, or at a limit that moves between these.
-TRUNCATION, FIRST_INNER_STEPS, MOST_INNER_STEPS = 0.2, 4, 200
+TRUNCATION, FIRST_INNER_STEPS, MOST_INNER_STEPS = 0.4, 4, 200
+# The pairs of L-BFGS steps on a costly Jacobian. Kept from one linearisation to the next, they save 40% of the steps.
+INNER_MEMORY = 40
+# A Gauss-Newton step nearly minimises its model, so a large run stops once the next ones would gain this share.
+DEFAULT_GAUSS_NEWTON_GAP = 2e-5
 
 # The planner.
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mmops.arrays import Array, Weights, as_real, is_complex
+from mmops.arrays import Array, Weights, is_complex
 from mmops.majorants.components import Components, components
 from mmops.majorants.diagonal import unit_diagonal
 from mmops.majorants.local import LocalModel
@@ -19,6 +19,8 @@ class Batches:
     def __init__(self, local: LocalModel, groups: Components, cores: dict[int, tuple[LinearMap | None, Form, Tangent]]):
         self.local, self.groups, self.cores = local, groups, cores
         self.units = [groups.unit(number) for number in range(groups.width)]
+        # The block is whole real maps, one after another.
+        self._in_order = np.array_equal(groups.columns.T.ravel(), np.arange(local.size)) and not is_complex(local.dtype)
         # Constant rows have no slope, so any group may have them.
         self.places = [Places(np.maximum(labels, 0), groups.count) for labels in groups.labels]
 
@@ -40,9 +42,14 @@ class Batches:
                 )
             images, rows = [linear.forward(unit) for unit in self.units], next(places)
             for i, image in enumerate(images):
-                weighted = image.conj() * weights if np.ndim(weights) or weights != 1 else image.conj()
+                weighted = image if not np.ndim(weights) and weights == 1 else image * weights
                 for j in range(i + 1):
-                    rows.write((weighted * images[j]).real.astype(float, copy=False), matrices[i, j], True)
+                    if rows.copies is None or is_complex(image.dtype):
+                        rows.write((weighted.conj() * images[j]).real.astype(float, copy=False), matrices[i, j], True)
+                    else:
+                        matrices[i, j] += np.einsum(
+                            "ijk,ijk->j", *(a.reshape(rows.copies) for a in (weighted, images[j]))
+                        )
                     matrices[j, i] = matrices[i, j]
         full = np.broadcast_to(diagonal, local.size)
         own = np.einsum("iin->in", matrices)
@@ -51,8 +58,10 @@ class Batches:
         return _inverted(matrices)
 
     def solve(self, inverses: Array, gradient: Array) -> Array:
-        columns = self.groups.columns.T
-        return self.groups.scattered(np.einsum("ijn,jn->ni", inverses, np.append(as_real(gradient), 0.0)[columns]))
+        if self._in_order:
+            solved = np.einsum("ijn,jn->in", inverses, gradient.reshape(len(inverses), -1))
+            return np.asarray(solved.ravel(), gradient.dtype)
+        return self.groups.scattered(np.einsum("ijn,nj->ni", inverses, self.groups.gathered(gradient)))
 
 
 def batches(local: LocalModel) -> Batches | None:

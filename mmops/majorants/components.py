@@ -16,6 +16,7 @@ from mmops.operators.facts.assembly import assemble, outline
 from mmops.operators.facts.probes import probe
 from mmops.operators.primitives import entrywise, indexing
 from mmops.operators.primitives.blocks import Blocks
+from mmops.operators.primitives.derivative import Differences
 from mmops.operators.primitives.products import Product
 
 
@@ -68,7 +69,8 @@ def components(block: Block, forms: Sequence[Form], widest: int) -> Components |
     """None if some group would have more than ``widest`` real coordinates. The values play no part."""
     links = _Links(block, widest)
     try:
-        rows = [links.of(form) for form in forms]
+        # The priors come last, and are the likeliest to tie everything together.
+        rows = [links.of(form) for form in forms[::-1]][::-1]
     except _TooWide:
         return None
     first, second = np.concatenate([np.zeros((2, 0), int), *links.pairs], axis=1)
@@ -119,6 +121,8 @@ class _Links:
             return entries
         if isinstance(linear, Blocks) and not (linear.own_rows or linear.own_columns):
             return self._joined([self._through(part, entries) for part in linear.parts])
+        if isinstance(linear, Differences) and any(linear.shape[axis] > self.widest for axis, _ in linear.bands):
+            raise _TooWide
         if linear.opaque or outline(linear).entries > 4 * self.widest * max(linear.rows, linear.columns):
             raise _TooWide
         matrix = scipy.sparse.coo_array(assemble(linear))

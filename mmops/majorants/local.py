@@ -73,11 +73,11 @@ class LocalModel:
         self.affine = all(term.form.affine for term in self.composite) and self.cofactors.isdisjoint(self.variables)
         # Its steps have to linearise the terms, as those of a model with only products of unknowns need not.
         self.nonlinear = bool(model.nonlinear) and not self.affine
-        self._maps: list[LinearMap] = [self.jacobian(state.term.form) for state in self.terms]
+        self._maps = {} if self.nonlinear else {k: self.jacobian(s.term.form) for k, s in enumerate(self.terms)}
         self._map_watches = [Watch(point, sources) for sources in cofactors]
         self._x_watch, self._gradient_watch, self._prox_watch = Watch(point, self.variables), Watch(point), Watch(point)
         self._gradient, self._prox_value = np.zeros_like(self.x), 0.0
-        for watch in self._map_watches:
+        for watch in () if self.nonlinear else self._map_watches:
             watch.mark()
         self.sync()
 
@@ -86,7 +86,7 @@ class LocalModel:
         """Each smooth term's Jacobian. Those that follow x itself are built only when read, and so not for a trial."""
         if self.nonlinear:
             self._renew_maps()
-        return self._maps
+        return list(self._maps.values())
 
     @property
     def opaque(self) -> bool:

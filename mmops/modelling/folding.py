@@ -39,6 +39,10 @@ def _folded(model: Model, term: SmoothTerm) -> SmoothTerm | None:
         form = found[1]
     if not form.affine:
         return None
+    if _factor_count(negated := _negated(form)) < _factor_count(form):
+        # So that a stored matrix stays the whole operator, as in exp(−A x).
+        (t,), form = symbols(1), negated
+        stages.insert(0, Stage(-t, (t,), [None], np.ones(()), None))
     # Trust regions are the surer way through a small nonconvex model.
     small = sum(variable.size for variable in form.variables) <= LARGEST_CURVE_FIT
     layout = dataclasses.replace(term.layout, axis=None, shape=(form.size,))
@@ -58,16 +62,24 @@ def _stage(form: Form) -> tuple[Stage, Form] | None:
         return None
     operands = [None if isinstance(operand, np.dtype) else operand for operand in function.operands]
     scale = np.asarray(chosen.scale, form.dtype)
-    stage = Stage(function.formula.expression, tuple(symbols(len(operands))), operands, scale, form.offset)
+    offset = form.offset if form.offset is not None and form.offset.any() else None
+    stage = Stage(function.formula.expression, tuple(symbols(len(operands))), operands, scale, offset)
     return stage, source.arguments[0]
+
+
+def _negated(form: Form) -> Form:
+    parts = tuple((build.scaled(linear, -1.0), source) for linear, source in form.parts)
+    return dataclasses.replace(form, parts=parts, offset=None if form.offset is None else -form.offset)
+
+
+def _factor_count(form: Form) -> int:
+    return sum(len(build.factors_of(linear)) for linear, _ in form.parts)
 
 
 def _span(form: Form, model: Model) -> Fact[Interval]:
     """The range of each entry over the feasible set."""
-    parts = tuple((build.scaled(linear, -1.0), source) for linear, source in form.parts)
-    negated = dataclasses.replace(form, parts=parts, offset=None if form.offset is None else -form.offset)
     ends, evidence = [], Evidence.PROVEN
-    for side in (form, negated):
+    for side in (form, _negated(form)):
         low = lower_bound(side, model.separable)
         ends.append(np.asarray(-np.inf if low is None else low, float))
         evidence = evidence if low is None else min(evidence, bound_evidence(side))

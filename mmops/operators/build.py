@@ -19,6 +19,9 @@ from mmops.operators.primitives.entrywise import identity as identity
 from mmops.operators.primitives.indexing import gather
 from mmops.operators.primitives.matrix import Matrix, matrix
 
+# A broadcast of this many entries is much faster than a general gather, so it is kept apart from one before it.
+LEAST_BROADCAST = 256
+
 
 def scatter(index: ArrayLike, rows: int, dtype: DTypeLike) -> LinearMap:
     """The adjoint of `gather`."""
@@ -119,6 +122,8 @@ def _merge(outer: LinearMap, inner: LinearMap, further: list[LinearMap]) -> list
             return [outer] if isinstance(outer, entrywise.RealPart) else []
     elif isinstance(inner, indexing.Gather):
         if isinstance(outer, indexing.Gather) and not (outer.circulant and inner.circulant):
+            if outer.places.copies is not None and inner.rows >= LEAST_BROADCAST:
+                return None
             return [gather(inner.places.index[outer.places.key], inner.columns, dtype)]
     elif isinstance(inner, indexing.Scatter):
         if isinstance(outer, indexing.Scatter) and not (outer.circulant and inner.circulant):

@@ -34,7 +34,8 @@ def assumptions(
         found.append(("the norms of the smooth terms' operators are within their bounds", _TESTED[min(metrics)]))
     if nested := [strong_convexity_evidence(choice.step.local) for choice in design.choices if choice.kind == "nested"]:
         found.append(("each nested block is strongly convex", _STANDINGS[min(nested)]))
-    opaque = [term.form.opaque for term in model.terms] + [choice.step.local.opaque for choice in design.choices]
+    opaque = [term.form.opaque for term in model.terms]
+    opaque += [choice.step.local.opaque for choice in design.choices if not choice.step.local.nonlinear]
     if any(opaque) or any(isinstance(f, Rotated) and f.linear.opaque for f in model.separable.values()):
         found.append(("each opaque operator is linear, with the right adjoint", "checked on random vectors"))
     if any(isinstance(s, Composition) and not s.function.entrywise for t in model.terms for s in t.form.sources()):

@@ -21,6 +21,7 @@ from mmops.planning.options import Options
 from mmops.planning.plan import LINE, BlockPlan, Plan
 from mmops.planning.planner import Design
 from mmops.planning.theorems import departures
+from mmops.schemes.projection import VariableProjection
 
 # Past this many terms or variables a list is cut short.
 SHOWN = 12
@@ -149,14 +150,17 @@ def _listed(items: list[str], separator: str) -> str:
 def _block(model: Model, choice: Choice, in_detail: bool) -> BlockPlan:
     local = choice.step.local
     curvatures = []
-    for state, linear in zip(local.terms[:SHOWN], local.maps, strict=False):
+    for number, state in enumerate(local.terms[:SHOWN]):
         rule = state.function.traits.majorant
         assert rule is not None
         formula = f", {rule.origin}" if rule.origin and rule.value != "exact" else ""
-        origin = f"{rule.value}{formula} ({majorant_evidence(state.term)}); through {linear.describe()}"
         if state.term.form.nonlinear:
             origin = f"{rule.value}{formula}, through the Jacobian: a Gauss-Newton model, and no majorant"
-        elif in_detail and choice.kind in ("prox", "inexact prox"):
+            curvatures.append((state.term.label, origin))
+            continue
+        linear = local.jacobian(state.term.form) if local.nonlinear else local.maps[number]
+        origin = f"{rule.value}{formula} ({majorant_evidence(state.term)}); through {linear.describe()}"
+        if in_detail and choice.kind in ("prox", "inexact prox"):
             bound = term_majorant(linear, 1.0, 3)
             origin += f"; diagonal bound: {bound.origin or 'from its structure'} ({bound.evidence})"
         curvatures.append((state.term.label, origin))
@@ -175,8 +179,11 @@ def _schedule(design: Design) -> str:
         return ""
     visits = [f"{n}" + (f" ({schedule.repeats[n]} steps)" if schedule.repeats[n] > 1 else "") for n in schedule.order]
     parts = [f"blocks {_listed(visits, ', ')}, {'reshuffled on each sweep' if schedule.reshuffled else 'in turn'}"]
-    if sweep.extrapolation is not None:
-        parts.append("each sweep starts from an extrapolation of all blocks")
     names = sweep.point.model.names
+    if isinstance(joint := sweep.extrapolation, VariableProjection):
+        moved, solved = (", ".join(names[v] for v in local.block.places) for local in (joint.outer, joint.exact.local))
+        parts.append(f"then variable projection: L-BFGS steps on {moved}, with {solved} solved exactly at each trial")
+    elif joint is not None:
+        parts.append("each sweep starts from an extrapolation of all blocks")
     parts += [f"scale is traded between {names[r.pair[0]]} and {names[r.pair[1]]}" for r in sweep.rebalancings]
     return _listed(parts, "; ")

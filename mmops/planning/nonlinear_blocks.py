@@ -15,7 +15,8 @@ from mmops.majorants.linearisation import Linearisation
 from mmops.penalties.smooth.separable import SeparableEvaluator
 from mmops.planning.choice import Choice, Request
 from mmops.planning.composite_blocks import prox_linear
-from mmops.planning.factored_blocks import InteriorPoint
+from mmops.planning.factored_blocks import Guarded, InteriorPoint
+from mmops.planning.prox_blocks import forward_backward
 from mmops.schemes.nonlinear.gauss_newton import Damping, GaussNewton
 from mmops.schemes.nonlinear.levenberg_marquardt import LevenbergMarquardt
 from mmops.schemes.smooth.mm_subspace import MMSubspace, SubspaceSettings
@@ -27,11 +28,13 @@ def nonlinear(request: Request, choose: Callable[[Request], Choice]) -> Choice:
     """``choose`` gives a step for a block whose arguments are affine."""
     if request.options.scheme == "direct":
         raise ModelError("scheme='direct' does not apply: the model is nonlinear. Leave the choice to the planner.")
+    choice: Choice | None
     try:
         choice = _levenberg_marquardt(request)
     except Obstacle as obstacle:
         request.rejected.append(f"Levenberg-Marquardt: {obstacle}")
-        choice = _gauss_newton(request, choose)
+        choice = None
+    choice = choice or _gauss_newton(request, choose)
     return dataclasses.replace(choice, kind=choice.kind or "gauss-newton", rejected=tuple(request.rejected))
 
 
@@ -79,7 +82,7 @@ def _gauss_newton(request: Request, choose: Callable[[Request], Choice]) -> Choi
     damping = Damping(Linearisation(local))
     inner, posed = damping.model.inner, dataclasses.replace(request, local=damping.model.inner)
     untuned, curved = options.may_factor and not request.kind, not all(term.form.affine for term in local.composite)
-    found = _interior_point(posed, 25 if curved else 1) if curved or (untuned and request.nonsmooth) else None
+    found = _interior_point(posed, None if curved else choose) if curved or (untuned and request.nonsmooth) else None
     if found is None and curved:
         return dataclasses.replace(prox_linear(request), kind="inexact prox")
     if found is None and untuned and not request.nonsmooth and (structure := batches(inner)):
@@ -89,6 +92,8 @@ def _gauss_newton(request: Request, choose: Callable[[Request], Choice]) -> Choi
             f"3MG, preconditioned by a matrix for each of {structure.groups.count:,} groups of {structure.groups.width}"
         )
         found = Choice("3MG", MMSubspace(inner, settings), how, inner.step_cost)
+    if found is None and untuned and inner.opaque and not request.nonsmooth:
+        found = forward_backward(posed)
     found = found or choose(posed)
     # The discrepancy principle looks only between steps, so it needs short ones.
     most = tuning.MOST_INNER_STEPS if options.noise is None else 2
@@ -97,12 +102,14 @@ def _gauss_newton(request: Request, choose: Callable[[Request], Choice]) -> Choi
     return Choice("Gauss-Newton", step, description, 10 * found.cost, False, (*_CHECKED, *found.checked))
 
 
-def _interior_point(request: Request, patience: float) -> Choice | None:
+def _interior_point(request: Request, first_order: Callable[[Request], Choice] | None) -> Choice | None:
+    """Where no ``first_order`` step applies to the linearisation, a dearer solve is worth its cost."""
     try:
         plan = InteriorPoint(request)
     except Obstacle as obstacle:
         request.rejected.append(f"interior-point method: {obstacle}")
         return None
-    if not plan.within(patience * tuning.SMALL_SOLVE_NS):
+    if not plan.within(tuning.SMALL_SOLVE_NS * (1 if first_order else 25)):
         return None
-    return Choice("interior point", plan.step(), "an interior-point solve", plan.cost / 10)
+    fallback = (lambda: first_order(dataclasses.replace(request, kind="prox")).step) if first_order else None
+    return Choice("interior point", Guarded(plan.step(), fallback), "an interior-point solve", plan.cost / 10)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmops.errors import ModelError, Obstacle
+from mmops.majorants.dense import real_size
 from mmops.majorants.local import LocalModel
 from mmops.majorants.point import Point
 from mmops.modelling.model import SmoothTerm
@@ -18,8 +19,9 @@ from mmops.planning.partition import Partition, check_blocks, partition, split
 from mmops.planning.smooth_blocks import nested
 from mmops.planning.table import choose
 from mmops.schemes.joint import Extrapolation, Rebalancing
+from mmops.schemes.projection import VariableProjection
 from mmops.schemes.sweep import Schedule, Sweep
-from mmops.tuning import MOST_REPEATS
+from mmops.tuning import LARGEST_PROJECTED, MOST_REPEATS
 
 _UPDATE_OF_SCHEME = {"3mg": "subspace", "b2ms": "subspace", "vmfb": "prox", "direct": "exact"}
 
@@ -51,7 +53,7 @@ def design(point: Point, options: Options, seed: int) -> Design:
 
     found = ambiguities(model)
     extrapolation, rebalancings = None, []
-    if options.accelerate and _coupled(blocks):
+    if options.accelerate and _coupled(blocks) and (extrapolation := _projection(choices, options)) is None:
         extrapolation = Extrapolation(point)
         for ambiguity in found:
             if is_felt(model, ambiguity):
@@ -84,6 +86,19 @@ def _overlaps(groups: Partition) -> bool:
 def _coupled(blocks: Sequence[LocalModel]) -> bool:
     sharing = Counter(state.term for local in blocks for state in local.terms)
     return any(count > 1 for count in sharing.values())
+
+
+def _projection(choices: Sequence[Choice], options: Options) -> Extrapolation | None:
+    """For a product of a factor that is solved exactly and a small smooth one."""
+    ordered = any(value is not None for value in (options.blocks, options.updates, options.order, options.repeats))
+    if len(choices) != 2 or ordered or options.scheme or not options.may_factor:
+        return None
+    small, large = sorted((choice.step for choice in choices), key=lambda step: step.local.size)
+    local = small.local
+    smooth = not any(step.local.prox or step.local.composite or step.local.nonlinear for step in (small, large))
+    if not (large.exact and smooth and local.cofactors) or local.comm.size > 1 or real_size(local) > LARGEST_PROJECTED:
+        return None
+    return VariableProjection(large, local)
 
 
 def _nest(choice: Choice, options: Options) -> Choice:

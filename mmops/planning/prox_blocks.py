@@ -13,7 +13,7 @@ from mmops.planning.options import Options
 from mmops.schemes.prox.fista import Fista
 from mmops.schemes.prox.projected_lbfgs import ProjectedLbfgs
 from mmops.schemes.prox.vmfb import ForwardBackward, Metric, ProxMinimum
-from mmops.tuning import METRIC_MAJORANT_WEIGHT
+from mmops.tuning import INNER_MEMORY, METRIC_MAJORANT_WEIGHT
 
 _METRICS = {
     "variable": "a diagonal majorant",
@@ -43,8 +43,31 @@ def forward_backward(request: Request) -> Choice:
         return Choice("FISTA", Fista(plain), f"FISTA: {steps}, scaled adaptively", cost, True, checked)
     # Each pair costs four passes over the block, which a costly operator hides.
     memory = int(min(max(cost / (2 * local.comm.max(local.size)), 3), 10))
+    if (model := local.point.model).held or model.folded:
+        memory = INNER_MEMORY if model.held and local.opaque else memory
+        if options.metric_name == "variable":
+            plain.metric_at, steps = ScaledDiagonal(), f"prox step{of}; the metric is the curvature's diagonal, scaled"
     description = f"projected L-BFGS with memory {memory}, after some FISTA steps: {steps}"
     return Choice("projected L-BFGS", ProjectedLbfgs(plain, memory), description, cost, True, checked)
+
+
+class ScaledDiagonal:
+    """The diagonal of the curvature, times the factor by which the first step's curvature exceeded it.
+
+    A bound on a dense operator's curvature is so far above its diagonal that it would hide how the priors' varies.
+    """
+
+    def __init__(self) -> None:
+        self.factor = 0.0
+
+    def __call__(self, local: LocalModel) -> Weights:
+        metric = diagonal.hessian_diagonal(local, 0.9)
+        if not self.factor:
+            direction = local.new_direction()
+            direction.vector[...] = local.gradient() / metric
+            length = local.dot(direction.vector, local.gradient())
+            self.factor = max(local.curvature_along(local.forward(direction), 0.9) / length if length else 0.0, 1.0)
+        return self.factor * metric
 
 
 def relaxation_of(local: LocalModel, options: Options, default: float) -> float:

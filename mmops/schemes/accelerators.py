@@ -48,6 +48,10 @@ class Lbfgs:
         self.pairs: list[tuple[Array, Array, float]] = []
         self._pending: tuple[Array, Array] | None = None
 
+    def drop_pending(self) -> None:
+        """Forget the step that `begin_pair` noted, and keep the pairs."""
+        self._pending = None
+
     def begin_pair(self, move: Array, gradient: Array) -> None:
         """Note a step and the gradient where it began."""
         s, y = self.pairs.pop()[:2] if len(self.pairs) == self.memory else (np.empty_like(move), np.empty_like(move))

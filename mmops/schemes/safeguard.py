@@ -21,7 +21,7 @@ def sufficient_decrease(
         return excess <= 0
     if excess <= value_rounding(point) * abs(before):
         return True
-    return excess <= terms_rounding(point, terms)
+    return excess <= terms_rounding(point, terms) < math.inf
 
 
 def terms_rounding(point: Point, terms: Iterable[TermState]) -> float:

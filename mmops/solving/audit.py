@@ -33,8 +33,14 @@ def audit(sweep: Sweep, gradients: bool) -> None:
 def _audit_operators(local: LocalModel) -> None:
     """Raise `Breakdown` if an opaque operator fails a dot test on ``x`` itself."""
     forms = [term for term in local.composite if term.form.affine]
-    maps = [(s.term.label, m) for s, m in zip(local.terms, local.maps, strict=True) if not s.term.form.nonlinear]
-    for label, linear in maps + [(term.label, local.jacobian(term.form)) for term in forms]:
+    if local.nonlinear:
+        return _audit_maps(local, [(t.label, local.jacobian(t.form)) for t in local.block.terms if t.form.affine])
+    maps = [(state.term.label, linear) for state, linear in zip(local.terms, local.maps, strict=True)]
+    _audit_maps(local, maps + [(term.label, local.jacobian(term.form)) for term in forms])
+
+
+def _audit_maps(local: LocalModel, maps: list[tuple[str, LinearMap]]) -> None:
+    for label, linear in maps:
         try:
             mismatch = _mismatch(linear, local.x, local.comm) if local.comm.any(linear.opaque) else 0.0
         except OperatorFailure as failure:

@@ -74,6 +74,14 @@ def remaining_decrease(values: Sequence[float], measures: Sequence[float]) -> tu
     return recent, max(by_values, (values[half] - values[last]) * _geometric_tail(now, then))
 
 
+def remaining_newton_decrease(values: Sequence[float]) -> tuple[float, float]:
+    """The same for steps that each nearly minimise a model. Gains that shrink fast need no longer history."""
+    earlier, recent = values[-3] - values[-2], max(values[-2] - values[-1], 0.0)
+    if recent <= earlier / 4:
+        return recent / 4, recent / 4
+    return remaining_decrease(values, [0.0] * len(values))[0], recent * _geometric_tail(recent, earlier)
+
+
 def _geometric_tail(now: float, before: float) -> float:
     """r + r² + … for r = now / before, up to ten."""
     return now / (before - now) if before > 1.1 * now else 10.0

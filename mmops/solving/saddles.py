@@ -21,6 +21,7 @@ from mmops.modelling.model import CompositeTerm
 from mmops.modelling.symbols import Variable
 from mmops.operators.reading.opaque import OperatorFailure
 from mmops.planning.start import random_entries
+from mmops.schemes.nonlinear.gauss_newton import GaussNewton
 from mmops.schemes.sweep import Sweep
 from mmops.tuning import (
     CHEAP_GRADIENT_NS,
@@ -36,6 +37,8 @@ _STRIDE = 3.0
 
 def lower_point(sweep: Sweep, iterations: int, seed: int) -> dict[Variable, Array] | None:
     """A point clearly below the sweep's critical one, or None. The sweep and its point are left as they are."""
+    if iterations > 1 and _leaves_saddles(sweep):
+        return None
     duals: dict[CompositeTerm, Array] = {}
     for step in sweep.steps:
         duals.update(zip(step.local.composite, step.duals() or (), strict=False))
@@ -46,6 +49,15 @@ def lower_point(sweep: Sweep, iterations: int, seed: int) -> dict[Variable, Arra
         if sweep.point.model.comm.size > 1:
             raise
         return None
+
+
+def _leaves_saddles(sweep: Sweep) -> bool:
+    """Uneven damping breaks every symmetry but that about zero. Then a costly model's gradients are spared."""
+    point = sweep.point
+    if not all(isinstance(step, GaussNewton) for step in sweep.steps):
+        return False
+    costly = not point.model.is_small or any(term.form.opaque for term in point.model.terms)
+    return costly and all(np.count_nonzero(point.values[v]) > v.size // 2 for v in point.model.nonlinear)
 
 
 def _lower_point(near: "_Neighbourhood", iterations: int) -> dict[Variable, Array] | None:

@@ -10,9 +10,10 @@ from mmops.evidence import Evidence
 from mmops.majorants.local import LocalModel
 from mmops.majorants.point import Watch
 from mmops.schemes.composite.dual_terms import typical_value
+from mmops.schemes.nonlinear.gauss_newton import GaussNewton
 from mmops.schemes.safeguard import sufficient_decrease, terms_rounding
 from mmops.schemes.sweep import Sweep
-from mmops.solving.gaps import Assessment, Assessor, Gap, objective_size, remaining_decrease
+from mmops.solving.gaps import Assessment, Assessor, Gap, objective_size, remaining_decrease, remaining_newton_decrease
 from mmops.solving.sizes import argument_rounding
 from mmops.solving.stationarity import Stationarity
 
@@ -47,7 +48,9 @@ class StoppingRule:
         self.sweep, self.point, self.stationarity, self.limits = sweep, sweep.point, stationarity, limits
         self.convex, self.cost, (self.values, self.measures), self.refresh = convex, cost, history, refresh
         model = self.point.model
-        self.small = model.is_small
+        # Each step nearly minimises a model of the objective. A simulator's operator is costly at any size.
+        self.newton = bool(sweep.steps) and all(isinstance(step, GaussNewton) for step in sweep.steps)
+        self.small = model.is_small and not (self.newton and any(step.local.opaque for step in sweep.steps))
         self.assessor = Assessor(self.point, sweep.steps)
         # The gap at the point as it was when `_watch` was marked, and the Newton moves if it was too large.
         self._gap, self._watch = Gap(), Watch(self.point, model.variables)
@@ -69,6 +72,8 @@ class StoppingRule:
             return False
         target = self._share(stationary) * size
         recent, to_come = remaining_decrease(self.values, self.measures)
+        if self.newton and not self.small and self.iteration > 1:
+            recent, to_come = remaining_newton_decrease(self.values)
         if stationary or stalled:
             # The history has no more to tell, and nothing finer than rounding can be asked for.
             target += self._resolution(target) + terms_rounding(
@@ -129,7 +134,9 @@ class StoppingRule:
             return limits.gap
         if limits.tol_given:
             return max(min(100 * limits.tol, max(tuning.DEFAULT_GAP, 10 * limits.tol)), 1e-8)
-        return tuning.DEFAULT_GAP if self.convex or stationary else tuning.DEFAULT_NONCONVEX_GAP
+        if self.convex or stationary:
+            return tuning.DEFAULT_GAP
+        return tuning.DEFAULT_GAUSS_NEWTON_GAP if self.newton and not self.small else tuning.DEFAULT_NONCONVEX_GAP
 
     def _history_suffices(self, remaining: float, target: float, last: bool) -> bool:
         """Whether the values say that the target is met, and further digits are neither cheap nor asked for."""

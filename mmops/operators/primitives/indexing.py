@@ -63,7 +63,8 @@ class Places:
 
     def write(self, y: Array, out: Array, add: bool) -> None:
         if self.copies is not None and y.ndim:
-            total = np.einsum("ijk->j", y.reshape(self.copies))
+            grid = y.reshape(self.copies)
+            total = grid[:, :, 0].sum(0) if self.copies[0] > 1 else np.einsum("ijk->j", grid)
             out[...] = out + total if add else total
             return
         if not add and self.repeats != (1, 1):

@@ -10,9 +10,11 @@ import numpy as np
 
 from mmops import tuning
 from mmops.arrays import Array
+from mmops.kernels.fused import squared_distance
 from mmops.majorants.diagonal import unit_diagonal
 from mmops.majorants.linearisation import Linearisation
 from mmops.majorants.local import Direction, Trial
+from mmops.majorants.point import Watch
 from mmops.schemes import safeguard
 from mmops.schemes.step import Step
 
@@ -23,6 +25,8 @@ class Damping:
     def __init__(self, model: Linearisation) -> None:
         self.model, self.scale = model, safeguard.Scale(tuning.GAUSS_NEWTON_DAMPING, tuning.FIRST_DAMPING)
         self.diagonal = self.greatest = np.zeros(model.outer.size)
+        # Equal steps would keep alike entries alike, and so on a saddle, as two decays that start at one rate are.
+        self._spread = np.random.default_rng(0).uniform(0.9, 1.1, model.outer.size)
         self.renew()
         model.damp(self.weights())
 
@@ -45,6 +49,7 @@ class Damping:
             sample = found[entries][:: (entries.stop - entries.start) // 500 + 1]
             found[entries] += tuning.LEAST_DAMPING_SHARE * float(np.median(sample))
         found[found == 0] = found.mean() or 1.0
+        found *= self._spread
         self.diagonal, self.greatest = np.maximum(found, self.diagonal / 2), np.maximum(found, self.greatest)
 
     def weights(self, capped: bool = False) -> Array:
@@ -69,6 +74,9 @@ class GaussNewton(Step):
         # The damping of the inner model; and its gain so far, with the first inner step's predicted decrease.
         self._weights = damping.weights()
         self._gain: tuple[float, float] | None = None
+        # The gains of the latest steps in a row that went as their undamped models predicted, and where they ended.
+        self._sure: list[float] = []
+        self._watch = Watch(self.point, self.model.variables)
 
     def start(self) -> None:
         self._pose()
@@ -93,6 +101,7 @@ class GaussNewton(Step):
                 trial = local.trial(Trial(Direction(np.empty_like(x), []), share * gain, end))
                 if safeguard.accepts(local, trial, "Gauss-Newton step" if share == 1 else "shortened step"):
                     self._adapt((trial.before - trial.after) / gain, z - x, gain)
+                    self._watch.mark()
                     return first
                 local.discard(trial)
             damping.reject(z - x, gain)
@@ -105,14 +114,30 @@ class GaussNewton(Step):
         return self.inner.predicted_decrease()
 
     def expected_decrease(self) -> float:
-        """The gain of the next step's model. It is kept for that step."""
+        """From the last steps' gains if they shrink fast. Otherwise the next step's, which is kept for that step."""
+        sure = self._sure
+        if len(sure) > 1 and sure[-1] <= sure[-2] / 4 and not self._watch.stale:
+            return sure[-1] / 4
         return max(self._proposal(capped=True))
+
+    def magnitudes(self) -> tuple[float, float] | None:
+        local = self.local
+        if local.composite:
+            return None
+        data = 0.0
+        for state in local.terms:
+            offset, weights = state.term.form.offset, state.curvature(0.0)
+            arrays = [state.argument] + ([] if offset is None else [np.full_like(state.argument, offset)])
+            data += sum(squared_distance(array, None, weights, False) for array in arrays)
+        return float(self.damping.diagonal @ np.abs(local.x) ** 2), data
 
     def duals(self) -> list[Array] | None:
         return self.inner.duals()
 
     def _adapt(self, ratio: float, move: Array, gain: float) -> None:
         """``ratio`` is the share of the model's gain that the objective made."""
+        damped = float(self._weights @ np.abs(move) ** 2) > gain / 2
+        self._sure = [*self._sure[-1:], ratio * gain] if 0.5 < ratio < 1.5 and not damped else []
         if ratio < 0.25 and not safeguard.unresolved(
             self.local, gain / tuning.SUFFICIENT_DECREASE / 100, self.point.value
         ):

@@ -45,6 +45,7 @@ class LevenbergMarquardt(Step):
         # Lengths are measured in the greatest norms that the columns have had.
         self.scales, self.radius = np.zeros(groups.columns.shape), np.zeros(groups.count)
         self._near_bound = np.zeros(groups.columns.shape, bool)
+        self._hesitations = np.zeros(groups.columns.shape, int)
         self._live, self._projected = np.arange(groups.count), not self.linear.any()
         self._watch = Watch(self.point, {v for state in local.terms for v in state.term.form.variables})
 
@@ -184,6 +185,14 @@ class LevenbergMarquardt(Step):
                 break
             free &= ~blocked
         wanted = x + np.where(free, move / scales, 0.0)
+        if most_damping == np.inf:
+            # Poles and other branches often lie across zero, so at first a step stops short of a change of sign.
+            reach = np.where(self._hesitations[live] < tuning.HESITATIONS, 0.75 * x / (x - wanted), 1.0)
+            reach = np.where((reach > 0) & (reach < 1), reach, 1.0)
+            self._hesitations[live] += reach < 1
+            share = reach.min(1, keepdims=True)
+            wanted, damping = x + share * (wanted - x), np.where(share[:, 0] < 1, np.inf, damping)
+            move = share * move
         z = np.clip(wanted, lower, upper)
         if most_damping < np.inf:
             # Clipping can spoil a step, whereas its part up to the first bound descends.

@@ -57,7 +57,8 @@ class ProjectedLbfgs(Fista):
     def _quasi_newton(self, previous: Face) -> float:
         local, plain, lbfgs = self.local, self.plain, self.lbfgs
         if not self.begin():
-            lbfgs.clear()
+            # One linearisation of a model has much the curvature of the last.
+            (lbfgs.drop_pending if self.point.model.held else lbfgs.clear)()
         gradient, curvature = as_real(local.gradient()), previous.curvature
         if not self.entrywise:
             # A norm is straight along its radius, which a diagonal curvature cannot tell the model.
