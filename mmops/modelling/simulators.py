@@ -70,33 +70,47 @@ class BoundSimulator(BoundMapping):
     def fault(self, run: "Run") -> str | None:
         """What is wrong with the Jacobian of this run, if anything. It takes one more call if nothing is."""
         x, jacobian, eps = run.x, run.derivative(0), max(epsilon(self.dtype), run.eps)
-        sizes = np.where(x == 0, float(np.abs(x).mean()) or 1.0, np.maximum(np.abs(x), 1e-6 * np.abs(x).mean()))
-        signs = probe(x.size, x.dtype)
-        as_real(signs)[:] += np.sign(as_real(signs))
-        v, w = (sizes * signs).astype(x.dtype), probe(self.size, self.dtype, 1)
+        v, w = _direction(x, 0), probe(self.size, self.dtype, 1)
         image, back = jacobian.forward(v), jacobian.adjoint(w)
         if not (np.isfinite(image).all() and np.isfinite(back).all()):
             return f"the Jacobian of {self.name} gives NaN or infinity"
         scale = length(image) * length(w) / math.sqrt(w.size) + length(v * back) or 1.0
         if (error := abs(inner(image, w) - inner(v, back)) / scale) > max(ADJOINT_MISMATCH, 1e3 * eps):
             return f"the adjoint of the Jacobian of {self.name} is wrong: it fails a dot test by {error:.1e}"
+        mismatch = self._mismatch(run, v, image, eps)
+        if length(jacobian.forward(v) - image) > max(1e-6, 1e3 * eps) * length(image):
+            return f"a later call of {self.name} changed the Jacobian that an earlier one returned"
+        # Ray paths tie in a uniform medium. Such a kink is gone at a point nearby, and a wrong formula is not.
+        if mismatch and np.isfinite((nearby := self.at([x + 1e-2 * _direction(x, 2)])).value).all():
+            mismatch = min(mismatch, self._mismatch(nearby, v, nearby.derivative(0).forward(v), eps))
+        wrong = f"the Jacobian of {self.name} is wrong: it differs from finite differences by {mismatch:.1e}"
+        return wrong if mismatch else None
+
+    def _mismatch(self, run: "Run", v: Array, image: Array, eps: float) -> float:
+        """The least relative error of J v = ``image``. Zero if that is forgiven, or if no difference can tell."""
         # A point on the edge of the domain may allow steps of one sign only.
-        for direction in (v, np.abs(v).astype(x.dtype), -np.abs(v).astype(x.dtype)):
-            slope, errors = image if direction is v else jacobian.forward(direction), []
+        for direction in (v, np.abs(v).astype(v.dtype), -np.abs(v).astype(v.dtype)):
+            slope, errors = image if direction is v else run.derivative(0).forward(direction), []
             for step in DIFFERENCE_STEPS:
-                if not np.isfinite((other := self.at([x + step * direction])).value).all():
+                if not np.isfinite((other := self.at([run.x + step * direction])).value).all():
                     continue
-                if not errors and length(jacobian.forward(direction) - slope) > 1e3 * eps * length(slope):
-                    return f"a later call of {self.name} changed the Jacobian that an earlier one returned"
                 # The trapezoidal rule, whose error is of the third order.
                 change, expected = other.value - run.value, step * (slope + other.derivative(0).forward(direction)) / 2
                 size, noise = max(length(change), length(expected)), 8 * eps * length(run.value)
-                if length(change - expected) <= SLOPE_MISMATCH * size + noise and noise <= 0.1 * size:
-                    return None
-                errors += [length(change - expected) / size] if noise < 0.1 * size else []
+                if noise < 0.1 * size:
+                    errors.append(length(change - expected) / size)
+                    if errors[-1] <= SLOPE_MISMATCH + noise / size:
+                        return 0.0
             if errors:
-                return f"the Jacobian of {self.name} is wrong: it differs from finite differences by {min(errors):.1e}"
-        return None
+                return min(errors)
+        return 0.0
+
+
+def _direction(x: Array, seed: int) -> Array:
+    """Random signs, with each entry about as large as that of x."""
+    sizes, signs = np.abs(x), probe(x.size, x.dtype, seed)
+    as_real(signs)[:] += np.sign(as_real(signs))
+    return np.asarray(signs * np.where(x == 0, sizes.mean() or 1.0, np.maximum(sizes, 1e-6 * sizes.mean())), x.dtype)
 
 
 class Run(Evaluation):
