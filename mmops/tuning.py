@@ -274,6 +274,8 @@ SMALL_SOLVE_NS, SPARSE_SOLVE_NS = 4e7, 1e11
 PROGRAM_SOLVE_NS = 2e10
 # The same if it was asked for, or if nothing else has found a feasible point.
 LONGEST_FORCED_SOLVE = 6e11
+# What the driver and a step spend in Python on an iteration, beyond the step's own predicted cost.
+ITERATION_OVERHEAD_NS = 1.5e5
 # A first-order run that ends within this many steps has shown the block to be well conditioned.
 QUICK_RUN = 50
 # After this many first-order steps the default limit is in sight, and a much dearer solve takes over.

@@ -95,10 +95,14 @@ class AugmentedMethod(Method):
 
 
 class SparseLDL(AugmentedMethod):
-    """The regularised matrix is quasi-definite, so every order of pivots works, and one analysis serves all weights."""
+    """The regularised matrix is quasi-definite, so every order of pivots works, and one analysis serves all weights.
 
-    def __init__(self, matrix: Augmented) -> None:
+    A lower ``level`` of regularisation hides fewer weak directions, and lets the pivots grow further.
+    """
+
+    def __init__(self, matrix: Augmented, level: float = 3e-7) -> None:
         super().__init__(matrix)
+        self.level = level
         filled = float(matrix.counts.sum())
         self.name = f"sparse LDLᵀ with about {filled:,.0f} entries"
         self.cost = self.least_cost(matrix.pattern) + 0.55 * float(matrix.counts @ matrix.counts)
@@ -120,7 +124,7 @@ class SparseLDL(AugmentedMethod):
             # The first factorisation raises on a zero pivot and later ones do not, so begin with a harmless matrix.
             self._upper.data = np.where(self._sources < len(self.matrix.above[0]), 1e-30, 1.0)
             self._solver = qdldl.Solver(self._upper, upper=True)
-        self._upper.data = self.matrix.entries(values, 3e-7)[self._sources]
+        self._upper.data = self.matrix.entries(values, self.level)[self._sources]
         self._solver.update(self._upper, upper=True)
 
     def solve_matrix(self, side: Array) -> Array:

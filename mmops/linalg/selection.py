@@ -67,6 +67,8 @@ class Selection:
             ):
                 yield lu
             return
+        if isinstance(first, SparseLDL):
+            yield SparseLDL(self._augmented, level=3e-9)
         lu = PivotedLU(self._augmented)
         methods: list[Method] = [method for method in (qr, lu) if _price(method) < limit]
         if lu.kind != "banded" and not isinstance(first, SparseLDL | SparseCholesky):

@@ -105,7 +105,7 @@ def interior_point(request: Request, first_order: Callable[[], Choice]) -> Choic
     if plan.opaque:
         raise Obstacle("an operator is opaque, and would have to be applied once for each unknown")
     budget = tuning.SMALL_SOLVE_NS
-    if plan.has_little_fill and request.alone and plan.solves == 1:
+    if plan.has_little_fill and request.alone:
         budget = tuning.SPARSE_SOLVE_NS
     # First-order steps can take longer to meet rows of constraints than any such solve takes in all.
     rows = any(term.function.constrains and term.function.entrywise for term in local.composite)
@@ -192,7 +192,7 @@ class Overtaken(Switch):
 
     def _after_step(self, predicted: float) -> Step | None:
         self._steps += 1
-        self.work = max(self.work, self._steps * self.cost)
+        self.work = max(self.work, self._steps * (self.cost + tuning.ITERATION_OVERHEAD_NS))
         # A run that is about to use up its iterations has nothing to lose.
         return self._second(self.work * (1 if self._steps < tuning.LONG_RUN else 30))
 

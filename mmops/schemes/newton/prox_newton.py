@@ -36,7 +36,8 @@ class ProxNewton(Step):
 
     def __init__(self, local: LocalModel, split: bool, subproblem: Subproblem | None = None) -> None:
         super().__init__(local)
-        self.exact = not any(map(is_modelled, local.terms))
+        # The program is the block's objective itself.
+        self.exact = self._whole = not any(map(is_modelled, local.terms))
         self.weight = safeguard.Scale(NEWTON_MAJORANT_WEIGHT, 1e-2)
         # The program was not solved, or its answer could not be used. Another kind of step should take over.
         self.failed = False
@@ -63,23 +64,25 @@ class ProxNewton(Step):
         local, proposal, before = self.local, self._proposed(), self._value()
         predicted, x = self._decrease(proposal), local.x.copy()
         settled, self._settled = self._settled, predicted == 0
+        # Once Newton's method has nothing left to gain, the run's history has nothing more to tell.
+        self.exact = self._whole or (self._settled and not self.failed)
         if (settled and self._settled) or np.array_equal(x, proposal.z):
             return predicted
-        for attempt in range(1 if self.exact else MOST_BACKTRACKS // 3):
+        for attempt in range(1 if self._whole else MOST_BACKTRACKS // 3):
             share = 0.5**attempt
             z = x + share * (proposal.z - x) if attempt else proposal.z
             if attempt and local.prox is not None:
                 local.prox.project(z)
             local.assign(z)
-            wanted = 0.0 if self.exact else share * predicted
+            wanted = 0.0 if self._whole else share * predicted
             if accepted := safeguard.sufficient_decrease(self.point, before, self._value(), wanted, local.terms):
                 break
         else:
             local.assign(x)
-        if not self.exact:
+        if not self._whole:
             self.weight.judged(self.point.record("proximal Newton step", accepted and not attempt))
         # A description that is not the objective's own function would show here.
-        missed = self._value() - proposal.solution.best.primal.value if self.exact else predicted * (not accepted)
+        missed = self._value() - proposal.solution.best.primal.value if self._whole else predicted * (not accepted)
         self.failed = self.failed or not abs(missed) <= self._allowance(proposal)
         return predicted
 
@@ -94,7 +97,7 @@ class ProxNewton(Step):
 
     def bound(self) -> float | None:
         """The duality gap. It is given only where the program is the block's objective itself."""
-        if not self.exact or self.failed:
+        if not self._whole or self.failed:
             return None
         proposal = self._proposed()
         best, excess = proposal.solution.best, self._value() - proposal.least
@@ -122,7 +125,7 @@ class ProxNewton(Step):
         local = self.local
         if self._others_watch.due():
             self._subproblem, self._proposal = Subproblem(local), None
-        if (self._x_watch.due() and not self.exact) or self._proposal is None:
+        if (self._x_watch.due() and not self._whole) or self._proposal is None:
             self._proposal = self._solved()
         return self._proposal
 
@@ -142,7 +145,7 @@ class ProxNewton(Step):
                 "is empty, as a separating hyperplane proves. Loosen the constraints, or penalise their violation "
                 "with mm.distance_to_box or mm.least_squares."
             )
-        if solution.outcome == "unbounded" and self.exact:
+        if solution.outcome == "unbounded" and self._whole:
             falling = [s.term.label for s in local.terms if not (s.traits.nonnegative and s.traits.nonnegative.value)]
             labels = falling or [placed.label for placed in subproblem.placed]
             raise Breakdown(f"The objective is unbounded below: {', '.join(labels[:5])} falls along a feasible ray.")
