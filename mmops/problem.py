@@ -125,7 +125,7 @@ class Problem:
         memory, inner_steps : int
             The past steps in the subspace, and the MM steps taken within it.
         preconditioner : str
-            ``"none"``, ``"diagonal"``, ``"circulant"`` or ``"dense"``.
+            ``"none"``, ``"diagonal"``, ``"circulant"``, ``"dense"`` or ``"factored"``.
         metric : str
             For prox steps: ``"variable"`` (a diagonal majorant), ``"palm"`` or ``"bc-fb"``.
         relaxation : float

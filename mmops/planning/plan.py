@@ -25,8 +25,8 @@ class BlockPlan:
     size
         Its number of entries.
     update
-        ``"exact"``, ``"subspace"``, ``"nested"``, ``"prox"``, ``"inexact prox"``, ``"coordinate"`` or
-        ``"gauss-newton"``.
+        ``"exact"``, ``"subspace"``, ``"nested"``, ``"prox"``, ``"inexact prox"``, ``"coordinate"``, ``"newton"``
+        or ``"gauss-newton"``.
     description
         The update in words.
     curvatures
