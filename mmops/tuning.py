@@ -272,13 +272,13 @@ INTERIOR_ITERATIONS, NEWTON_STEPS = 20, 5
 SMALL_SOLVE_NS, SPARSE_SOLVE_NS = 4e7, 1e11
 # The same for a linear or quadratic program, or any block with rows of constraints.
 PROGRAM_SOLVE_NS = 2e10
-# The same if it was asked for, or if nothing else has found a feasible point.
+# The same if it was asked for.
 LONGEST_FORCED_SOLVE = 6e11
 # What the driver and a step spend in Python on an iteration, beyond the step's own predicted cost.
 ITERATION_OVERHEAD_NS = 1.5e5
 # A first-order run that ends within this many steps has shown the block to be well conditioned.
 QUICK_RUN = 50
-# After this many first-order steps the default limit is in sight, and a much dearer solve takes over.
+# After this many first-order steps the default limit is in sight, and a solve of ten times their cost takes over.
 LONG_RUN = 4000
 
 # Compilation.

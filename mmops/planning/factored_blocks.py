@@ -173,7 +173,7 @@ class Overtaken(Switch):
             self.first.start()
         except (ModelError, Breakdown):
             # The search for a feasible point gave up, which proves nothing.
-            if self.point.out_of_time() or (second := self._second(tuning.LONGEST_FORCED_SOLVE)) is None:
+            if self.point.out_of_time() or (second := self._second(3 * tuning.PROGRAM_SOLVE_NS)) is None:
                 raise
             self.switch_to(second)
 
@@ -194,7 +194,7 @@ class Overtaken(Switch):
         self._steps += 1
         self.work = max(self.work, self._steps * (self.cost + tuning.ITERATION_OVERHEAD_NS))
         # A run that is about to use up its iterations has nothing to lose.
-        return self._second(self.work * (1 if self._steps < tuning.LONG_RUN else 30))
+        return self._second(self.work * (1 if self._steps < tuning.LONG_RUN else 10))
 
     def _second(self, budget: float) -> Step | None:
         if (second := self.second(budget)) is not None:
