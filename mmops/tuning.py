@@ -168,8 +168,10 @@ WOLFE_SHARE, LINE_SEARCH_TRIALS = 0.7, 12
 LARGEST_CURVE_FIT, WIDEST_BATCH = 64, 8
 # The first trust region, as a share of the start's length; and the least share of that length which any entry has.
 FIRST_RADIUS, LEAST_COLUMN_SHARE = 1.0, 0.1
-# How often a step is shortened to keep an entry's sign.
+# How often a step is shortened to keep an entry's sign. With none, NIST's MGH10 is lost behind a pole.
 HESITATIONS = 4
+# The steps before linear entries are eliminated. With none, two peaks are found from half as many poor starts.
+JOINT_STEPS = 5
 # The damping of Gauss-Newton steps, relative to the diagonal of the curvature, and its first value.
 GAUSS_NEWTON_DAMPING, FIRST_DAMPING = ScaleRule(shrink=0.1, grow=4.0, least=1e-14, most=1e14), 1e-2
 # Each entry is damped by at least this share of its variable's median.
@@ -180,8 +182,8 @@ GAUSS_NEWTON_SHARES = (1.0, 0.4, 0.1)
 TRUNCATION, FIRST_INNER_STEPS, MOST_INNER_STEPS = 0.4, 4, 200
 # The pairs of L-BFGS steps on a costly Jacobian. Kept from one linearisation to the next, they save 40% of the steps.
 INNER_MEMORY = 40
-# A Gauss-Newton step nearly minimises its model, so a large run stops once the next ones would gain this share.
-DEFAULT_GAUSS_NEWTON_GAP = 2e-5
+# A large run whose gains shrink fourfold at each Gauss-Newton step is on no plateau, and may stop this near.
+DEFAULT_NEWTON_GAP = 3e-5
 
 # The planner.
 

@@ -47,7 +47,7 @@ def _folded(model: Model, term: SmoothTerm) -> SmoothTerm | None:
     small = sum(variable.size for variable in form.variables) <= LARGEST_CURVE_FIT
     layout = dataclasses.replace(term.layout, axis=None, shape=(form.size,))
     whole = folded(term.penalty, function, layout, stages, _span(form, model), small)
-    return whole and SmoothTerm(term.label, form, whole, FOLDED, layout)
+    return None if whole is None else SmoothTerm(term.label, form, whole, FOLDED, layout)
 
 
 def _stage(form: Form) -> tuple[Stage, Form] | None:

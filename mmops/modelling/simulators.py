@@ -18,7 +18,8 @@ from mmops.operators.primitives.matrix import matrix
 from mmops.operators.primitives.numerics import store
 from mmops.operators.reading.opaque import call
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 # The relative errors that are forgiven in a dot test, and between the Jacobian and the best difference quotient.
 ADJOINT_MISMATCH, SLOPE_MISMATCH = 1e-4, 2e-3
 # The relative lengths of the differences that are tried in turn. A noisy simulator needs a long one.

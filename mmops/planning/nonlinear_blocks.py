@@ -17,7 +17,7 @@ from mmops.planning.choice import Choice, Request
 from mmops.planning.composite_blocks import prox_linear
 from mmops.planning.factored_blocks import Guarded, InteriorPoint
 from mmops.planning.prox_blocks import forward_backward
-from mmops.schemes.nonlinear.gauss_newton import Damping, GaussNewton
+from mmops.schemes.nonlinear.gauss_newton import Damping, GaussNewton, Renewed
 from mmops.schemes.nonlinear.levenberg_marquardt import LevenbergMarquardt
 from mmops.schemes.smooth.mm_subspace import MMSubspace, SubspaceSettings
 
@@ -71,8 +71,8 @@ def _levenberg_marquardt(request: Request) -> Choice:
     step = LevenbergMarquardt(local, groups, linear, (bounds[0], bounds[1]))
     each = f" for each of {groups.count:,} separate problems" * (groups.count > 1)
     description = f"Levenberg-Marquardt: a trust region on the dense Jacobian{each}"
-    if count := int(step.linear.sum()):
-        description += f"; variable projection eliminates {count:,} {'entries' if count > 1 else 'entry'}"
+    if count := int(step.eliminable.sum()):
+        description += f"; variable projection then eliminates {count:,} {'entries' if count > 1 else 'entry'}"
     cost = groups.width * (local.step_cost / 4 + 5.0 * entries)
     return Choice("Levenberg-Marquardt", step, description, cost, False, _CHECKED)
 
@@ -84,7 +84,11 @@ def _gauss_newton(request: Request, choose: Callable[[Request], Choice]) -> Choi
     untuned, curved = options.may_factor and not request.kind, not all(term.form.affine for term in local.composite)
     found = _interior_point(posed, None if curved else choose) if curved or (untuned and request.nonsmooth) else None
     if found is None and curved:
-        return dataclasses.replace(prox_linear(request), kind="inexact prox")
+        if not (local.terms or any(term.function.constrains for term in local.composite)):
+            return dataclasses.replace(prox_linear(request), kind="inexact prox")
+        first = dataclasses.replace(posed, kind="prox")
+        found = choose(first)
+        found = dataclasses.replace(found, step=Renewed(found.step, lambda: choose(first).step, damping.model))
     if found is None and untuned and not request.nonsmooth and (structure := batches(inner)):
         inner.point.shared["batches"] = structure
         settings = SubspaceSettings(preconditioner="batched", period=tuning.METRIC_PERIOD, newton=True)

@@ -99,7 +99,8 @@ def _draw_nonlinear(point: Point, unset: list[Variable], seed: int) -> None:
     def undefined() -> set[Variable]:
         terms = [term for term, state in point.states.items() if not math.isfinite(state.value)] if unset else []
         rough = [t for t in model.composite if unset and t.form.nonlinear and point.composite_value(t) == math.inf]
-        return {variable for term in (*terms, *rough) if term.form.nonlinear for variable in term.form.variables}
+        forms = [term.form for term in terms] + [term.form for term in rough]
+        return {variable for form in forms if form.nonlinear for variable in form.variables}
 
     products = [product for term in model.terms for product in term.form.products()] if unset else []
     flat = [p for p in products if not (p.left.read(values).any() or p.right.read(values).any())]

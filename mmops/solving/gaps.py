@@ -74,12 +74,11 @@ def remaining_decrease(values: Sequence[float], measures: Sequence[float]) -> tu
     return recent, max(by_values, (values[half] - values[last]) * _geometric_tail(now, then))
 
 
-def remaining_newton_decrease(values: Sequence[float]) -> tuple[float, float]:
-    """The same for steps that each nearly minimise a model. Gains that shrink fast need no longer history."""
-    earlier, recent = values[-3] - values[-2], max(values[-2] - values[-1], 0.0)
-    if recent <= earlier / 4:
-        return recent / 4, recent / 4
-    return remaining_decrease(values, [0.0] * len(values))[0], recent * _geometric_tail(recent, earlier)
+def remaining_newton_decrease(values: Sequence[float]) -> float:
+    """The decrease to come, if the gains have shrunk as fast as Newton steps make them for half the run."""
+    gains = -np.diff(values[-max(len(values) // 2, 3) :])
+    fast = gains[-1] <= gains[-2] / 4 and gains[-1] <= gains[0] / 4.0 ** min(len(gains) - 1, 100)
+    return max(float(gains[-1]), 0.0) / 4 if fast else math.inf
 
 
 def _geometric_tail(now: float, before: float) -> float:

@@ -73,7 +73,9 @@ class StoppingRule:
         target = self._share(stationary) * size
         recent, to_come = remaining_decrease(self.values, self.measures)
         if self.newton and not self.small and self.iteration > 1:
-            recent, to_come = remaining_newton_decrease(self.values)
+            allowed = max(target, tuning.DEFAULT_NEWTON_GAP * size * (limits.gap is None and not limits.tol_given))
+            if (remaining := remaining_newton_decrease(self.values)) <= allowed:
+                recent, to_come, target = remaining, remaining, allowed
         if stationary or stalled:
             # The history has no more to tell, and nothing finer than rounding can be asked for.
             target += self._resolution(target) + terms_rounding(
@@ -92,7 +94,8 @@ class StoppingRule:
 
     def accept(self, gap: Gap) -> bool:
         """Take over the gap that an earlier run found at this point, if it is small enough for this one."""
-        if accepted := not self.limits.tol_given and gap.value <= self._share(False) * objective_size(self.point):
+        share = max(self._share(False), tuning.DEFAULT_NEWTON_GAP * (self.newton and self.limits.gap is None))
+        if accepted := not self.limits.tol_given and gap.value <= share * objective_size(self.point):
             self._keep(gap)
         return accepted
 
@@ -134,9 +137,7 @@ class StoppingRule:
             return limits.gap
         if limits.tol_given:
             return max(min(100 * limits.tol, max(tuning.DEFAULT_GAP, 10 * limits.tol)), 1e-8)
-        if self.convex or stationary:
-            return tuning.DEFAULT_GAP
-        return tuning.DEFAULT_GAUSS_NEWTON_GAP if self.newton and not self.small else tuning.DEFAULT_NONCONVEX_GAP
+        return tuning.DEFAULT_GAP if self.convex or stationary else tuning.DEFAULT_NONCONVEX_GAP
 
     def _history_suffices(self, remaining: float, target: float, last: bool) -> bool:
         """Whether the values say that the target is met, and further digits are neither cheap nor asked for."""

@@ -17,10 +17,13 @@ from models import (
     seismic_inversion,
     soot,
     sparse_regression,
+    t2_mapping,
     total_least_squares,
+    transmission_ct,
     trend,
     tv_deblur,
     unmixing,
+    waveform_inversion,
 )
 from models.common import blurs
 from models.common.comparisons import Trace, report
@@ -52,6 +55,24 @@ def test_deblurring_aligns_a_lopsided_even_kernel():
     assert observed[5, 5] == pytest.approx(np.sum(kernel[::-1, ::-1] * truth[5:7, 4:8]))
     problem, x = deblur.declare(Blurred(observed, kernel), 1e-4)
     assert psnr(descend(problem)[x], truth) > psnr(observed, truth) + 10
+
+
+def test_counts_beat_their_logarithms():
+    data = transmission_ct.make_data(40)
+    (problem, x), (linear, z) = transmission_ct.declare(data), transmission_ct.declare_logarithms(data)
+    assert psnr(descend(problem)[x], data.truth) > psnr(descend(linear)[z], data.truth) + 1
+
+
+def test_t2_mapping():
+    data = t2_mapping.make_data(24)
+    problem, _, rate = t2_mapping.declare(data)
+    assert data.error(descend(problem)[rate]) < data.error(t2_mapping.fit_pixels(data.zero_filled)) / 2
+
+
+def test_waveform_inversion():
+    data = waveform_inversion.make_data(20)
+    problem, velocity = waveform_inversion.declare(data)
+    assert data.error(descend(problem)[velocity]) < data.error(1.0) / 2
 
 
 def test_mri():
@@ -193,6 +214,9 @@ def test_a_report_tells_runs_that_arrived_from_those_that_did_not(capsys):
         ("soot", "--size 200 --compare --budget 0.02", "SciPy CG"),
         ("total_least_squares", "--size 16 --compare --steps 200 --budget 0.05", "s = 200"),
         ("blind_deblur", "--size 48", "streak"),
+        ("transmission_ct", "--size 16", "from counts"),
+        ("t2_mapping", "--size 12", "from k-space"),
+        ("waveform_inversion", "--size 12", "Error in velocity"),
         ("baseline", "--size 8", "HPLC"),
         ("trend", "--size 200 --robust", "changes of slope"),
         ("unmixing", "--size 20 --components 2", "HPLC"),

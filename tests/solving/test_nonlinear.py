@@ -88,6 +88,14 @@ def test_the_answer_minimises_its_own_linearisation(prior, options):
     assert result.value <= mm.Problem(tangent + prior(x)).solve(gap=1e-8).value * (1 + 1e-4)
 
 
+def test_a_nonsmooth_fit_by_first_order_steps(monkeypatch):
+    x = mm.Variable(80)
+    objective = mm.l1(mm.tanh(A @ x) - Y) + 0.1 * mm.least_squares(x)
+    wanted = nonconvex(objective).value
+    monkeypatch.setattr("mmops.tuning.SMALL_SOLVE_NS", 0.0)
+    assert mm.Problem(objective).solve(max_iter=6).value == pytest.approx(wanted, rel=1e-3)
+
+
 def test_each_pixel_is_fitted_alone():
     rng, times = np.random.default_rng(1), np.linspace(0.1, 2, 8)[:, None]
     y = rng.uniform(0.5, 50, 300) * np.exp(-times * rng.uniform(0.2, 4, 300)) + 0.01 * rng.standard_normal((8, 300))

@@ -66,7 +66,7 @@ def _step(operation: str, a: Interval, b: Interval = WHOLE_LINE, *_: Interval) -
 def _product(a: Interval, b: Interval) -> Interval:
     # An infinite bound is never reached, so zero times it is zero.
     corners = [p * q for p in (a[:1] if a[0] is a[1] else a) for q in (b[:1] if b[0] is b[1] else b)]
-    corners = np.broadcast_arrays(*(np.where(np.isnan(corner), 0.0, corner) for corner in corners))
+    corners = list(np.broadcast_arrays(*(np.where(np.isnan(corner), 0.0, corner) for corner in corners)))
     low, high = np.min(corners, axis=0), np.max(corners, axis=0)
     return (low, low) if len(corners) == 1 else (low, high)
 

@@ -31,7 +31,7 @@ class DualTerm:
     def __init__(self, local: LocalModel, term: CompositeTerm) -> None:
         self.local, self.term, self.function = local, term, term.function
         self.linear, self.offset = local.jacobian(term.form), term.form.offset
-        if not term.form.affine:
+        if any(term.form.sources()):
             self.offset = term.form.evaluate(local.point.values) - self.linear.forward(local.x)
         self.scattered = term in local.point.model.scattered
         # Where the last dual step took the prox of g, and its result with g's value there.

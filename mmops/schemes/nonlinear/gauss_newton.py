@@ -5,6 +5,7 @@ method".
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from mmops.majorants.local import Direction, Trial
 from mmops.majorants.point import Watch
 from mmops.schemes import safeguard
 from mmops.schemes.step import Step
+from mmops.schemes.switch import Switch
 
 
 class Damping:
@@ -62,6 +64,28 @@ class Damping:
         self.scale.judged(False)
         felt = predicted / (float(self.diagonal @ np.abs(move) ** 2) or math.inf)
         self.scale.value = min(max(self.scale.value, felt), self.scale.rule.most)
+
+
+class Renewed(Switch):
+    """A step that holds the operators of nonsmooth terms, and so is made anew whenever the anchor moves."""
+
+    def __init__(self, first: Step, another: Callable[[], Step], model: Linearisation) -> None:
+        super().__init__(first, lambda _: None)
+        self.another, self._watch = another, Watch(model.point, model.anchors.values())
+        self._watch.mark()
+
+    def take(self) -> float:
+        self._renew()
+        return super().take()
+
+    def predicted_decrease(self) -> float:
+        self._renew()
+        return super().predicted_decrease()
+
+    def _renew(self) -> None:
+        if self._watch.due():
+            self.switch_to(self.another())
+            self.start()
 
 
 class GaussNewton(Step):

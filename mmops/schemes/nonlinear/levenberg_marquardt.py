@@ -40,13 +40,14 @@ class LevenbergMarquardt(Step):
         labels = [own.repeat(2) if is_complex(state.term.form.dtype) else own for state, own in pairs]
         self.rows = members(np.concatenate(labels), groups.count)
         self.lower, self.upper = map(groups.gathered, bounds)
-        self.linear = groups.gathered(linear.repeat(2) if is_complex(local.dtype) else linear) > 0
-        self.linear &= (self.lower == -np.inf) & (self.upper == np.inf)
+        self.eliminable = groups.gathered(linear.repeat(2) if is_complex(local.dtype) else linear) > 0
+        self.eliminable &= (self.lower == -np.inf) & (self.upper == np.inf)
+        self.linear, self._steps = np.zeros_like(self.eliminable), 0
         # Lengths are measured in the greatest norms that the columns have had.
         self.scales, self.radius = np.zeros(groups.columns.shape), np.zeros(groups.count)
         self._near_bound = np.zeros(groups.columns.shape, bool)
         self._hesitations = np.zeros(groups.columns.shape, int)
-        self._live, self._projected = np.arange(groups.count), not self.linear.any()
+        self._live = np.arange(groups.count)
         self._watch = Watch(self.point, {v for state in local.terms for v in state.term.form.variables})
 
     def take(self) -> float:
@@ -54,8 +55,9 @@ class LevenbergMarquardt(Step):
         local, groups = self.local, self.groups
         if self._watch.stale or not self._live.size:
             self._live = np.arange(groups.count)
-        if not self._projected:
-            before, self._projected = local.smooth_value(), True
+        self._steps += 1
+        if self._steps == tuning.JOINT_STEPS + 1 and self.eliminable.any():
+            before, self.linear = local.smooth_value(), self.eliminable
             self._project(self._live)
             if (gain := before - local.smooth_value()) > tuning.SUFFICIENT_DECREASE * abs(before):
                 return gain
