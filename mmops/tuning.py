@@ -133,6 +133,8 @@ BATCH_NS, BATCH_NS_PER_BYTE, FEWEST_BATCH, MOST_BATCH, BATCH_GROWTH = 4e6, 2.0, 
 MOST_BATCHES, LONGEST_CATCH_UP = 3, 2000
 # The true gap was within the sum of the Fenchel–Young gaps and the drift. An estimate takes these multiples of them.
 GAP_MARGIN, DRIFT_MARGIN = 1.2, 5.0
+# The mean of the duals forgets in one part in this many of the run. From 6 to 16 its residual is a quarter of theirs.
+DUAL_MEAN_RATE = 12.0
 
 # Coordinate sweeps.
 

@@ -181,11 +181,8 @@ class Overtaken(Switch):
         """A short first-order step does not show that the minimum is near, so a cheap solve is made to tell."""
         predicted = self.current.predicted_decrease()
         about_to_stop = self.current is self.first and predicted <= 1e-6 * self.local.magnitude()
-        if (
-            about_to_stop
-            and self._steps > tuning.QUICK_RUN
-            and (second := self._second(max(self.check, self.work))) is not None
-        ):
+        slow = self._steps > tuning.QUICK_RUN
+        if about_to_stop and slow and (second := self._second(max(self.check, self.work))) is not None:
             self.switch_to(second)
             return second.predicted_decrease()
         return predicted

@@ -35,6 +35,7 @@ class RelaxedPdhg(Step):
         self.batch = min(tuning.FEWEST_BATCH + int(overhead / splitting.cost), tuning.MOST_BATCH)
         # The last reading, if the block has not been offered its point yet.
         self._pending: list[float] | None = None
+        self._means: list[Array] = []
 
     def start(self) -> None:
         local, others = self.local, [dual.term for dual in self.splitting.others]
@@ -69,7 +70,8 @@ class RelaxedPdhg(Step):
         return tuning.GAP_MARGIN * max(self._value() - self._level, 0.0) + tuning.DRIFT_MARGIN * self.splitting.drift()
 
     def duals(self) -> list[Array]:
-        return [self.splitting.duals[k].unit * self.splitting.duals[k].u for k in self._order]
+        duals = self.splitting.duals
+        return [duals[k].unit * (self._means[k] if self._means else duals[k].u) for k in self._order]
 
     def bound(self) -> float | None:
         """By strong convexity, where the generated passes hold every term."""
@@ -91,6 +93,7 @@ class RelaxedPdhg(Step):
         count = min(self.batch + self.total // tuning.BATCH_GROWTH, tuning.MOST_PDHG_STEPS)
         splitting.run(count)
         self.total, self.work = self.total + count, self.work + count * splitting.cost
+        self._average(min(tuning.DUAL_MEAN_RATE * count / self.total, 1.0))
         values, gap = splitting.read()
         add_scaled(self._move.vector, self.z, -1.0, local.x, local.compiled)
         self._after = sum(values) + local.value_along(local.forward(self._move))
@@ -98,6 +101,15 @@ class RelaxedPdhg(Step):
         if not math.isfinite(self._level):
             raise breakdown([DualTerm(local, term) for term in local.composite])
         return [values[0], *(values[1 + k] for k in self._order)]
+
+    def _average(self, share: float) -> None:
+        """With no smooth term the duals circle their limit, and their recent mean has a far smaller residual."""
+        local, duals = self.local, self.splitting.duals
+        if local.terms:
+            return
+        self._means = self._means or [dual.u.copy() for dual in duals]
+        for mean, dual in zip(self._means, duals, strict=True):
+            mean += share * (dual.u - mean)
 
     def _bias(self) -> float:
         """Longer dual steps close the Fenchel–Young gaps, and longer primal ones the slope. Favour the larger."""
