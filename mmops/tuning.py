@@ -250,8 +250,9 @@ GAP_TOLERANCE = 1e-9
 RESIDUAL_TOLERANCE = 1e-11
 # A Newton direction is refined until its equations hold to this share of its own size.
 DIRECTION_TOLERANCE = 1e-7
-# A step goes at least this share of the way to the boundary of the cones.
-BOUNDARY_SHARE = 0.99
+# A step goes at least this share of the way to the boundary of the cones, and further if the predictor did well.
+# With 0.99 a long step often blocks the next, which costs a tenth more directions.
+BOUNDARY_SHARE = 0.9
 # Gondzio's correctors for one direction, and the iterations of one run. Ordinary programs take 8 to 40.
 MOST_CORRECTORS, MOST_INTERIOR_ITERATIONS = 2, 200
 # The runs that are tried in turn until one succeeds: a multiple of the first point, and the weight of the proximal

@@ -103,7 +103,8 @@ class CentralPath:
             direction = other
         if not (np.isfinite(direction.x).all() and direction.primal > 0 and direction.dual > 0):
             return False
-        boundary = BOUNDARY_SHARE if len(cones) > 1 else max(BOUNDARY_SHARE, 1 - max(share, 1e-4))
+        # A second-order cone's scaling loses digits near its boundary.
+        boundary = min(max(BOUNDARY_SHARE, 1 - share), 0.99 if len(cones) > 1 else 0.9999)
         primal, dual = min(boundary * direction.primal, 1.0), min(boundary * direction.dual, 1.0)
         self.x, self.y = self.x + primal * direction.x, self.y + dual * direction.y
         for cone, change in zip(cones, direction.changes, strict=True):
