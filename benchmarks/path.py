@@ -1,4 +1,4 @@
-"""Time a path over 20 weights against 20 separate cold solves."""
+"""Time a path over 20 weights against 20 separate cold solves, in processor time."""
 
 import time
 from collections.abc import Sequence
@@ -57,10 +57,31 @@ def lasso(weight: mm.Parameter, small: bool) -> tuple[mm.Objective, np.ndarray]:
     return mm.least_squares(matrix @ x - data) + weight * mm.l1(x), largest * np.geomspace(0.5, 0.005, COUNT)
 
 
+def ridge(weight: mm.Parameter, small: bool) -> tuple[mm.Objective, np.ndarray]:
+    random, (samples, features) = np.random.default_rng(0), (30, 10) if small else (3000, 400)
+    matrix = random.standard_normal((samples, features)) * np.geomspace(1, 1e-3, features)
+    x = mm.Variable(features)
+    fit = mm.least_squares(
+        (matrix @ random.standard_normal((features, features))) @ x - random.standard_normal(samples)
+    )
+    return fit + weight * mm.least_squares(x), np.geomspace(1e4, 1, COUNT)
+
+
+def gridding(weight: mm.Parameter, small: bool) -> tuple[mm.Objective, np.ndarray]:
+    """A smooth surface through scattered points."""
+    random, x = np.random.default_rng(0), mm.Variable((10, 10) if small else (80, 80))
+    fit = mm.least_squares(
+        x - random.standard_normal(x.shape), weights=random.random(x.shape) < (0.3 if small else 0.02)
+    )
+    return fit + weight * mm.least_squares(pylops.Laplacian(x.shape, edge=True) @ x), np.geomspace(1e4, 1, COUNT)
+
+
 CASES = {
     "deblur": ("Deblurring 128² pixels with a hyperbolic prior, weights over one decade", deblurring),
     "tomography": ("Tikhonov tomography of 64² pixels, three decades", tomography),
     "lasso": ("Lasso with a dense 500 × 2,000 matrix, two decades", lasso),
+    "ridge": ("Ridge regression with a dense 3,000 × 400 matrix, four decades", ridge),
+    "gridding": ("A smooth surface of 80² nodes through scattered points, four decades", gridding),
 }
 PARTS = tuple(CASES)
 
@@ -78,17 +99,17 @@ def compare(name: str, small: bool) -> None:
 
     # Both sides then find the operators analysed and the loops compiled.
     weight.value = values[0]
-    problem.solve()
+    problem.solve(compiled=None if small else True)
     seconds, results = [np.inf, np.inf], [None, None]
     for _ in range(1 if small else 3):
         for side, solves in enumerate((cold_solves, lambda: problem.path(weight, values))):
-            began = time.perf_counter()
+            began = time.process_time()
             results[side] = solves()
-            seconds[side] = min(seconds[side], time.perf_counter() - began)
+            seconds[side] = min(seconds[side], time.process_time() - began)
     if not all(result.converged for side in results for result in side):
         raise RuntimeError(f"{name}: a solve did not converge.")
-    if any(warm.value > cold.value * (1 + 1e-6) for cold, warm in zip(*results, strict=True)):
-        raise RuntimeError(f"{name}: the path ended above a cold solve.")
+    if any(warm.value - warm.gap > cold.value * (1 + 1e-6) for cold, warm in zip(*results, strict=True)):
+        raise RuntimeError(f"{name}: the path ended above a cold solve, by more than its gap.")
     cold, warm = (sum(result.iterations for result in side) for side in results)
     ratio = f"{seconds[1] / seconds[0]:.2f}"
     row(title, f"{duration(seconds[0])}, {cold:,} iterations", f"{duration(seconds[1])}, {warm:,}", ratio)

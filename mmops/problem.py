@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mmops.distributed.over_ranks import placement_of
+from mmops.distributed.placement import Placement
 from mmops.errors import Breakdown, ConvergenceWarning, ModelError
 from mmops.kernels import background
 from mmops.kernels.communicator import Communicator
@@ -208,7 +209,7 @@ class Problem:
     def path(self, parameter: Parameter, values: Iterable[Any], **keywords: Any) -> Path:
         """Solve for each value of a parameter, in the order given, each solve starting from those before it.
 
-        The parameter keeps its own value afterwards. Operators are read once, and must not change meanwhile.
+        The parameter keeps its own value afterwards. Operators and data are read once, and must not change meanwhile.
 
         Parameters
         ----------
@@ -231,7 +232,8 @@ class Problem:
         if (noise := given.arguments.pop("noise")) is not None:
             given.arguments["options"]["noise"] = noise
         solve = functools.partial(self._solve, Controls(**given.arguments))
-        tracer = Tracer(self._objective, self._names, self._parameters, parameter, self._operators, solve)
+        distributed = type(self._placement) is not Placement
+        tracer = Tracer(self._objective, self._names, self._parameters, parameter, self._operators, solve, distributed)
         plan = given.arguments["plan"]
         warm = noise is None and not (isinstance(plan, Plan) and plan.stop)
         return Path(tracer, *tracer.follow(values, init, warm))

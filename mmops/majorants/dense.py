@@ -4,7 +4,7 @@ import weakref
 
 import numpy as np
 
-from mmops.arrays import Array, as_real, real_dtype
+from mmops.arrays import Array, Weights, as_real, real_dtype
 from mmops.majorants.local import LocalModel
 from mmops.operators.base import LinearMap
 from mmops.tuning import CALL_NS, LARGEST_DENSE
@@ -47,10 +47,23 @@ def dense_curvature(local: LocalModel, majorant_weight: float) -> Array:
             paired = np.ndim(curvature) and linear.output_dtype.kind == "c"
             total += (rows * (np.repeat(curvature, 2) if paired else curvature)) @ rows.T
         else:
-            total += linear.dense_gram(state.curvature(majorant_weight))
+            total += _gram(local, linear, state.curvature(majorant_weight))
     if local.block.distributed:
         local.comm.average(total.reshape(-1))
     return total
+
+
+def _gram(local: LocalModel, linear: LinearMap, weights: Weights) -> Array:
+    """LᴴWL. Along a path, that of a quadratic block is formed once and rescaled."""
+    path = local.point.model.path
+    if path is None or not local.quadratic or local.cofactors or not (scale := float(np.max(weights))) > 0:
+        return linear.dense_gram(weights)
+    key, shape = ("gram", id(linear)), weights / scale
+    known = path.derived.get(key) or path.inherited.get(key)
+    if known is None or not np.allclose(known[1], shape, 4 * local.eps, 0):
+        known = linear, shape, linear.dense_gram(shape)
+    path.derived[key] = known
+    return np.asarray(scale * known[2])
 
 
 def _is_kept(local: LocalModel, linear: LinearMap) -> bool:

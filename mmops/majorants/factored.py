@@ -105,6 +105,10 @@ class Factorisation:
         self._factored: Array | None = None
         self._refined = False
 
+    @property
+    def was_used(self) -> bool:
+        return self._factored is not None
+
     def weights(self, majorant_weight: float) -> Array:
         return np.concatenate([np.zeros(0), *(row_weights(state, majorant_weight) for state in self.states)])
 
@@ -137,21 +141,42 @@ class Factorisation:
         return system.solve(side, targets, accuracy)[0].astype(like, copy=False).view(gradient.dtype)
 
 
+def _key(local: LocalModel) -> tuple[object, ...] | None:
+    """What the analysis depends on, if that may be the same in the next solve of a path."""
+    if local.point.model.path is None or local.cofactors or any(map(middle_of, local.terms)):
+        return None
+    return "factorisation", *map(id, local.maps)
+
+
+def inherited(local: LocalModel) -> Factorisation | None:
+    """The analysis of the same operators that a path already has."""
+    path, key = local.point.model.path, _key(local)
+    return None if path is None or key is None else path.inherited.get(key) or path.derived.get(key)
+
+
+def _passed_on(local: LocalModel) -> Factorisation:
+    """The `inherited` analysis or a new one, which the next solve of a path inherits in turn."""
+    path, key = local.point.model.path, _key(local)
+    if path is None or key is None:
+        return Factorisation(local)
+    found: Factorisation = path.inherited.pop(key, None) or Factorisation(local)
+    found.states, path.derived[key] = list(local.terms), found
+    return found
+
+
 def factorisation(local: LocalModel) -> Factorisation | None:
     """The block's analysed system, or None if no factorisation would fit. `estimate` says what asking costs."""
     found = _analyses.get(local)
     if found is None or any(old is not new for old, new in zip(found.maps, local.maps, strict=True)):
-        found = _analyses[local] = Factorisation(local)
+        found = _analyses[local] = _passed_on(local)
     return found if found.system.method else None
 
 
 def factoring_cost(local: LocalModel, budget: float, count: int = 1) -> float:
     """Nanoseconds for ``count`` factorisations, with solves. Infinite if they or the analysis are over budget."""
     rough = estimate(local)
-    if (
-        rough is None
-        or rough.analysis * (local not in _analyses or bool(local.cofactors)) + count * rough.factor / 2 > budget
-    ):
+    known = (local in _analyses and not local.cofactors) or inherited(local) is not None
+    if rough is None or rough.analysis * (not known) + count * rough.factor / 2 > budget:
         return math.inf
     found = factorisation(local)
     cost = math.inf if found is None else count * (found.system.cost + 2 * found.system.solve_cost)

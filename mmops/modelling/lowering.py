@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mmops.arrays import Array, Shape, as_array, complex_dtype, describe_bad, flat_over, is_complex
+from mmops.arrays import Array, Shape, as_array, complex_dtype, describe_bad, flat_over, is_complex, real_dtype
 from mmops.errors import ModelError
 from mmops.modelling import expressions as nodes
 from mmops.modelling.expressions import Expression
@@ -29,6 +29,22 @@ LONGEST_CHAIN = 100
 OperatorCache = dict[tuple[Any, ...], tuple[Any, Checked]]
 
 
+class PathCache(OperatorCache):
+    """What the solves of one path share beside their operators, as nothing but ``parameter`` changes between them."""
+
+    def __init__(self, operators: OperatorCache, parameter: Parameter) -> None:
+        super().__init__(operators)
+        self.parameter = parameter
+        # By precision and compilation: the affine forms of the nodes that do not hold the parameter.
+        self.forms: dict[tuple[Any, bool], dict[int, tuple[Expression, Form, int]]] = {}
+        # What the last solve derived from its maps, and what this one has, by a name and the maps' identities.
+        self.inherited: dict[tuple[Any, ...], Any] = {}
+        self.derived: dict[tuple[Any, ...], Any] = {}
+
+    def next_solve(self) -> None:
+        self.inherited, self.derived = self.derived, {}
+
+
 class Lowering:
     """Lowers expressions at one precision and the current data. Each operator is analysed once, or is in ``cache``."""
 
@@ -39,6 +55,12 @@ class Lowering:
         self._maps: dict[tuple[Any, ...], LinearMap] = {}
         # By identity: each node, its form, and the steps since its chain was last nested.
         self._forms: dict[int, tuple[Expression, Form, int]] = {}
+        self._kept = None
+        if isinstance(cache, PathCache):
+            self._kept = cache.forms.setdefault((self.precision, compiled), {})
+            self._forms.update(self._kept)
+            own = (found.rounding for key, (_, found) in cache.items() if real_dtype(key[1]) == self.precision)
+            self.rounding = max([self.rounding, *own])
 
     def dtype(self, like: DTypeLike) -> np.dtype[Any]:
         return complex_dtype(self.precision) if is_complex(like) else self.precision
@@ -56,6 +78,10 @@ class Lowering:
                     f"one for each {LONGEST_CHAIN} steps. Combine the operators before applying them."
                 )
             self._forms[id(node)] = node, form, run
+            if self._kept is not None and isinstance(self.cache, PathCache):
+                parameter = isinstance(node, Parameter) and node == self.cache.parameter
+                if form.affine and not parameter and all(id(child) in self._kept for child in node._children):
+                    self._kept[id(node)] = self._forms[id(node)]
         return self._forms[id(expression)][1]
 
     def operator(

@@ -10,6 +10,7 @@ import numpy as np
 from mmops.kernels.communicator import Communicator
 from mmops.modelling.composite import CompositeTerm as CompositeTerm
 from mmops.modelling.forms import Form, dependences
+from mmops.modelling.lowering import PathCache
 from mmops.modelling.symbols import Variable
 from mmops.operators.base import epsilon
 from mmops.penalties.base import Layout, Penalty
@@ -55,6 +56,8 @@ class Model:
     folded: dict[SmoothTerm, SmoothTerm] = field(default_factory=dict)
     # The variables that no step moves, such as the point at which a model was linearised.
     held: frozenset[Variable] = frozenset()
+    # Set if this is one of the models along a path.
+    path: PathCache | None = None
 
     @property
     def variables(self) -> list[Variable]:

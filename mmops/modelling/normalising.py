@@ -15,7 +15,7 @@ from mmops.kernels import background
 from mmops.kernels.communicator import Communicator
 from mmops.modelling.folding import fold
 from mmops.modelling.forms import Form
-from mmops.modelling.lowering import Lowering, OperatorCache
+from mmops.modelling.lowering import Lowering, OperatorCache, PathCache
 from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
 from mmops.modelling.nodes import Names
 from mmops.modelling.pooling import pool
@@ -69,6 +69,7 @@ def normalise(
     compiled = compiled and comm.all(background.available())
     precision = np.result_type(*{real_dtype(variable.dtype) for variable in names})
     model = Model(dict(names), precision, compiled, objective._constant, comm=comm, scattered={*scattered})
+    model.path = cache if isinstance(cache, PathCache) else None
     lowering = Lowering(precision, compiled, cache)
     placed: dict[Variable, list[Placed]] = defaultdict(list)
     (merged, written), homes = _merged(objective, names, lowering), {}

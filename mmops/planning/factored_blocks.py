@@ -6,6 +6,7 @@ which is never more than twice the better choice.
 
 import dataclasses
 import math
+import sys
 from collections.abc import Callable
 from functools import cached_property
 
@@ -13,7 +14,7 @@ from mmops import tuning
 from mmops.errors import Breakdown, ModelError, Obstacle
 from mmops.interior.chains import chain_of
 from mmops.interior.program import Program
-from mmops.majorants.factored import Estimate, estimate, factoring_cost
+from mmops.majorants.factored import Estimate, estimate, factoring_cost, inherited
 from mmops.majorants.local import LocalModel
 from mmops.penalties.conic import has_conic_form, inner_maps
 from mmops.planning.choice import Choice, Request
@@ -236,6 +237,8 @@ def _factors(step: Step) -> bool:
 
 def _factored_subspace(local: LocalModel, rough: Estimate, budget: float) -> Step | None:
     count = 1 if local.quadratic else 3 * tuning.NEWTON_STEPS
+    if local.quadratic and (earlier := inherited(local)) is not None and earlier.was_used:
+        budget = sys.float_info.max  # The last solve of this path found that one factorisation pays.
     if 2 * rough.analysis + count * rough.factor / 2 > budget or factoring_cost(local, budget, count) == math.inf:
         return None
     kind = RefinedSolve if local.quadratic and local.eps < 1e-10 else MMSubspace

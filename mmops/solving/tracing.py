@@ -10,7 +10,7 @@ import numpy as np
 from mmops.arrays import Array, as_array, inner
 from mmops.errors import Breakdown, ModelError
 from mmops.majorants.point import Point
-from mmops.modelling.lowering import OperatorCache
+from mmops.modelling.lowering import OperatorCache, PathCache
 from mmops.modelling.symbols import Parameter, Variable
 from mmops.modelling.terms import Objective
 from mmops.operators.reading.checks import Checked
@@ -41,6 +41,7 @@ class Tracer:
         parameter: Parameter,
         operators: OperatorCache,
         solve: Callable[..., Result],
+        distributed: bool,
     ) -> None:
         if not isinstance(parameter, Parameter) or parameter not in parameters:
             raise ModelError(
@@ -48,7 +49,7 @@ class Tracer:
                 "and use it in the objective."
             )
         self.objective, self.names, self.parameter = objective, names, parameter
-        self.operators, self._solve = operators, solve
+        self.operators, self._solve, self.distributed = operators, solve, distributed
         self.others = snapshot(other for other in parameters if other is not parameter)
 
     def follow(self, given: Iterable[Any], init: Any, warm: bool) -> tuple[Array, list[Result]]:
@@ -56,7 +57,8 @@ class Tracer:
         values = self._admitted(given)
         places = _places(values) if warm else None
         results: list[Result] = []
-        operators = self.operators
+        # Under MPI each solve rewrites the objective, so its nodes are new.
+        operators = self.operators if self.distributed else PathCache(self.operators, self.parameter)
         try:
             for count, value in enumerate(values):
                 guess = None if places is None else extrapolate(places[: count + 1], results)
@@ -64,7 +66,12 @@ class Tracer:
                 if results[-1].status is Status.INTERRUPTED:
                     break
                 if count == 0:
-                    operators = {key: (held, Unchanged(**vars(found))) for key, (held, found) in operators.items()}
+                    self.operators.update(operators)
+                    trusted = {key: (held, Unchanged(**vars(found))) for key, (held, found) in operators.items()}
+                    operators = operators if isinstance(operators, PathCache) else {}
+                    operators.update(trusted)
+                if isinstance(operators, PathCache):
+                    operators.next_solve()
         except KeyboardInterrupt:
             if not results:
                 raise

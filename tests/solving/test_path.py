@@ -181,3 +181,26 @@ def test_plot_and_pickle(traced):
     np.testing.assert_array_equal(axes.lines[0].get_xdata(), path.misfit[::-1])
     assert [text.get_text().split(":")[0] for text in axes.get_legend().texts] == ["discrepancy", "corner"]
     np.testing.assert_allclose(pickle.loads(pickle.dumps(path)).discrepancy(NOISE)[x], path.discrepancy(NOISE)[x])
+
+
+@pytest.mark.parametrize("varied", ["weight", "data", "factor", "weights"])
+@pytest.mark.parametrize("size", [150, 5000])
+def test_what_a_path_keeps_between_solves_changes_no_answer(size, varied, monkeypatch):
+    from mmops.majorants import factored
+    from mmops.operators.primitives.matrix import Matrix
+
+    random, x = np.random.default_rng(0), mm.Variable(size)
+    p = {name: mm.Parameter(1.0) for name in ("weight", "data", "factor", "weights")}
+    fitted = random.standard_normal((200, size)) @ x if size < 200 else x
+    fit = mm.least_squares(
+        fitted - p["data"] * random.random(fitted.size), weights=p["weights"] + random.random(fitted.size)
+    )
+    problem = mm.Problem(fit + p["weight"] * mm.least_squares(p["factor"] * (x[2:] - 2 * x[1:-1] + x[:-2])))
+    formed = []
+    for owner, name in ((factored, "System"), (Matrix, "dense_gram")):
+        real = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *a, real=real, **k: (formed.append(1), real(*a, **k))[1])
+    path = problem.path(p[varied], [1e4, 30.0, 2.0], compiled=False)
+    assert len(formed) == 1 or varied in ("factor", "weights")
+    for p[varied].value, result in zip(path.values, path, strict=True):
+        np.testing.assert_allclose(result[x], problem.solve(compiled=False)[x], rtol=1e-6, atol=1e-9)
