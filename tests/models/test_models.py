@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 import scipy.optimize
 
+import mmops as mm
 from models import (
     baseline,
     blind_deblur,
     deblur,
+    learned_prior,
     mri,
     phase_retrieval,
     poisson_deconvolution,
@@ -28,7 +30,7 @@ from models import (
 from models.common import blurs
 from models.common.comparisons import Trace, report
 from models.common.pictures import picture, psnr, snr
-from models.common.restoration import Blurred
+from models.common.restoration import Blurred, simulate
 
 
 def descend(problem, tol=1e-3):
@@ -73,6 +75,24 @@ def test_waveform_inversion():
     data = waveform_inversion.make_data(20)
     problem, velocity = waveform_inversion.declare(data)
     assert data.error(descend(problem)[velocity]) < data.error(1.0) / 2
+
+
+def test_the_stored_filters_beat_total_variation_on_a_photograph_left_out():
+    assert set(learned_prior.LEFT_OUT).isdisjoint(learned_prior.TRAINING)
+    data = simulate(picture("camera")[100:148, 200:248], np.ones((1, 1)), learned_prior.NOISE, 0)
+    problem, x = learned_prior.declare(data, lambda x: learned_prior.prior(x, *learned_prior.load()))
+    result, plain = descend(problem), learned_prior.at_best_weight(data, mm.total_variation, 0.07)
+    assert result.plan.scheme == "3mg"
+    assert psnr(result[x], data.truth) > psnr(plain, data.truth) + 0.5
+
+
+def test_training_improves_the_filters():
+    data, gains = simulate(picture("camera", 32), np.ones((1, 1)), learned_prior.NOISE, 0), []
+    for steps in (0, 12):
+        bank = learned_prior.train(steps, count=3, grid=1)
+        problem, x = learned_prior.declare(data, lambda x, bank=bank: learned_prior.prior(x, *bank))
+        gains.append(psnr(descend(problem)[x], data.truth))
+    assert gains[1] > gains[0] + 0.3
 
 
 def test_mri():

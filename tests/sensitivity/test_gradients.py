@@ -145,6 +145,21 @@ def simulated(random):
     return mm.least_squares(forward(P(1.2) * x + P(np.full(4, 0.1))) - P(random.standard_normal(9))) + P(0.3) * mm.l1(x)
 
 
+def equality(random):
+    x, ends = mm.Variable(6), P(random.standard_normal(3))
+    return mm.l1(x - P(np.linspace(0, 1, 6))) + mm.box(random.standard_normal((3, 6)) @ x, ends, ends)
+
+
+def counting(random):
+    x, residual = regression(random, 30)
+    return mm.least_squares(residual) + P(0.4) * mm.l0(x[:3]) + mm.at_most_k(x[3:], 2)
+
+
+def coupled(random):
+    x, root = mm.Variable(3), P(random.standard_normal((4, 3)))
+    return mm.quadratic(x, root.T @ root, P(np.ones(3))) + P(1.0) * mm.soot(x, P(0.1), P(0.2), P(0.3))
+
+
 def answer(problem, **keywords):
     with warnings.catch_warnings(action="ignore"):
         return problem.solve(**{"tol": 1e-12, "max_iter": 3000, **keywords})
@@ -158,9 +173,9 @@ def like(random, value):
 def compare(problem, random, step=1e-4, rtol=5e-4):
     result = problem.solve()
     loss = {x: like(random, result[x]) for x in problem.variables}
-    found = problem.sensitivity(result).gradient(loss)
-    assert set(found) == set(result._settings)
-    for parameter, gradient in found.items():
+    gradients = problem.sensitivity(result).gradient(loss)
+    assert set(gradients) == set(result._settings)
+    for parameter, gradient in gradients.items():
         value = result[parameter]
         direction, ends = like(random, value), []
         for signed in (step, -step):
@@ -169,11 +184,13 @@ def compare(problem, random, step=1e-4, rtol=5e-4):
             ends.append(sum(np.vdot(loss[x], moved[x]).real for x in loss))
         parameter.value = value
         assert np.shape(gradient) == parameter.shape
-        assert np.vdot(gradient, direction).real == pytest.approx((ends[0] - ends[1]) / (2 * step), rtol, 1e-5)
+        found, wanted = np.vdot(gradient, direction).real, (ends[0] - ends[1]) / (2 * step)
+        assert found == pytest.approx(wanted, rtol, 1e-5), (parameter.shape, found, wanted)
 
 
 MODELS = [smooth, shared, lasso, fused, groups, real_and_complex, variation, trend, median, constraints, simplex]
 MODELS += [nuclear, orthogonal, concave, likelihoods, product, pooled, decay, formulas, moduli, simulated]
+MODELS += [equality, counting, coupled]
 
 
 @pytest.mark.parametrize("model", [model for model in MODELS if model is not variation])
