@@ -33,6 +33,7 @@ from mmops.planning.options import Options
 from mmops.planning.plan import Plan
 from mmops.planning.planner import Design, design
 from mmops.planning.start import starting_point
+from mmops.planning.subsets import ordered_subsets
 from mmops.plugins import load_plugins
 from mmops.solving.checkpoints import Checkpoints
 from mmops.solving.controls import Controls
@@ -364,8 +365,11 @@ class Problem:
                 plan = explain(self._objective, self._names, point, ready, options, self._identity, asked)
                 first = initialisation(point, given, options, seed)
                 rule = None if options.noise is None else Discrepancy(point, self._objective, options.noise)
-                plan = dataclasses.replace(plan, start=first.describe(), stop=rule.describe() if rule else "")
-                return ready, plan, Interventions(ready.sweep, plan.convex, first, rule)
+                # A start that was passed to this solve is taken to be a good one.
+                subsets = ordered_subsets(ready, options) if plan.convex and not given else None
+                start = (subsets or first).describe()
+                plan = dataclasses.replace(plan, start=start, stop=rule.describe() if rule else "")
+                return ready, plan, Interventions(ready.sweep, plan.convex, first, rule, subsets)
         except (Breakdown, OperatorFailure) as failure:
             raise ModelError(f"The objective fails at its starting point. {failure}") from failure
 

@@ -286,6 +286,17 @@ QUICK_RUN = 50
 # After this many first-order steps the default limit is in sight, and a solve of ten times their cost takes over.
 LONG_RUN = 4000
 
+# Costly operators.
+
+# A projector has this many views and entries at least. Its first two views' column sums differ by this share at most.
+FEWEST_VIEWS, SMALLEST_PROJECTOR, VIEW_MISMATCH = 24, 1 << 18, 0.15
+# Subsets number this times the root of the views: with momentum, 20 subsets of 40 views diverge and 8 do not.
+SUBSETS_PER_ROOT, FEWEST_SUBSETS = 1.25, 4
+# Passes end once one gains this share of the value, which is about where their own error takes over.
+LEAST_SUBSET_GAIN, MOST_SUBSET_PASSES = 2e-3, 30
+# The dual steps of each subset's prox, which starts from the last one's.
+SUBSET_DUAL_STEPS = 3
+
 # Compilation.
 
 # A model's loops take 3 to 8 s to compile. A process that has used this much CPU time waits for them, which adds

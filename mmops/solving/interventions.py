@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from mmops.arrays import Array
 from mmops.modelling.symbols import Variable
 from mmops.planning.initialisation import Initialisation
+from mmops.planning.subsets import OrderedSubsets
 from mmops.schemes.sweep import Sweep
 from mmops.solving import overfitting
 from mmops.solving.discrepancy import Discrepancy
@@ -17,9 +18,18 @@ from mmops.tuning import FEWEST_OVERFIT_STEPS, MOST_OVERFIT_STEPS, OVERFIT_STEPS
 class Interventions:
     """While ``pending`` is set, the driver calls `take` in place of a sweep."""
 
-    def __init__(self, sweep: Sweep, convex: bool, start: Initialisation, rule: Discrepancy | None) -> None:
+    def __init__(
+        self,
+        sweep: Sweep,
+        convex: bool,
+        start: Initialisation,
+        rule: Discrepancy | None,
+        subsets: OrderedSubsets | None,
+    ) -> None:
         self.sweep, self.point, self.convex, self.start = sweep, sweep.point, convex, start
         self.pending: Iterator[bool] | None = start.iterations() if start.free else None
+        if subsets is not None:
+            self.pending = subsets.iterations()
         self.rule, self._tested_at = rule, 0
         # The residual over the noise, and what the user should be warned of.
         self._ratio, self.advice = math.inf, ""

@@ -121,5 +121,5 @@ class Compressed:
     def _nonzero_parts(self) -> tuple[Array, Array]:
         """Where the data, viewed as reals, are nonzero; and for each such part 2 × its line, plus 1 if imaginary."""
         nonzero = np.flatnonzero(as_real(self.data))
-        lines = np.repeat(np.arange(self.pointers.size - 1), np.diff(self.pointers.astype(np.intp)))
+        lines = np.repeat(np.arange(self.pointers.size - 1), np.diff(self.pointers).astype(int))
         return nonzero, 2 * lines[nonzero >> 1] + (nonzero & 1)
