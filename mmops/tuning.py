@@ -296,6 +296,15 @@ SUBSETS_PER_ROOT, FEWEST_SUBSETS = 1.25, 4
 LEAST_SUBSET_GAIN, MOST_SUBSET_PASSES = 2e-3, 30
 # The dual steps of each subset's prox, which starts from the last one's.
 SUBSET_DUAL_STEPS = 3
+# Density weights pay once the densest samples lie this many times denser than the median ones.
+LEAST_DENSITY_SPREAD = 6.0
+# The share by which a typical row's dual follows its residual at first, how fast that falls, and its least value. On
+# radial and spiral MRI with wavelets and total variation, this was steadier than balancing the primal and dual moves.
+FIRST_DUAL_RATE, DUAL_RATE_DECAY, LEAST_DUAL_RATE = 0.15, 0.2, 0.05
+# From this step on, the duals now and then jump this share of the way. It takes spirals from 2e-4 to the minimum.
+FIRST_DUAL_JUMP, DUAL_JUMP = 50, 0.3
+# Density-weighted steps hand over after this many that gain nothing. Their prox takes rounds of dual steps.
+DENSITY_PATIENCE, DENSITY_DUAL_ROUNDS, DENSITY_DUAL_STEPS = 10, 4, 5
 
 # Compilation.
 

@@ -23,7 +23,7 @@ def block_spectrum(local: LocalModel, majorant_weight: float, probing: bool = Tr
         hessian = state.function.hessian()
         exact = exact and np.ptp(curvature) == 0 and hessian is not None and hessian[1] is None
         found = linear.gram_spectrum()
-        if found is None and probing and linear.opaque:
+        if found is None and probing:
             found = probed_spectrum(linear, local.block.pieces[0].variable.shape)
         if found is None or (found.values.size > 1 and shape not in (None, found.shape)):
             return None

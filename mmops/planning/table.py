@@ -11,6 +11,7 @@ from mmops.planning import (
     factored_blocks,
     nonlinear_blocks,
     prox_blocks,
+    sampled_blocks,
     smooth_blocks,
     splitting_blocks,
 )
@@ -95,7 +96,7 @@ def choose(request: Request, asked: str = "") -> Choice:
         return nonlinear_blocks.nonlinear(request, lambda linearised: _first_fit(linearised, asked))
     choice = _first_fit(request, asked)
     if request.kind is None and request.options.may_factor and choice.kind != "newton":
-        return factored_blocks.with_successor(request, choice)
+        return factored_blocks.with_successor(request, sampled_blocks.with_density_weights(request, choice))
     return choice
 
 

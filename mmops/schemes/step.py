@@ -34,7 +34,7 @@ class Step(ABC):
         """That of a step from the current point, owing nothing to earlier steps. The point stays where it is."""
 
     def expected_decrease(self) -> float | None:
-        """What is still to be gained nearby, if the step can tell better than a probe of the block's curvature."""
+        """What is still to be gained nearby, by the step's own account. It replaces the probe of a nonlinear block."""
         return None
 
     def duals(self) -> list[Array] | None:

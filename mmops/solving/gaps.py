@@ -113,6 +113,7 @@ class Assessor:
                 if bound.gap > tight and count:
                     solved, estimate, move = _probed(lagrangian, step, count, memory, enough)
                     bound = min(bound, solved)
+                    estimate = max(estimate, (step and step.expected_decrease()) or 0.0)
                     total.moves += [] if move is None or local.cofactors else [(local, move)]
             total.bound = Bound(total.bound.gap + bound.gap, min(total.bound.evidence, bound.evidence))
             total.estimate += min(estimate, bound.gap)

@@ -7,6 +7,7 @@ import scipy.fft
 
 from mmops.arrays import Shape, as_real
 from mmops.operators.base import LinearMap, Spectrum
+from mmops.operators.facts.sampling import uneven_sampling
 
 # The largest relative error of the circulant on white noise. It allows for boundary effects.
 MISFIT = 0.4
@@ -16,6 +17,10 @@ _found: weakref.WeakKeyDictionary[LinearMap, dict[Shape, Spectrum | None]] = wea
 
 def probed_spectrum(linear: LinearMap, shape: Shape) -> Spectrum | None:
     """An estimate of the spectrum of AᴴA on a grid, from its impulse response. This applies A and Aᴴ twice."""
+    if (sampling := uneven_sampling(linear, shape)) and sampling.spectrum:
+        return sampling.spectrum
+    if not linear.opaque:
+        return None
     known = _found.setdefault(linear, {})
     if shape not in known:
         known[shape] = _probe(linear, shape)
