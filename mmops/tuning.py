@@ -305,6 +305,8 @@ FIRST_DUAL_RATE, DUAL_RATE_DECAY, LEAST_DUAL_RATE = 0.15, 0.2, 0.05
 FIRST_DUAL_JUMP, DUAL_JUMP = 50, 0.3
 # Density-weighted steps hand over after this many that gain nothing. Their prox takes rounds of dual steps.
 DENSITY_PATIENCE, DENSITY_DUAL_ROUNDS, DENSITY_DUAL_STEPS = 10, 4, 5
+# They also hand over once this share of the value seems to remain.
+DENSITY_ACCURACY = 1e-7
 
 # Compilation.
 

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from mmops.majorants.diagonal import term_majorant
 from mmops.majorants.local import LocalModel
 from mmops.operators.facts.sampling import uneven_sampling
 from mmops.planning.choice import Choice, Request
@@ -13,7 +14,7 @@ from mmops.schemes.prox.density_weighted import DensityWeighted
 from mmops.schemes.prox.vmfb import ForwardBackward
 from mmops.schemes.step import Step
 from mmops.schemes.switch import Switch
-from mmops.tuning import LEAST_DENSITY_SPREAD
+from mmops.tuning import LEAST_DENSITY_SPREAD, LEAST_DUAL_RATE
 
 
 def with_density_weights(request: Request, usual: Choice) -> Choice:
@@ -31,13 +32,18 @@ def with_density_weights(request: Request, usual: Choice) -> Choice:
     # The user's own weights may have evened the rows out already.
     if not (top := float(curvatures.max())) > 0 or top < LEAST_DENSITY_SPREAD * np.median(curvatures[curvatures > 0]):
         return usual
+    rest = [(state, linear) for k, (state, linear) in enumerate(zip(local.terms, local.maps, strict=True)) if k != fit]
+    others = sum(float(np.max(term_majorant(linear, state.curvature(), 3).value)) for state, linear in rest)
+    # Steps of the gradient on the other terms would be the bottleneck, and L-BFGS does better on those.
+    if others > LEAST_DUAL_RATE * np.median(curvatures[curvatures > 0]):
+        return usual
     loop = _dual_loop(local) if local.composite else None
     plain = (
         InexactForwardBackward(local, lambda _: top, 1.0, loop, 0.5)
         if loop
         else ForwardBackward(local, lambda _: top, 1.0)
     )
-    first = DensityWeighted(plain, loop, fit, sampling.density)
+    first = DensityWeighted(plain, loop, fit, sampling.density, others)
 
     def successor(_: float) -> Step | None:
         if not first.has_stalled:
@@ -57,10 +63,10 @@ def with_density_weights(request: Request, usual: Choice) -> Choice:
 
 
 def _is_plain(local: LocalModel) -> bool:
-    """One whole variable in one process, under convex terms of which only its own prox limits the domain."""
+    """One whole variable in one process. It is convex, its smooth terms quadratic, and its constraints in its prox."""
     model = local.point.model
     if not (local.terms and local.block.is_whole and local.convex_prox) or model.cofactors or model.comm.size > 1:
         return False
     traits = [state.traits for state in local.terms]
-    smooth = all(own.convex and own.convex.value and own.domain_floor == -np.inf for own in traits)
-    return smooth and not any(term.function.constrains for term in local.composite)
+    convex = all(own.convex and own.convex.value for own in traits)
+    return local.quadratic and convex and not any(term.function.constrains for term in local.composite)

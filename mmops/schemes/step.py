@@ -1,6 +1,7 @@
 """The contract of a step on one block."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 from mmops.arrays import Array
 from mmops.majorants.curvature import Curvature
@@ -36,6 +37,10 @@ class Step(ABC):
     def expected_decrease(self) -> float | None:
         """What is still to be gained nearby, by the step's own account. It replaces the probe of a nonlinear block."""
         return None
+
+    def conjugate_gains(self) -> Sequence[float]:
+        """The decreases of the unbroken conjugate gradient steps that led to this point, if the step records them."""
+        return ()
 
     def duals(self) -> list[Array] | None:
         """For each of ``local.composite``, about a subgradient at its argument."""

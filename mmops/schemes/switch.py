@@ -1,6 +1,6 @@
 """A method switch: one kind of step for as long as it does well, and another from then on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from mmops.arrays import Array
 from mmops.majorants.curvature import Curvature
@@ -34,6 +34,9 @@ class Switch(Step):
 
     def expected_decrease(self) -> float | None:
         return self.current.expected_decrease()
+
+    def conjugate_gains(self) -> Sequence[float]:
+        return self.current.conjugate_gains()
 
     def duals(self) -> list[Array] | None:
         return self.current.duals()

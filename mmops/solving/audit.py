@@ -25,9 +25,22 @@ def audit(sweep: Sweep, gradients: bool) -> None:
         raise Breakdown(f"{fault} The check at the start had passed.")
     for step in sweep.steps:
         step.local.sync()
-        _audit_operators(step.local)
+        if gradients or not (step.conjugate_gains() and _passes_with_own_residual(step.local)):
+            _audit_operators(step.local)
         if gradients:
             _audit_gradients(step.local)
+
+
+def _passes_with_own_residual(local: LocalModel) -> bool:
+    """The dot test on x and the one opaque term's dual, whose images the stopping test has just computed afresh."""
+    pairs = list(zip(local.terms, local.maps, strict=True))
+    opaque = [state for state, linear in pairs if linear.opaque]
+    if len(opaque) != 1 or not local.block.is_whole or opaque[0].term.form.variables != local.variables:
+        return False
+    back = local.gradient() - sum(linear.adjoint(state.gradient) for state, linear in pairs if not linear.opaque)
+    state, offset = opaque[0], opaque[0].term.form.offset
+    image = state.argument if offset is None else state.argument - offset
+    return bool(state.gradient.any()) and adjoint_mismatch(local.x, image, state.gradient, back) <= MISMATCH / 100
 
 
 def _audit_operators(local: LocalModel) -> None:

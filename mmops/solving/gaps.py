@@ -110,7 +110,9 @@ class Assessor:
             elif own is None or (own > tight and count and step is not None and not step.exact):
                 lagrangian = Lagrangian(local, [duals[term] for term in local.composite], size)
                 bound = duality_gap(lagrangian) if own is None else bound
-                if bound.gap > tight and count:
+                if (recent := _recent_gain(lagrangian, step, count)) <= tight:
+                    estimate = recent
+                elif bound.gap > tight and count:
                     solved, estimate, move = _probed(lagrangian, step, count, memory, enough)
                     bound = min(bound, solved)
                     estimate = max(estimate, (step and step.expected_decrease()) or 0.0)
@@ -153,6 +155,20 @@ class Assessor:
             elif not term.function.constrains:
                 total += abs(term.function.value(miss) - term.function.value(0 * miss))
         return point.model.comm.total(total)
+
+
+def _recent_gain(lagrangian: Lagrangian, step: Step | None, count: int) -> float:
+    """The estimate from the run's own last steps, if they were conjugate gradient steps; otherwise infinity.
+
+    A short probe would only start those steps again, without their memory. It sees more only by scaling the columns.
+    """
+    gains, diagonal = step.conjugate_gains() if step is not None else (), lagrangian.diagonal
+    if not 0 < count <= min(len(gains), tuning.MOST_PROBE_STEPS):
+        return math.inf
+    alike = np.max(diagonal) <= tuning.DIAGONAL_SPREAD * np.min(diagonal)
+    last, before = sum(gains[-count:]), sum(gains[-2 * count : -count])
+    # The next steps would gain as much as the last, or less by the ratio at which the gains are falling.
+    return tuning.PROBE_MARGIN * last * (last / before if before > last else 1.0) if alike else math.inf
 
 
 def _probed(

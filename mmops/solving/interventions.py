@@ -34,7 +34,7 @@ class Interventions:
         # The residual over the noise, and what the user should be warned of.
         self._ratio, self.advice = math.inf, ""
         unregularised = rule is None and overfitting.has_no_prior(self.point.model)
-        self._origin = self.point.snapshot() if unregularised else None
+        self._growth = overfitting.Growth(sweep) if unregularised else None
 
     def take(self) -> None:
         """One iteration, which does not raise the objective."""
@@ -44,6 +44,8 @@ class Interventions:
 
     def review(self, status: Status | None, iteration: int) -> Status | None:
         """The status to go on with, given the one that the stopping test found. None goes on."""
+        if self._growth is not None:
+            self._growth.note(iteration)
         if self.rule is not None:
             self._ratio = self.rule.ratio()
             if self._ratio <= self.rule.level and not (status is Status.CONVERGED and self.convex):
@@ -61,14 +63,14 @@ class Interventions:
 
     def conclude(self, status: Status, iterations: int) -> None:
         """Look at the answer of a fit with no prior, for at most a quarter of the run's work or a few dozen steps."""
-        if self._origin is None or status is Status.STOPPED or not iterations:
+        if self._growth is None or status is Status.STOPPED or not iterations:
             return
         # A run that has used up its time overruns it by a twentieth at most.
         share, deadline = (20, math.inf) if status is Status.MAX_TIME else (4, self.point.deadline)
         steps = min(iterations // share, MOST_OVERFIT_STEPS)
         if status is Status.CONVERGED:
             steps = max(steps, OVERFIT_STEPS_AFTER_SOLVE)
-        if steps >= FEWEST_OVERFIT_STEPS and (growth := overfitting.growth(self.point, self._origin, steps, deadline)):
+        if steps >= FEWEST_OVERFIT_STEPS and (growth := self._growth.factor(steps, iterations, deadline)):
             self.advice = (
                 f"The answer has grown {growth:.2g} times larger than one that fits the data nearly as well, so it may "
                 "be mostly amplified noise. If the data are noisy, stop early with solve(noise=sigma), or add a prior "

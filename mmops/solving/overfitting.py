@@ -4,19 +4,21 @@ Conjugate-gradient iterates grow steadily as they fit more of the data. So a few
 answer fits nearly as well, by whichever method the run found its own.
 """
 
+import itertools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from mmops.arrays import Array, inner
+from mmops.arrays import Weights, inner
 from mmops.majorants.block import Piece
 from mmops.majorants.diagonal import hessian_diagonal
 from mmops.majorants.local import LocalModel
 from mmops.majorants.point import Point
 from mmops.modelling.model import Model
-from mmops.modelling.symbols import Variable
 from mmops.penalties.smooth.convex import LeastSquares
-from mmops.tuning import FEWEST_OVERFIT_STEPS, FEWEST_OVERFIT_UNKNOWNS, OVERFIT_GAIN, OVERFIT_GROWTH
+from mmops.schemes.sweep import Sweep
+from mmops.tuning import FEWEST_OVERFIT_STEPS, FEWEST_OVERFIT_UNKNOWNS, MOST_OVERFIT_STEPS, OVERFIT_GAIN, OVERFIT_GROWTH
 
 
 def has_no_prior(model: Model) -> bool:
@@ -29,41 +31,66 @@ def has_no_prior(model: Model) -> bool:
     return _unknowns(model) >= FEWEST_OVERFIT_UNKNOWNS
 
 
-def growth(point: Point, start: dict[Variable, Array], steps: int, deadline: float) -> float | None:
-    """How many times larger the point is than one that fits nearly as well, if ``steps`` find one far smaller.
+class Growth:
+    """Compares the answer with the conjugate gradient iterates from the point as it is now.
 
     Sizes are taken in the Hessian's diagonal, so the units of the unknowns do not matter.
     """
-    model, comm = point.model, point.model.comm
-    other = Point(model, start)
-    other.deadline = deadline
-    local = LocalModel(other, [Piece(variable) for variable in model.variables if model.terms_of[variable]])
-    local.block.gather(point.values, answer := np.empty_like(local.x))
-    metric = hessian_diagonal(local, 1.0)
-    size, misfit, value = local.dot(answer, metric * answer), point.totals()[0], local.smooth_value()
-    # Fitting pure noise with n unknowns leaves m − n parts of it, and gains n. With few rows to spare that says little.
-    n, m = _unknowns(model), _rows(model)
-    allowed = misfit + (2 * misfit * n / (m - n) if m >= 1.5 * n else OVERFIT_GAIN * _data(model))
+
+    def __init__(self, sweep: Sweep) -> None:
+        self.sweep, self.point, self.start = sweep, sweep.point, sweep.point.snapshot()
+        # The value and the squared size of the run's own iterates, for as long as those are the ones wanted.
+        self._own: list[tuple[float, float]] = []
+
+    def note(self, iteration: int) -> None:
+        if len(self.sweep.steps) != 1 or not len(self._own) + 1 == iteration <= MOST_OVERFIT_STEPS:
+            return
+        (step,) = self.sweep.steps
+        if len(step.conjugate_gains()) == iteration and step.curvature() is None:
+            local = step.local
+            self._own.append((local.smooth_value(), local.dot(local.x, hessian_diagonal(local, 1.0) * local.x)))
+
+    def factor(self, steps: int, iterations: int, deadline: float) -> float | None:
+        """How many times larger the point is than one that fits nearly as well, if ``steps`` find one far smaller."""
+        point, model = self.point, self.point.model
+        other = Point(model, self.start)
+        other.deadline = deadline
+        pieces = [Piece(variable) for variable in model.variables if model.terms_of[variable]]
+        local = LocalModel(point, pieces)
+        metric = hessian_diagonal(local, 1.0)
+        size, misfit = local.dot(local.x, metric * local.x), point.totals()[0]
+        # Fitting pure noise with n unknowns leaves m − n parts of it, and gains n. With few rows to spare that says
+        # little.
+        n, m = _unknowns(model), _rows(model)
+        allowed = misfit + (2 * misfit * n / (m - n) if m >= 1.5 * n else OVERFIT_GAIN * _data(model))
+        known = len(self._own) >= min(steps, iterations)
+        iterates = self._own if known else _iterates(LocalModel(other, pieces), metric)
+        for count, (value, reached) in enumerate(itertools.islice(iterates, steps), 1):
+            if not 0 < OVERFIT_GROWTH**2 * reached <= size:
+                return None
+            if count >= FEWEST_OVERFIT_STEPS and value <= allowed:
+                return math.sqrt(size / reached)
+        return None
+
+
+def _iterates(local: LocalModel, metric: Weights) -> Iterator[tuple[float, float]]:
+    """The value and the squared size after each conjugate gradient step."""
     x, gradient, direction, last = local.x.copy(), local.gradient().copy(), local.new_direction(), math.inf
-    curvatures, change = [state.curvature() for state in local.terms], np.empty_like(x)
-    for count in range(1, steps + 1):
+    curvatures, change, value = [state.curvature() for state in local.terms], np.empty_like(x), local.smooth_value()
+    while True:
         slope = local.dot(gradient, descent := gradient / metric)
         direction.vector[...] = slope / last * direction.vector - descent
         images = local.forward(direction).images
         duals = [(w * image).astype(image.dtype, copy=False) for w, image in zip(curvatures, images, strict=True)]
-        if not (curvature := comm.total(sum(map(inner, duals, images)))) > 0:
-            return None
+        if not (curvature := local.comm.total(sum(map(inner, duals, images)))) > 0:
+            return
         x += slope / curvature * direction.vector
         value, last = value - slope**2 / (2 * curvature), slope
-        if not 0 < OVERFIT_GROWTH**2 * (reached := local.dot(x, metric * x)) <= size:
-            return None
-        if count >= FEWEST_OVERFIT_STEPS and value <= allowed:
-            return math.sqrt(size / reached)
-        if other.out_of_time():
-            return None
+        yield value, local.dot(x, metric * x)
+        if local.point.out_of_time():
+            return
         local.adjoint(duals, change)
         gradient += slope / curvature * change
-    return None
 
 
 def _unknowns(model: Model) -> float:

@@ -26,13 +26,13 @@ def view_length(linear: LinearMap) -> int | None:
     if not lengths:
         return None
     head = matrix[: 2 * lengths[0]].tocsr()
+    found = {n: mismatch for n in lengths if (mismatch := _mismatch(head, n)) <= VIEW_MISMATCH}
     # Longer runs of rows agree better by averaging alone.
-    mismatch, length = min(((_mismatch(head, n), n) for n in lengths), key=lambda pair: (pair[0] + 0.01) * pair[1])
-    return length if mismatch <= VIEW_MISMATCH else None
+    return min(found, key=lambda n: (found[n] + 0.01) * n, default=None)
 
 
 def _mismatch(matrix: Any, length: int) -> float:
-    """‖a − b‖₁ / ‖a + b‖₁ for the column sums a and b of the first two runs of this many rows."""
+    """‖a − b‖₁ / ‖a + b‖₁ for the column sums a and b of the first two runs of this many rows, if they are wide."""
     parts = (slice(*matrix.indptr[[k * length, (k + 1) * length]]) for k in range(2))
     a, b = (np.bincount(matrix.indices[part], matrix.data[part], matrix.shape[1]) for part in parts)
-    return float(np.abs(a - b).sum() / total) if (total := (a + b).sum()) > 0 else math.inf
+    return float(np.abs(a - b).sum() / (a + b).sum()) if np.count_nonzero(a) > 0.4 * a.size else math.inf

@@ -11,7 +11,6 @@ import numpy as np
 
 from mmops import tuning
 from mmops.arrays import Array, as_real, inner, real_dtype
-from mmops.majorants import diagonal
 from mmops.majorants.local import Trial
 from mmops.majorants.terms import accounted
 from mmops.operators.facts.estimates import estimate_norm
@@ -25,16 +24,17 @@ class DensityWeighted(Step):
 
         s⁺ = s + (t̄ − s) κr / (1 + κr),   z⁺ = prox of τR at z − τ (AᴴW s⁺ + the other terms' gradient),
 
-    where t̄ extrapolates A z + b, r = e / (W D) for the harmonic mean e of W D, and 1/τ = κ e ‖D^−½ A‖² plus the other terms'
-    curvature. The points z need not descend, so the block takes the best point on the way to each.
+    where t̄ extrapolates A z + b, r = e / (W D) for the harmonic mean e of W D, and 1/τ = κ e ‖D^−½ A‖² plus
+    ``others``, a bound on the other terms' curvature. The points z need not descend, so the block takes the best point
+    on the way to each.
 
     ``plain`` has a constant scalar metric. It measures stationarity, and ``loop`` is its dual loop if it has one.
     """
 
-    def __init__(self, plain: ForwardBackward, loop: DualLoop | None, fit: int, density: Array) -> None:
+    def __init__(self, plain: ForwardBackward, loop: DualLoop | None, fit: int, density: Array, others: float) -> None:
         super().__init__(local := plain.local)
         self.plain, self.loop, self.fit, real = plain, loop, fit, real_dtype(local.dtype)
-        self.weights = local.terms[fit].curvature()
+        self.weights, self.others = local.terms[fit].curvature(), others
         curvatures = self.weights * density
         self.typical = float(1 / np.mean(1 / curvatures[curvatures > 0]))
         self.inverse_density = ((curvatures > 0) / density).astype(real)
@@ -46,7 +46,9 @@ class DensityWeighted(Step):
 
     @property
     def has_stalled(self) -> bool:
-        return self.count - self.moved_at > max(tuning.DENSITY_PATIENCE, self.count // 4)
+        """Also true near the minimum, where the densest rows' duals would make the last digits slow."""
+        near = self._expected < tuning.DENSITY_ACCURACY * self.local.magnitude()
+        return near or self.count - self.moved_at > max(tuning.DENSITY_PATIENCE, self.count // 4)
 
     def start(self) -> None:
         local = self.local
@@ -61,7 +63,8 @@ class DensityWeighted(Step):
         self.count += 1
         rates = self.kappa * self.rates
         self.lagging += rates / (1 + rates) * (self.ahead - self.lagging)
-        metric = self.kappa * self.typical * self.squared_norm + self._gradient()
+        self._gradient()
+        metric = self.kappa * self.typical * self.squared_norm + self.others
         z, nonsmooth, gap = self._prox(metric)
         move = self.plain.move
         np.subtract(z, local.x, out=move.vector)
@@ -94,18 +97,16 @@ class DensityWeighted(Step):
     def duals(self) -> list[Array] | None:
         return self.plain.duals()
 
-    def _gradient(self) -> float:
-        """Store Σ Lᴴ dual, and return a bound on the curvature of all terms but the fit."""
-        local, duals, curvature = self.local, [], 0.0
+    def _gradient(self) -> None:
+        """Store Σ Lᴴ dual."""
+        local, duals = self.local, []
         for k, (state, argument) in enumerate(zip(local.terms, self.arguments, strict=True)):
             duals.append(dual := np.empty_like(argument))
             if k == self.fit:
                 np.multiply(self.weights, self.lagging, out=dual)
                 continue
             accounted(self.point.seconds, state.term.label, "penalty", state.function.gradient, argument, dual)
-            curvature += float(np.max(diagonal.term_majorant(local.maps[k], float(np.max(state.curvature())), 6).value))
         local.adjoint(duals, self.gradient)
-        return curvature
 
     def _prox(self, metric: float) -> tuple[Array, list[float], float]:
         """The next z, the values of R and each g there, and the prox's duality gap."""

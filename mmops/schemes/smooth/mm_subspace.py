@@ -6,6 +6,7 @@ B2MS: Chouzenoux and Fest, "Convergence Analysis of Block Majorize-Minimize Subs
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -67,6 +68,12 @@ class MMSubspace(Step):
         self._images_watch.mark()
         self._iterate_watch = Watch(self.point, [*local.variables, *local.cofactors, REFRESH])
         self._left_at = local.x.copy() if settings.overlapping and self.remembers else None
+        # On a quadratic these are conjugate gradient steps. With an opaque operator, each application is worth saving.
+        self._sparing = settings.newton and settings.subspace == "memory" and local.quadratic and local.opaque
+        self._sparing &= local.comm.size == 1
+        self._gains: list[float] = []
+        self._first: Direction | None = None
+        self._moved_watch = Watch(self.point, self.point.model.variables)
 
     def take(self) -> float:
         """3MG, equations (26) to (28), and the body of B2MS, Algorithm (4): x⁺ = x + D u, u = −(DᴴAD)⁺Dᴴ∇F(x)."""
@@ -78,14 +85,23 @@ class MMSubspace(Step):
                 break  # Outside a penalty's domain. The safeguard will shorten the step.
             change, decrease = self._minimise(slope, curvature, directions[0])
             u, predicted = u + change, predicted or decrease
-        return predicted if predicted > 0 and self._move(directions, u, predicted, curvature) else 0.0
+        if self._moved_watch.stale:
+            self._gains = []
+        self._gains += [predicted] * self._sparing
+        moved = predicted > 0 and self._move(directions, u, predicted, curvature)
+        self._moved_watch.mark()
+        return predicted if moved else 0.0
+
+    def conjugate_gains(self) -> Sequence[float]:
+        return () if self._moved_watch.stale else self._gains
 
     def predicted_decrease(self) -> float:
         """That of a step along the preconditioned gradient, under the local Hessian."""
         local, plain = self.local, self.settings.preconditioner == "none"
-        gradient = self._preconditioned_gradient(
-            DiagonalCurvature(local, LEAST_MAJORANT_WEIGHT) if plain else self._preconditioner(0)
-        )
+        metric = DiagonalCurvature(local, LEAST_MAJORANT_WEIGHT) if plain else self._preconditioner(0)
+        gradient = self._preconditioned_gradient(metric)
+        if self._sparing and self.point.clock == 0 and not (plain and np.ndim(metric.diagonal())):
+            self._first = Direction(gradient.vector.copy(), [image.copy() for image in gradient.images])
         # The memory direction takes no part, but its presence spares compiling another loop.
         slope, curvature = local.restricted([gradient, self.steps[0]], np.zeros(2), LEAST_MAJORANT_WEIGHT)
         u, predicted = self._minimise(slope[:1], curvature[:1, :1], gradient)
@@ -96,6 +112,7 @@ class MMSubspace(Step):
 
     def restart(self, last: Array | None = None) -> None:
         """Forget the past steps, or all but a given ``last`` one."""
+        self._gains = []
         for direction in self.steps:
             for array in (direction.vector, *direction.images):
                 array.fill(0)
@@ -115,7 +132,9 @@ class MMSubspace(Step):
         if self.iterate and self._iterate_watch.due():
             self.iterate[0].vector[...] = local.x
             local.forward(self.iterate[0])
-        return [self._preconditioned_gradient(self._preconditioner(self.settings.period)), *self.iterate, *memory]
+        first, self._first = self._first if self.point.clock == 0 else None, None
+        gradient = first or self._preconditioned_gradient(self._preconditioner(self.settings.period))
+        return [gradient, *self.iterate, *memory]
 
     def _preconditioned_gradient(self, curvature: Curvature) -> Direction:
         """P∇F. Its images borrow the terms' gradient buffers."""
