@@ -294,8 +294,12 @@ FEWEST_VIEWS, SMALLEST_PROJECTOR, VIEW_MISMATCH = 24, 1 << 18, 0.15
 SUBSETS_PER_ROOT, FEWEST_SUBSETS = 1.25, 4
 # Passes end once one gains this share of the value, which is about where their own error takes over.
 LEAST_SUBSET_GAIN, MOST_SUBSET_PASSES = 2e-3, 30
+# After a failed pass, copying the matrix into fewer subsets pays only if the last pass gained this share.
+GAIN_WORTH_HALVING = 0.05
 # The dual steps of each subset's prox, which starts from the last one's.
 SUBSET_DUAL_STEPS = 3
+# The ordinary steps that are taken if the first pass fails.
+SWEEPS_BEFORE_SUBSETS = 3
 # Density weights pay once the densest samples lie this many times denser than the median ones.
 LEAST_DENSITY_SPREAD = 6.0
 # The share by which a typical row's dual follows its residual at first, how fast that falls, and its least value. On

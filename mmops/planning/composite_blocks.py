@@ -32,7 +32,7 @@ def prox_linear(request: Request) -> Choice:
     if local.affine:
         raise Obstacle("no nonsmooth term holds a product of unknowns")
     _admit(local)
-    step = ProxLinear(local, metric_of(local, request.options, _majorant))
+    step = ProxLinear(local, metric_of(local, request.options, floored_majorant))
     description = (
         f"prox-linear step on {term_names(local)}: their arguments are linearised, and the step is solved in the dual"
     )
@@ -51,9 +51,9 @@ def inexact_forward_backward(request: Request) -> Choice:
         if variable not in smooth:
             raise Obstacle(f"no smooth term gives {local.point.model.names[variable]} a metric")
     # Over-relaxation leaves the inexact step's test almost no room for error, so it is off unless asked for.
-    loop, relaxation = _dual_loop(local, options.accelerate), relaxation_of(local, options, 1.0)
+    loop, relaxation = dual_loop(local, options.accelerate), relaxation_of(local, options, 1.0)
     alpha = 0.5 if options.accelerate else 0.45 * relaxation + 0.1
-    plain = InexactForwardBackward(local, metric_of(local, options, _majorant), relaxation, loop, alpha)
+    plain = InexactForwardBackward(local, metric_of(local, options, floored_majorant), relaxation, loop, alpha)
     fused, cost = isinstance(loop, StencilLoop), local.step_cost + 5 * loop.cost
     steps = f"prox step of {term_names(local)}, solved by warm-started dual steps{' in one pass each' * fused}"
     checked = (_GAP, _STOP) if fused else (_GAP, _NORMS, _STOP)
@@ -70,7 +70,7 @@ def inexact_forward_backward(request: Request) -> Choice:
 
 def pdhg(request: Request) -> Choice:
     local = request.local
-    step = RestartedPdhg(local, metric_of(local, request.options, _majorant))
+    step = RestartedPdhg(local, metric_of(local, request.options, floored_majorant))
     description = f"restarted PDHG: primal-dual iterations on {term_names(local)}"
     return Choice("restarted PDHG", step, description, FEWEST_PDHG_STEPS * step.cost, False, pdhg_checks(local, True))
 
@@ -113,7 +113,7 @@ def _admit(local: LocalModel) -> None:
         )
 
 
-def _majorant(local: LocalModel, majorant_weight: float, steps: int) -> Weights:
+def floored_majorant(local: LocalModel, majorant_weight: float, steps: int) -> Weights:
     """A diagonal majorant in which entries with little curvature get more: their dual steps would be too short."""
     total = diagonal.majorant_sum(local, majorant_weight, steps)
     if not math.isfinite(local.comm.max(float(np.max(total)))):
@@ -127,7 +127,7 @@ def _majorant(local: LocalModel, majorant_weight: float, steps: int) -> Weights:
     return lifted(total, local)
 
 
-def _dual_loop(local: LocalModel, accelerate: bool) -> DualLoop:
+def dual_loop(local: LocalModel, accelerate: bool) -> DualLoop:
     grid, terms = stencil_terms(local)
     parts = separable_parts(local, math.prod(grid)) if len(terms) == len(local.composite) else None
     fits = local.point.model.scattered.isdisjoint(local.composite) and (accelerate or _plain_variation(local))

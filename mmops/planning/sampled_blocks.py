@@ -8,7 +8,7 @@ from mmops.majorants.diagonal import term_majorant
 from mmops.majorants.local import LocalModel
 from mmops.operators.facts.sampling import uneven_sampling
 from mmops.planning.choice import Choice, Request
-from mmops.planning.composite_blocks import _dual_loop
+from mmops.planning.composite_blocks import dual_loop
 from mmops.schemes.composite.inexact_vmfb import InexactForwardBackward
 from mmops.schemes.prox.density_weighted import DensityWeighted
 from mmops.schemes.prox.vmfb import ForwardBackward
@@ -37,7 +37,7 @@ def with_density_weights(request: Request, usual: Choice) -> Choice:
     # Steps of the gradient on the other terms would be the bottleneck, and L-BFGS does better on those.
     if others > LEAST_DUAL_RATE * np.median(curvatures[curvatures > 0]):
         return usual
-    loop = _dual_loop(local) if local.composite else None
+    loop = dual_loop(local, True) if local.composite else None
     plain = (
         InexactForwardBackward(local, lambda _: top, 1.0, loop, 0.5)
         if loop

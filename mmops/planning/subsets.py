@@ -20,11 +20,12 @@ from mmops.operators.base import LinearMap
 from mmops.operators.facts.views import view_length
 from mmops.operators.primitives.matrix import matrix
 from mmops.penalties.smooth.separable import SeparableEvaluator
-from mmops.planning.composite_blocks import _dual_loop, _majorant
+from mmops.planning.composite_blocks import dual_loop, floored_majorant
 from mmops.planning.options import Options
 from mmops.planning.planner import Design
 from mmops.schemes.accelerators import Nesterov
 from mmops.schemes.prox.vmfb import FORWARD
+from mmops.schemes.sweep import Sweep
 
 _EXTRAPOLATE = Pass("y x z momentum", "y = z + momentum * (z - x)\nx = z")
 
@@ -33,9 +34,13 @@ _EXTRAPOLATE = Pass("y x z momentum", "y = z + momentum * (z - x)\nx = z")
 class OrderedSubsets:
     """``fit`` numbers the smooth term that holds the projector, whose views have ``length`` rows."""
 
-    local: LocalModel
+    sweep: Sweep
     fit: int
     length: int
+
+    @property
+    def local(self) -> LocalModel:
+        return self.sweep.steps[0].local
 
     @property
     def count(self) -> int:
@@ -49,12 +54,12 @@ class OrderedSubsets:
     def iterations(self) -> Iterator[bool]:
         """Each item is one pass over the views, and says whether more follow. A pass that fails halves the subsets."""
         local, point, count = self.local, self.local.point, self.count
-        steps = _Steps(self, count)
+        steps, gain = _Steps(self, count), 0.0
         for done in range(1, tuning.MOST_SUBSET_PASSES + 1):
             before, start = point.value, local.x.copy()
             lower = False
             try:
-                if (x := steps.sweep()) is not None:
+                if (x := steps.one_pass()) is not None:
                     local.assign(x)
                     if point.value == math.inf:  # A subset can empty a ray that another has counts on.
                         local.assign(x + 0.02 * (start - x))
@@ -63,8 +68,16 @@ class OrderedSubsets:
                 if not lower:
                     local.assign(start)
             if point.record("pass over ordered subsets", lower):
-                more = before - point.value > tuning.LEAST_SUBSET_GAIN * point.totals()[0]
-            elif more := done > 1 and (count := count // 2) >= tuning.FEWEST_SUBSETS:
+                gain = (before - point.value) / (abs(point.totals()[0]) or math.inf)
+                more = gain > tuning.LEAST_SUBSET_GAIN
+            elif done == 1 and not local.quadratic:
+                # The curvature at a start of the wrong size says little, and safeguarded steps soon mend that.
+                for _ in range(tuning.SWEEPS_BEFORE_SUBSETS):
+                    self.sweep.take()
+                    yield True
+                steps.restart()
+                continue
+            elif more := gain > tuning.GAIN_WORTH_HALVING and (count := count // 2) >= tuning.FEWEST_SUBSETS:
                 del steps
                 steps = _Steps(self, count)
             yield more and done < tuning.MOST_SUBSET_PASSES
@@ -84,15 +97,19 @@ class _Steps:
         self.subsets: list[tuple[Array, LinearMap]] = [
             (rows := views[k::count].ravel(), matrix(by_rows[rows], local.dtype, local.compiled)) for k in order
         ]
-        self.loop = _dual_loop(local) if local.composite else None
-        self.x, self.y, self.gradient, self.nesterov = local.x.copy(), local.x.copy(), local.x.copy(), Nesterov()
+        self.loop = dual_loop(local, True) if local.composite else None
+        self.restart()
+
+    def restart(self) -> None:
+        x = self.local.x
+        self.x, self.y, self.gradient, self.nesterov = x.copy(), x.copy(), x.copy(), Nesterov()
         self.step: Weights | None = None
 
-    def sweep(self) -> Array | None:
+    def one_pass(self) -> Array | None:
         """None if a gradient is not finite."""
         local, loop = self.local, self.loop
         if self.step is None or not local.quadratic:
-            self.step = 1 / local.conformed(_majorant(local, tuning.METRIC_MAJORANT_WEIGHT, 3))
+            self.step = 1 / local.conformed(floored_majorant(local, tuning.METRIC_MAJORANT_WEIGHT, 3))
             if loop is not None:
                 loop.prepare(self.step)
         for rows, linear in self.subsets:
@@ -142,4 +159,4 @@ def ordered_subsets(design: Design, options: Options) -> OrderedSubsets | None:
     if any(term.function.constrains for term in local.composite) or design.choices[0].cost > 20 * local.step_cost:
         return None
     length = view_length(local.maps[fit])
-    return OrderedSubsets(local, fit, length) if length else None
+    return OrderedSubsets(design.sweep, fit, length) if length else None
