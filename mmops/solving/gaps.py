@@ -115,7 +115,6 @@ class Assessor:
                 elif bound.gap > tight and count:
                     solved, estimate, move = _probed(lagrangian, step, count, memory, enough)
                     bound = min(bound, solved)
-                    estimate = max(estimate, (step and step.expected_decrease()) or 0.0)
                     total.moves += [] if move is None or local.cofactors else [(local, move)]
             total.bound = Bound(total.bound.gap + bound.gap, min(total.bound.evidence, bound.evidence))
             total.estimate += min(estimate, bound.gap)
@@ -180,7 +179,7 @@ def _probed(
         return Bound(), 0.0, None  # The step's own predicted decrease is all that there is to go by.
     curvature = step.curvature() if step is not None and local.prox is None and not local.composite else None
     newton = newton_decrement(lagrangian, directions, count, memory, enough, curvature.solve if curvature else None)
-    own = step.expected_decrease() if step is not None and local.composite else None
+    own = step.expected_decrease() if step is not None and not local.nonlinear else None
     estimate = tuning.PROBE_MARGIN * newton.decrease
     estimate += tuning.PROBE_MARGIN * complementarity(lagrangian) if own is None else own
     if local.composite and not local.terms:
