@@ -131,6 +131,9 @@ BIAS, LEAST_BIAS, MOST_BIAS = 1.5, 0.7, 4.0
 BATCH_NS, BATCH_NS_PER_BYTE, FEWEST_BATCH, MOST_BATCH, BATCH_GROWTH = 4e6, 2.0, 5, 16, 256
 # The batches of one step that look for an improvement, and the iterations that look for a warm start's duals.
 MOST_BATCHES, LONGEST_CATCH_UP = 3, 2000
+# From this iteration on, the batches are averaged. After every so many, the run goes on from their mean if its step
+# is this much shorter. Total variation with a weight that flattens the image then takes 25 times fewer iterations.
+AVERAGING_FROM, MEAN_PERIOD, MEAN_GAIN = 300, 6, 0.8
 # The true gap was within the sum of the Fenchel–Young gaps and the drift. An estimate takes these multiples of them.
 GAP_MARGIN, DRIFT_MARGIN = 1.2, 5.0
 # The mean of the duals forgets in one part in this many of the run. From 6 to 16 its residual is a quarter of theirs.

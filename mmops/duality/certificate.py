@@ -50,7 +50,7 @@ def gap_to_infima(lagrangian: Lagrangian) -> Bound:
 def complementarity(lagrangian: Lagrangian) -> float:
     """The Fenchel–Young gaps of the nonsmooth terms behind operators, as far as their conjugates are known."""
     nonsmooth = [summand for summand in lagrangian.summands if not summand.smooth]
-    gaps = (_fenchel_young(summand.function, summand.value, summand.argument, summand.dual) for summand in nonsmooth)
+    gaps = (_fenchel_young(summand.function, summand.value, summand.argument(), summand.dual) for summand in nonsmooth)
     return lagrangian.local.comm.total(sum(gap for gap in gaps if gap < math.inf))
 
 
@@ -98,7 +98,7 @@ def _by_scaling(
     for summand, u in pairs:
         # The gap at a gradient is zero, whatever the conjugate is.
         if not (scale == 1 and summand.smooth and u is summand.dual):
-            gap += _fenchel_young(summand.function, summand.value, summand.argument, u if scale == 1 else scale * u)
+            gap += _fenchel_young(summand.function, summand.value, summand.argument(), u if scale == 1 else scale * u)
             evidence = min(evidence, summand.function.conjugate_evidence)
     if scale == 1 and prox_gap is not None:
         gap += prox_gap

@@ -10,6 +10,7 @@ from mmops.arrays import Array
 from mmops.duality.lagrangian import Lagrangian
 from mmops.duality.tangents import Tangents
 from mmops.kernels.fused import add_scaled, squared_distance
+from mmops.majorants.terms import accounted
 from mmops.tuning import FULL_PROBE_STEPS, MOST_PROBE_STEPS
 
 
@@ -38,8 +39,9 @@ def newton_decrement(
     """Up to ``steps`` steps on H d = −r, where H = Σ LᴴWL + ∇²R. They end early once the decrease passes ``enough``.
 
     Each direction is made conjugate to ``memory`` earlier ones, the last and the first, lest rounding undo that.
+    The residual of ``tangents`` is overwritten.
     """
-    local, residual, compiled = lagrangian.local, tangents.residual.copy(), lagrangian.local.compiled
+    local, residual, compiled = lagrangian.local, tangents.residual, lagrangian.local.compiled
     move, decrease, least, solved = np.zeros_like(residual), tangents.decrease, 1.0, False
     earlier: list[tuple[Array, Array | None, Array, float]] = []
     taken = 0
@@ -56,10 +58,7 @@ def newton_decrement(
             continue
         if solved or (taken := taken + 1) > steps:
             break
-        # The curvature comes from the images, since that of ⟨p, H p⟩ would lose twice the digits.
-        images = [lagrangian.image(summand, direction) for summand in lagrangian.summands]
-        weighted = [summand.weighted(image) for summand, image in zip(lagrangian.summands, images, strict=True)]
-        curvature = sum(local.dot(image, dual) for image, dual in zip(images, weighted, strict=True))
+        product, curvature = _curved(lagrangian, direction)
         curvature += 0.0 if own is None else max(local.dot(direction, own), 0.0)
         if local.cofactors and not curvature > math.sqrt(local.eps) * squares:
             break  # A factor's columns are nearly dependent, and the valley closes as soon as the other factor moves.
@@ -75,8 +74,23 @@ def newton_decrement(
         # A probe that the clock cut short would pass for a small decrement.
         if decrease > enough or (taken > FULL_PROBE_STEPS and local.point.out_of_time()):
             break
-        product = lagrangian.adjoint(lagrangian.summands, weighted)
         product = tangents.along(product if own is None else product + own)
         add_scaled(residual, residual, -slope / curvature, product, compiled)
         earlier = [*earlier[: memory - 1], (direction, own, product, curvature)]
     return Decrement(move, decrease, solved, least)
+
+
+def _curved(lagrangian: Lagrangian, p: Array) -> tuple[Array, float]:
+    """H p, and ⟨p, H p⟩ from the images, since the product would lose twice the digits. One image is held at a time."""
+    local, product, curvature = lagrangian.local, np.zeros_like(p), 0.0
+    for summand in lagrangian.summands:
+        image = lagrangian.image(summand, p)
+        if summand.middle is None:
+            curvature += local.comm.total(squared_distance(image, None, summand.weights, local.compiled))
+            image *= summand.weights
+        else:
+            curvature += local.dot(image, image := summand.weighted(image))
+        accounted(local.point.seconds, summand.label, "operator", summand.linear.apply_adjoint, image, product, True)
+        del image
+    local.block.average(product)
+    return product, curvature

@@ -1,8 +1,9 @@
 """A block's objective Σ fₖ(Lₖ x + bₖ) + R(x), with a dual point for each term and a model of its curvature."""
 
+import functools
 import math
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,7 +27,7 @@ _squared_columns: weakref.WeakKeyDictionary[LinearMap, Weights] = weakref.WeakKe
 class Summand:
     """f(t) at t = L x + b. ``dual`` is ∇f(t) if f is smooth, and otherwise about a subgradient there.
 
-    The curvature W is ``weights``, times the matrix ``middle`` if there is one.
+    The curvature W is ``weights``, times the matrix ``middle`` if there is one. ``argument`` gives t when asked.
     """
 
     label: str
@@ -34,7 +35,7 @@ class Summand:
     function: Conjugable
     convex: Fact[bool] | None
     smooth: bool
-    argument: Array
+    argument: Callable[[], Array]
     value: float
     dual: Array
     weights: Weights
@@ -111,7 +112,8 @@ class Lagrangian:
             weights = weights.astype(real_dtype(local.dtype))
         else:
             weights = local.dot(dual, dual) / (self.size or math.inf)
-        argument = accounted(local.point.seconds, term.label, "operator", term.form.evaluate, local.point.values)
+        point = local.point
+        argument = functools.partial(accounted, point.seconds, term.label, "operator", term.form.evaluate, point.values)
         value, linear = local.point.composite_value(term), local.jacobian(term.form)
         return Summand(term.label, linear, function, function.convex, False, argument, value, dual, weights)
 
@@ -120,7 +122,7 @@ def _smooth(state: TermState, linear: LinearMap) -> Summand:
     weights, middle = state.function.hessian() or (state.curvature(LEAST_MAJORANT_WEIGHT), None)
     assert middle is None or isinstance(middle, LinearMap)
     label, convex, gradient = state.term.label, state.traits.convex, state.gradient
-    return Summand(label, linear, state.function, convex, True, state.argument, state.value, gradient, weights, middle)
+    return Summand(label, linear, state.function, convex, True, lambda: state.argument, state.value, gradient, weights, middle)
 
 
 def _gram_diagonal(summand: Summand) -> Weights:

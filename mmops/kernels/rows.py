@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mmops.kernels.background import is_ready
+from mmops.kernels import background
 from mmops.kernels.jit import Kernel, from_source
 from mmops.kernels.threads import ranges, run_parts
 
@@ -68,10 +68,11 @@ class RowPass:
                 self._kinds[k], self._kernel = kind, None
 
     def __call__(self, compiled: bool) -> tuple[float, ...]:
-        if compiled and self._kernel is None:
-            self._kernel = from_source(_source(self.stages, tuple(self._places), tuple(self._kinds), self.real.name))
         arguments = self._seams, self.reach[1], self.shape[1], *self._flat
-        if not (compiled and self._kernel and is_ready(self._kernel, (0, self.shape[0], False, *arguments))):
+        if compiled and self._kernel is None:
+            kernel = from_source(_source(self.stages, tuple(self._places), tuple(self._kinds), self.real.name))
+            self._kernel = kernel if background.is_ready(kernel, (0, self.shape[0], False, *arguments)) else None
+        if not compiled or self._kernel is None:
             return tuple(_plain(self.stages, tuple(self._places))(*self._plain))
         if len(self._ranges[0]) == 1:
             return tuple(self._kernel(0, self.shape[0], False, *arguments))

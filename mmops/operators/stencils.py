@@ -46,9 +46,9 @@ def _taps(linear: LinearMap, grid: Shape, size: int) -> list[Tap] | None:
         values, bands = linear.values, range(linear.rows // size)
         return [Tap(b, b, here, values.reshape(-1, *grid)[b] if values.ndim else values * one) for b in bands]
     if isinstance(linear, indexing.Move):
-        if (bands := _whole_bands(linear.places, size)) is None:
+        if (chosen := _whole_bands(linear.places, size)) is None:
             return None
-        taps = [Tap(row, column, here, one) for row, column in enumerate(bands)]
+        taps = [Tap(row, column, here, one) for row, column in enumerate(chosen)]
         return taps if isinstance(linear, indexing.Gather) else [tap.transposed() for tap in taps]
     if isinstance(linear, Differences):
         return _differences(linear, grid)

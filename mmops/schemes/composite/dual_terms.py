@@ -1,5 +1,6 @@
 """A nonsmooth term g(L x + b) as the dual methods see it."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -34,8 +35,16 @@ class DualTerm:
         if any(term.form.sources()):
             self.offset = term.form.evaluate(local.point.values) - self.linear.forward(local.x)
         self.scattered = term in local.point.model.scattered
-        # Where the last dual step took the prox of g, and its result with g's value there.
-        self._shifted, self._contact, self._contact_value = self.new(), self.new(), 0.0
+        # The last dual step took the prox of g at `_shifted`, and found `_contact` with this value.
+        self._contact_value = 0.0
+
+    @functools.cached_property
+    def _shifted(self) -> Array:
+        return self.new()
+
+    @functools.cached_property
+    def _contact(self) -> Array:
+        return self.new()
 
     def call(self, operation: Callable[..., T], *arguments: Any) -> T:
         """Run something that applies the term's operator."""

@@ -11,7 +11,7 @@ import numpy as np
 from mmops import tuning
 from mmops.arrays import Array
 from mmops.kernels.fused import add_scaled, squared_distance
-from mmops.majorants.local import Trial
+from mmops.majorants.local import Direction, Trial
 from mmops.modelling.composite import CompositeTerm
 from mmops.schemes import safeguard
 from mmops.schemes.composite.dual_terms import DualTerm, breakdown, typical_value
@@ -30,11 +30,11 @@ class RelaxedPdhg(Step):
         super().__init__(splitting.local)
         self.splitting, self.resolvent, self.z = splitting, splitting.resolvent, splitting.passes.z
         self._order = [list(terms).index(term) for term in self.local.composite]
-        self.total, self._update_at, self._move = 0, 0, self.local.new_direction()
+        self.total = self._update_at = 0
         overhead = tuning.BATCH_NS + tuning.BATCH_NS_PER_BYTE * self.z.nbytes
         self.batch = min(tuning.FEWEST_BATCH + int(overhead / splitting.cost), tuning.MOST_BATCH)
         # The last reading, if the block has not been offered its point yet.
-        self._pending: list[float] | None = None
+        self._pending: Trial | None = None
         self._means: list[Array] = []
 
     def start(self) -> None:
@@ -48,10 +48,13 @@ class RelaxedPdhg(Step):
 
     def take(self) -> float:
         """A few batches at most, until one ends at a point that is no worse."""
+        before = self._value()
         for _ in range(tuning.MOST_BATCHES):
             if self._offer(self._pending or self._advance()) or self.point.out_of_time():
                 break
-        return self._predicted()
+        # In single precision a gap can pass for rounding while the value is still falling fast.
+        gain = before - self._value()
+        return self._predicted() + gain * (self.local.eps > 1e-10 and gain > tuning.DEFAULT_GAP / 10 * self._size())
 
     def predicted_decrease(self) -> float:
         """A start's duals are unknown, so the first iterations are taken now, until they have caught up with it."""
@@ -82,25 +85,32 @@ class RelaxedPdhg(Step):
         slope, size = (math.sqrt(resolvent.squares(resolvent.x, other, weights)) for other in (resolvent.end, None))
         return max(self._value() - self._level, 0.0) + (slope + 2 * eps * size) ** 2 / 2 + 8 * eps * self._size()
 
-    def _advance(self) -> list[float]:
-        """One batch of iterations and a reading. Returns R and each g at z."""
+    def _advance(self) -> Trial:
+        """One batch of iterations and a reading. Returns the move to z."""
         local, splitting = self.local, self.splitting
         if self.total >= max(self._update_at, 1):
             splitting.adapt(self._bias())
             self._update_at = round(self.total * tuning.WEIGHT_PERIOD)
         elif self.total:
             splitting.adapt(None)
+        if self.total >= tuning.AVERAGING_FROM:
+            splitting.average()
         count = min(self.batch + self.total // tuning.BATCH_GROWTH, tuning.MOST_PDHG_STEPS)
         splitting.run(count)
         self.total, self.work = self.total + count, self.work + count * splitting.cost
         self._average(min(tuning.DUAL_MEAN_RATE * count / self.total, 1.0))
         values, gap = splitting.read()
-        add_scaled(self._move.vector, self.z, -1.0, local.x, local.compiled)
-        self._after = sum(values) + local.value_along(local.forward(self._move))
+        move = self._move_to(self.z)
+        self._after = sum(values) + local.value_along(move)
         self._level = self._after - gap
         if not math.isfinite(self._level):
             raise breakdown([DualTerm(local, term) for term in local.composite])
-        return [values[0], *(values[1 + k] for k in self._order)]
+        return Trial(move, 0.0, self.z, [values[0], *(values[1 + k] for k in self._order)])
+
+    def _move_to(self, z: Array) -> Direction:
+        local, vector = self.local, np.empty_like(z)
+        add_scaled(vector, z, -1.0, local.x, local.compiled)
+        return local.forward(Direction(vector, [np.empty(linear.rows, linear.output_dtype) for linear in local.maps]))
 
     def _average(self, share: float) -> None:
         """With no smooth term the duals circle their limit, and their recent mean has a far smaller residual."""
@@ -117,7 +127,7 @@ class RelaxedPdhg(Step):
         bias = tuning.BIAS * math.sqrt(gap / drift) if drift else 1.0
         return min(max(bias, tuning.LEAST_BIAS), tuning.MOST_BIAS)
 
-    def _offer(self, values: list[float]) -> bool:
+    def _offer(self, trial: Trial) -> bool:
         """Move the block to z, or to a feasible point near it, unless that is worse."""
         local, z, pending, self._pending = self.local, self.z, self._pending, None
         if self.restoration:
@@ -125,14 +135,13 @@ class RelaxedPdhg(Step):
                 return False
             if inside is not z:
                 at = local.values_at(z := inside)
-                values = [local.prox.value(z) if local.prox else 0.0, *(term.value_at(at) for term in local.composite)]
+                values = [term.value_at(at) for term in local.composite]
+                trial.z, trial.nonsmooth = z, [local.prox.value(z) if local.prox else 0.0, *values]
         elif self._after > self._value() + 1e3 * local.eps * local.magnitude():
             return self.point.record("PDHG point", False)
         if pending or z is not self.z:
-            add_scaled(self._move.vector, z, -1.0, local.x, local.compiled)
-            local.forward(self._move)
-        trial = local.trial(Trial(self._move, 0.0, z, values))
-        accepted = safeguard.accepts(local, trial, "PDHG point")
+            trial.move = self._move_to(z)
+        accepted = safeguard.accepts(local, local.trial(trial), "PDHG point")
         (local.commit if accepted else local.discard)(trial)
         return accepted
 

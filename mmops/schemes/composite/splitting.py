@@ -11,10 +11,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from mmops import tuning
-from mmops.arrays import Array
-from mmops.kernels.fused import squared_distance
+from mmops.arrays import Array, as_real
+from mmops.kernels.fused import Pass, squared_distance
 from mmops.schemes.composite.dual_steps import Dual, OperatorDual
 from mmops.schemes.composite.resolvents import Resolvent
+
+_BLEND = Pass("mean new share", "mean = mean + share * (new - mean)")
 
 
 class Splitting:
@@ -30,11 +32,31 @@ class Splitting:
         self._last: list[Array] = []
         # x at the restart before the last.
         self._earlier: Array | None = None
+        self._mean: list[Array] = []
+        self._averaged = 0
 
     def restart(self) -> None:
         """Take the weights as they stand, and measure later moves from here."""
         self._set_steps()
-        self._start = [array.copy() for array in (self.resolvent.x, *(dual.u for dual in self.duals))]
+        self._start = [array.copy() for array in self._state()]
+
+    def average(self) -> None:
+        """Add the iterate to a mean, and now and then go on from that if it is much nearer to a fixed point.
+
+        Where little curves, the iterates circle a saddle point, and their mean does not.
+        """
+        self._averaged += 1
+        self._mean = self._mean or [array.copy() for array in self._state()]
+        for mean, array in zip(self._mean, self._state(), strict=True):
+            _BLEND(self.local.compiled, as_real(mean), as_real(array), 1 / self._averaged)
+        if self._averaged % tuning.MEAN_PERIOD:
+            return
+        own, kept = self._residual(), [array.copy() for array in self._state()]
+        self._place(self._mean)
+        if self.local.point.record("restart from the mean", self._residual() < tuning.MEAN_GAIN**2 * own):
+            self._averaged = 0
+        else:
+            self._place(kept)
 
     def run(self, count: int) -> None:
         """The last iteration is not relaxed, so that each dual ends in the domain of its conjugate."""
@@ -60,6 +82,7 @@ class Splitting:
         if bias is not None:
             self._update_weights(bias)
             self._earlier = self._start[0]
+            self._averaged *= self._averaged < tuning.MEAN_PERIOD
             self.restart()
         elif exceeded:
             self._set_steps()
@@ -72,6 +95,22 @@ class Splitting:
     def dual_squares(self) -> float:
         """The duals' squared length in their metric."""
         return sum(self._squares(dual, None) / dual.weight for dual in self.duals)
+
+    def _state(self) -> list[Array]:
+        return [self.resolvent.x, *(dual.u for dual in self.duals)]
+
+    def _place(self, state: Sequence[Array]) -> None:
+        for array, values in zip(self._state(), state, strict=True):
+            array[...] = values
+        for k, dual in enumerate(self.others):
+            dual.term.call(dual.term.linear.apply_adjoint, dual.u, self.passes.e, k > 0)
+
+    def _residual(self) -> float:
+        """Take one plain iteration, and return its squared length."""
+        x, *starts = (array.copy() for array in self._state())
+        self.run(1)
+        moves = (self._squares(dual, start) / dual.weight for dual, start in zip(self.duals, starts, strict=True))
+        return self.resolvent.squares(self.resolvent.x, x, self.resolvent.metric) + sum(moves)
 
     def _iterate(self, relax: float) -> None:
         passes = self.passes
