@@ -61,6 +61,9 @@ CALL_NS = 3000.0
 METRIC_MAJORANT_WEIGHT = 0.02
 # A circulant is wrong at the edges, and the less so the less it amplifies. This share of its top is added to it.
 CIRCULANT_FLOOR = 5e-3
+# The DCT's reflecting edges are nearly those of differences. Post-stack inversion takes 15 steps with this share,
+# 187 with the one above, and 324 with the FFT.
+COSINE_FLOOR = 1e-5
 # A smaller grid is nearly all edge, so an opaque operator on it is not probed for a convolution.
 SMALLEST_PROBED_GRID = 256
 # In real unknowns. The matrix and its factor then take 256 MiB.

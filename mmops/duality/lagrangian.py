@@ -122,7 +122,9 @@ def _smooth(state: TermState, linear: LinearMap) -> Summand:
     weights, middle = state.function.hessian() or (state.curvature(LEAST_MAJORANT_WEIGHT), None)
     assert middle is None or isinstance(middle, LinearMap)
     label, convex, gradient = state.term.label, state.traits.convex, state.gradient
-    return Summand(label, linear, state.function, convex, True, lambda: state.argument, state.value, gradient, weights, middle)
+    return Summand(
+        label, linear, state.function, convex, True, lambda: state.argument, state.value, gradient, weights, middle
+    )
 
 
 def _gram_diagonal(summand: Summand) -> Weights:

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy.fft
 
 from mmops.arrays import Array, is_complex
 from mmops.majorants.local import LocalModel
@@ -34,6 +35,28 @@ def block_spectrum(local: LocalModel, majorant_weight: float, probing: bool = Tr
     total = total.reshape((1,) * (len(shape) - total.ndim) + total.shape)
     spectrum = Spectrum(shape, total, bool(exact))
     return spectrum if is_complex(local.dtype) else spectrum.real_part()
+
+
+def cosine_spectrum(local: LocalModel, spectrum: Spectrum) -> Array | None:
+    """The eigenvalues in the DCT-II basis of the same filter with reflecting edges, where those fit better.
+
+    That needs a quadratic with no periodic term, and a filter that is symmetric along each axis.
+    """
+    if spectrum.exact or not local.quadratic or local.cofactors or local.opaque:
+        return None
+    if any((own := linear.gram_spectrum()) and own.exact and np.ptp(own.values) for linear in local.maps):
+        return None
+    values = spectrum.values.real
+    for axis in range(values.ndim):
+        if np.abs(values - np.roll(np.flip(values, axis), 1, axis)).max() > 1e-5 * values.max():
+            return None
+    for axis, length in enumerate(values.shape):
+        # The DCT's frequencies are the first half of those of a grid twice as long.
+        taps = scipy.fft.ifft(values, axis=axis).real.take(range(length // 2 + 1), axis)
+        counts = np.where(2 * np.arange(length // 2 + 1) % length, 2.0, 1.0)
+        taps = np.moveaxis(np.moveaxis(taps, axis, -1) * counts, -1, axis)
+        values = scipy.fft.rfft(taps, 2 * length, axis).real.take(range(length), axis)
+    return np.asarray(np.maximum(values, 0))
 
 
 def transform_cost(size: int) -> float:

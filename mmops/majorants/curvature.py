@@ -12,14 +12,14 @@ from mmops.kernels.fused import Pass
 from mmops.kernels.threads import scipy_workers
 from mmops.linalg.semidefinite import DenseInverse, guarded_reciprocals
 from mmops.majorants.batched import Batches
-from mmops.majorants.circulant import block_spectrum, transform_cost
+from mmops.majorants.circulant import block_spectrum, cosine_spectrum, transform_cost
 from mmops.majorants.dense import dense_cost, dense_curvature, dense_obstacle
 from mmops.majorants.diagonal import hessian_diagonal
 from mmops.majorants.factored import factoring_cost, factorisation
 from mmops.majorants.local import Direction, LocalModel
 from mmops.majorants.point import Watch
 from mmops.operators.base import LinearMap
-from mmops.tuning import CALL_NS, CIRCULANT_FLOOR
+from mmops.tuning import CALL_NS, CIRCULANT_FLOOR, COSINE_FLOOR
 
 Kind: TypeAlias = Literal["none", "diagonal", "circulant", "dense", "factored", "batched"]
 
@@ -83,10 +83,14 @@ class DiagonalCurvature(Curvature):
 
 
 class CirculantCurvature(Curvature):
-    """S⁻¹CS⁻¹: a circulant C for the mean curvature, and a diagonal S for how that varies from place to place."""
+    """S⁻¹CS⁻¹: a circulant C for the mean curvature, and a diagonal S for how that varies from place to place.
+
+    Where it fits better, C has reflecting edges instead, and the DCT inverts it.
+    """
 
     shape: tuple[int, ...]
     scales: Array | None
+    reflects = False
 
     def __init__(self, local: LocalModel, majorant_weight: float) -> None:
         super().__init__(local, majorant_weight)
@@ -95,22 +99,25 @@ class CirculantCurvature(Curvature):
             self.shape, self.gains, self.scales = (local.size,), np.ones(1), np.sqrt(1 / self.diagonal())
         else:
             values = spectrum.values + (0 if spectrum.exact else CIRCULANT_FLOOR * spectrum.values.max())
+            if (cosines := cosine_spectrum(local, spectrum)) is not None:
+                values, self.reflects = cosines + max(COSINE_FLOOR, 100 * local.eps) * cosines.max(), True
             diagonal, self.exact = 1.0 if spectrum.exact else self.diagonal(), spectrum.exact
             self.shape, self.gains = spectrum.shape, guarded_reciprocals(values, local.eps)
             self.scales = np.sqrt(np.mean(diagonal) / diagonal) if np.ndim(diagonal) else None
         self.axes = [axis for axis, length in enumerate(self.gains.shape) if length > 1] or [len(self.shape) - 1]
-        if not is_complex(local.dtype):
+        if not (is_complex(local.dtype) or self.reflects):
             self.gains = self.gains.take(range(self.gains.shape[self.axes[-1]] // 2 + 1), self.axes[-1])
         self.gains = self.gains.astype(real_dtype(local.dtype))
 
     def solve(self, gradient: Array) -> Array:
         fft, workers = scipy.fft, scipy_workers(transform_cost(gradient.size) / 4)
         forward, inverse = (fft.fftn, fft.ifftn) if is_complex(gradient.dtype) else (fft.rfftn, fft.irfftn)
+        forward, inverse = (fft.dctn, fft.idctn) if self.reflects else (forward, inverse)
         scaled = gradient if self.scales is None else self.scales * gradient
         frequencies = forward(scaled.reshape(self.shape), axes=self.axes, workers=workers)
         frequencies *= self.gains
         lengths = [self.shape[axis] for axis in self.axes]
-        result: Array = inverse(frequencies, lengths, self.axes, workers=workers, overwrite_x=True).reshape(-1)
+        result: Array = inverse(frequencies, s=lengths, axes=self.axes, workers=workers, overwrite_x=True).reshape(-1)
         return result if self.scales is None else np.multiply(result, self.scales, out=result)
 
 

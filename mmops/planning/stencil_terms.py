@@ -1,6 +1,5 @@
 """Recognise the terms that generated passes can take: sums of norms of stencils, and simple entrywise terms."""
 
-import dataclasses
 import math
 
 import numpy as np
@@ -49,7 +48,8 @@ def norms(term: CompositeTerm, linear: LinearMap, grid: Shape) -> Norms | None:
     if after % size or not (taps := stencil(linear, grid)) or len({tap.row for tap in taps}) < linear.rows // size:
         return None
     groups = np.arange(linear.rows // size).reshape(before, length, -1).swapaxes(1, 2).reshape(-1, length).tolist()
-    weight = float(np.max(function.table.weight))
+    # The duals are kept in units of the weight only if their squares could leave the range of their precision.
+    weight = 1.0 if 1e-9 < (top := float(np.max(function.table.weight))) < 1e9 else top
     radii = [take(function.table.weight, slice(g * size, (g + 1) * size)) / weight for g in range(len(groups))]
     offset = term.form.offset
     if offset is not None or np.any(function.table.centre):
@@ -58,16 +58,13 @@ def norms(term: CompositeTerm, linear: LinearMap, grid: Shape) -> Norms | None:
 
 
 def bare_norms(term: CompositeTerm) -> tuple[Shape, Norms] | None:
-    """A grid, and the term on it without its operator, with the weight moved into the radii."""
+    """A grid, and the term on it without its operator."""
     function, form = term.function, term.form
     if isinstance(function, Groups) and function.shape[0] > 1:
         return None
     grid = flat_grid(function.shape[2] if isinstance(function, Groups) else form.size)
     found = norms(term, build.identity(form.size, form.dtype), grid)
-    # The squares of such duals could leave the range of their precision.
-    if found is None or not 1e-9 < found.weight < 1e9:
-        return None
-    return grid, dataclasses.replace(found, weight=1.0, radii=[found.weight * radius for radius in found.radii])
+    return (grid, found) if found is not None and found.weight == 1 else None
 
 
 def separable_parts(local: LocalModel, size: int) -> list[Separable] | None:

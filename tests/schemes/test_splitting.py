@@ -181,3 +181,24 @@ def test_singular_value_thresholding_agrees_with_the_svd(shape, dtype, threshold
     values, out, tolerance = np.maximum(values - threshold, 0), np.empty(matrix.size, dtype), np.finfo(dtype).eps * 1e4
     assert SingularValueSum(shape, 2.0).prox(matrix.ravel(), threshold / 2, out) == pytest.approx(2 * values.sum())
     np.testing.assert_allclose(out.reshape(shape), left * values @ right, atol=tolerance)
+
+
+def test_a_weight_that_flattens_the_image_is_reached_by_restarts_from_the_mean():
+    y, x = np.random.default_rng(3).random((64, 64)) + np.linspace(0, 1, 64), mm.Variable((64, 64))
+    result = mm.Problem(mm.least_squares(x - y) + 100 * mm.total_variation(x)).solve(max_iter=200)
+    assert result.converged and "relaxed PDHG" in str(result.plan)
+    assert result.value == pytest.approx(y.var() * y.size / 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_the_dct_preconditions_a_quadratic_in_differences(dtype):
+    shape = (31, 24)
+    x, y, G = (
+        mm.Variable(shape, dtype=dtype),
+        np.random.default_rng(4).random(shape),
+        pylops.Gradient(shape, kind="forward"),
+    )
+    objective = mm.least_squares(x - y) + 100 * mm.least_squares(G @ x)
+    result = mm.Problem(objective).solve(preconditioner="circulant", tol=0, max_iter=4)
+    expected = np.linalg.solve(np.eye(y.size) + 100 * G.todense().T @ G.todense(), y.ravel())
+    np.testing.assert_allclose(result[x].ravel(), expected, atol=1e-7)

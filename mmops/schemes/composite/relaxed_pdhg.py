@@ -10,7 +10,7 @@ import numpy as np
 
 from mmops import tuning
 from mmops.arrays import Array
-from mmops.kernels.fused import add_scaled, squared_distance
+from mmops.kernels.fused import add_scaled, blend, squared_distance
 from mmops.majorants.local import Direction, Trial
 from mmops.modelling.composite import CompositeTerm
 from mmops.schemes import safeguard
@@ -74,7 +74,9 @@ class RelaxedPdhg(Step):
 
     def duals(self) -> list[Array]:
         duals = self.splitting.duals
-        return [duals[k].unit * (self._means[k] if self._means else duals[k].u) for k in self._order]
+        pairs = zip(duals, self._means or [dual.u for dual in duals], strict=True)
+        found = [u if dual.unit == 1 else dual.unit * u for dual, u in pairs]
+        return [found[k] for k in self._order]
 
     def bound(self) -> float | None:
         """By strong convexity, where the generated passes hold every term."""
@@ -119,7 +121,7 @@ class RelaxedPdhg(Step):
             return
         self._means = self._means or [dual.u.copy() for dual in duals]
         for mean, dual in zip(self._means, duals, strict=True):
-            mean += share * (dual.u - mean)
+            blend(mean, dual.u, share, local.compiled)
 
     def _bias(self) -> float:
         """Longer dual steps close the Fenchel–Young gaps, and longer primal ones the slope. Favour the larger."""

@@ -11,12 +11,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from mmops import tuning
-from mmops.arrays import Array, as_real
-from mmops.kernels.fused import Pass, squared_distance
+from mmops.arrays import Array
+from mmops.kernels.fused import blend, squared_distance
 from mmops.schemes.composite.dual_steps import Dual, OperatorDual
 from mmops.schemes.composite.resolvents import Resolvent
-
-_BLEND = Pass("mean new share", "mean = mean + share * (new - mean)")
 
 
 class Splitting:
@@ -30,8 +28,8 @@ class Splitting:
         self.cost = self._pass.cost + resolvent.cost + sum(dual.cost for dual in others)
         # x̃ and the other terms' images at the last reading.
         self._last: list[Array] = []
-        # x at the restart before the last.
-        self._earlier: Array | None = None
+        # The length of x's move between the last two restarts.
+        self._earlier = 0.0
         self._mean: list[Array] = []
         self._averaged = 0
 
@@ -48,7 +46,7 @@ class Splitting:
         self._averaged += 1
         self._mean = self._mean or [array.copy() for array in self._state()]
         for mean, array in zip(self._mean, self._state(), strict=True):
-            _BLEND(self.local.compiled, as_real(mean), as_real(array), 1 / self._averaged)
+            blend(mean, array, 1 / self._averaged, self.local.compiled)
         if self._averaged % tuning.MEAN_PERIOD:
             return
         own, kept = self._residual(), [array.copy() for array in self._state()]
@@ -81,20 +79,24 @@ class Splitting:
         exceeded = bool(self.others) and self._check_norms()
         if bias is not None:
             self._update_weights(bias)
-            self._earlier = self._start[0]
             self._averaged *= self._averaged < tuning.MEAN_PERIOD
+            before = self._start[0]
             self.restart()
+            self._earlier = self._distance(self.resolvent.x, before)
         elif exceeded:
             self._set_steps()
 
     def drift(self) -> float:
         """The slope's length times that of the move since the restart before the last, a third of the run ago."""
-        resolvent, earlier = self.resolvent, self._start[0] if self._earlier is None else self._earlier
-        return math.prod(resolvent.squares(resolvent.end, x, resolvent.metric) ** 0.5 for x in (earlier, resolvent.x))
+        x, end = self.resolvent.x, self.resolvent.end
+        return self._distance(x, end) * (self._distance(end, self._start[0]) + self._earlier)
 
     def dual_squares(self) -> float:
         """The duals' squared length in their metric."""
         return sum(self._squares(dual, None) / dual.weight for dual in self.duals)
+
+    def _distance(self, a: Array, b: Array) -> float:
+        return math.sqrt(self.resolvent.squares(a, b, self.resolvent.metric))
 
     def _state(self) -> list[Array]:
         return [self.resolvent.x, *(dual.u for dual in self.duals)]
@@ -110,7 +112,7 @@ class Splitting:
         x, *starts = (array.copy() for array in self._state())
         self.run(1)
         moves = (self._squares(dual, start) / dual.weight for dual, start in zip(self.duals, starts, strict=True))
-        return self.resolvent.squares(self.resolvent.x, x, self.resolvent.metric) + sum(moves)
+        return self._distance(self.resolvent.x, x) ** 2 + sum(moves)
 
     def _iterate(self, relax: float) -> None:
         passes = self.passes
