@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-oldest lint docs bench clean
+.PHONY: demo test test-interop test-oldest lint docs bench clean
 .PRECIOUS: $(VENV)/%.installed
 # Two installers must not write to the environment at once.
 .NOTPARALLEL:
@@ -15,6 +15,11 @@ demo: $(VENV)/demo.installed
 TEST_THREADS := MMOPS_NUM_THREADS=2 OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1
 test: $(VENV)/test.installed
 	$(TEST_THREADS) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(ARGS)
+
+# The tests that need torch, JAX or another toolbox. On Linux, PyPI's torch is a CUDA build of several gigabytes:
+# set PIP_EXTRA_INDEX_URL to PyTorch's index of CPU builds, and pip takes that build instead.
+test-interop: $(VENV)/interop.installed
+	JAX_PLATFORMS=cpu $(TEST_THREADS) $(BIN)/python -m pytest -q -n auto --maxprocesses 2 $(or $(ARGS),tests/interop)
 
 # The lowest versions that pyproject.toml admits, put ahead of those installed. They need Python 3.11 or 3.12.
 OLDEST := pylops==2.8.0 numpy==2.0.0 scipy==1.14.0 sympy==1.13.0 numba==0.61.0 llvmlite==0.44.0 PyWavelets==1.6.0
