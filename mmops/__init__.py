@@ -13,7 +13,7 @@ from mmops.modelling.nonlinear import Nonlinear, abs2, arctan, cos, entrywise, e
 from mmops.modelling.symbols import Parameter, Variable
 from mmops.modelling.terms import Objective
 from mmops.operators.facts.declared import OperatorFacts, assume, register_operator
-from mmops.operators.reading.interop import defer_to as _defer_to
+from mmops.operators.reading.patches import defer_to as _defer_to
 from mmops.penalties.base import register
 from mmops.penalties.prox import (
     ProxPenalty,
@@ -157,8 +157,8 @@ __all__ = [
     "welsch",
 ]
 
-# Lets `Op @ expression` reach the expression, and changes nothing else in pylops.
-_defer_to(Expression)
+# Lets `Op @ expression` reach the expression, and changes nothing else in other libraries.
+_defer_to(Expression, Objective)
 
 
 def __dir__() -> list[str]:

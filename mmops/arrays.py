@@ -1,6 +1,7 @@
 """Turn the arrays that people bring into the arrays that the rest of the package assumes."""
 
 import math
+import numbers
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -63,9 +64,25 @@ def _with_gaps(value: Any) -> Any:
         if any(issubclass(kind, np.ma.MaskedArray | list | tuple) for kind in set(map(type, value))):
             rows = [_with_gaps(row) for row in value]
             return np.ma.stack(rows) if any(map(np.ma.is_masked, rows)) else value
-    elif hasattr(value, "isna") and (gaps := np.asarray(value.isna())).any():
-        return np.where(gaps, np.nan, np.asarray(value, object))
+    elif hasattr(value, "isna"):
+        return _from_pandas(value)
     return value
+
+
+def _from_pandas(value: Any) -> Any:
+    """A table, column or index with NaN for pandas's marks of missing entries."""
+    columns = list(value.dtypes.items()) if hasattr(value, "columns") else [(None, value.dtype)]
+    for position, (name, dtype) in enumerate(columns):
+        if dtype.kind not in "biufc":
+            entries = (value if name is None else value.iloc[:, position]).dropna()
+            if not all(isinstance(entry, numbers.Number | np.bool_) for entry in entries):
+                raise TypeError(f"{'it' if name is None else f'its column {name!r}'} has dtype {dtype}.")
+    dtypes = {dtype for _, dtype in columns}
+    if len(dtypes) == 1 and isinstance(dtype, np.dtype) and dtype.kind != "O":
+        return value
+    if all(dtype.kind in "biuf" for dtype in dtypes):
+        return value.to_numpy(float, na_value=np.nan)
+    return np.where(np.asarray(value.isna()), np.nan, np.asarray(value, object))
 
 
 def shape_of(value: Any, what: str) -> Shape:

@@ -5,16 +5,15 @@ The nodes record what was written. `lowering` turns them into forms.
 
 import itertools
 import math
-import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from mmops.arrays import DTYPES, Array, Shape, as_array, as_finite, flat_over, positions, shape_of
 from mmops.errors import ModelError
-from mmops.foreign import is_distributed_array, mpi_is_loaded
+from mmops.foreign import is_distributed_array
 from mmops.modelling import graphs, notation
 from mmops.modelling.chain import Chain
 from mmops.modelling.formulas import BUILT_IN, Formula, built_in
@@ -26,7 +25,7 @@ from mmops.modelling.shapes import broadcast_shape, flat_positions
 from mmops.modelling.terms import Objective, Term
 from mmops.modelling.ufuncs import as_operator
 from mmops.operators.base import LinearMap
-from mmops.operators.reading.interop import defer_mpi_to, is_operator, operator_name, output_shape, parts_first
+from mmops.operators.reading.interop import is_operator, operator_name, output_shape, parts_first
 
 
 class Expression(Node):
@@ -45,11 +44,6 @@ class Expression(Node):
     __array_priority__ = __pandas_priority__ = 10_000
 
     _children: Sequence["Expression"]
-
-    def __init__(self, shape: Shape, children: Sequence["Expression"] = ()) -> None:
-        if mpi_is_loaded():
-            defer_mpi_to(Expression)
-        super().__init__(shape, children)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
         if method != "__call__" or keywords:
@@ -174,16 +168,6 @@ class Expression(Node):
     def conj(self) -> "Expression":
         """The complex conjugate."""
         return Entrywise("conj", self)
-
-    if not TYPE_CHECKING:
-
-        def __getattr__(self, name):
-            # xarray's operators and pandas's @ never defer, but they look these up, where we can raise a clear error.
-            if name in ("coords", "__array_struct__"):
-                library = sys._getframe(1).f_globals.get("__name__", "").partition(".")[0]
-                if library in ("pandas", "xarray"):
-                    raise ModelError(f"Here {library} cannot stand on the left of {self!r}; write its .values instead.")
-            raise AttributeError(f"An expression has no attribute {name!r}.")
 
     def _present_value(self) -> Any:
         """The value, in double precision, of an expression in parameters and data."""

@@ -79,6 +79,7 @@ class Objective:
     """
 
     __array_ufunc__ = None
+    __pandas_priority__ = 10_000
 
     def __init__(self, terms: Chain[Term], constant: float = 0.0) -> None:
         self._terms, self._constant = terms, constant

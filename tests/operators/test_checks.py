@@ -13,8 +13,9 @@ from mmops.errors import ModelError
 from mmops.evidence import Evidence
 from mmops.operators.facts.declared import OperatorFacts, assume, register_operator
 from mmops.operators.reading.checks import checked
-from mmops.operators.reading.interop import defer_to, operator_name, output_shape
+from mmops.operators.reading.interop import operator_name, output_shape
 from mmops.operators.reading.opaque import OperatorFailure
+from mmops.operators.reading.patches import defer_to
 from mmops.operators.reading.walker import lower
 
 X = np.array([1 + 2j, -3j, 0.5, 2 - 1j])

@@ -112,13 +112,7 @@ def check_kind(kind, places, folder, **options):
     given = KINDS[kind](GRID, folder)
     clean, before = np.array(given, float), copy.deepcopy(given)
     for place in places:
-        if (kind == "xarray" and place in LEFT) or ("pandas" in kind and place == "a @ x"):
-            # These never hand the operation over.
-            with pytest.raises(
-                (mm.ModelError, TypeError), match=r"stand on the left.*\.values|only operates on DataArrays"
-            ):
-                answer(place, given)
-        elif not (place in INSIDE and kind in FOREIGN):
+        if not (place in INSIDE and kind in FOREIGN):
             # For np.matrix, * is the matrix product.
             meant = place.replace("*", "@") if kind == "matrix" else place
             found, expected = answer(place, given, **options), answer(meant, clean, **options)
@@ -154,8 +148,7 @@ def test_each_kind_serves_as_a_vector(kind, tmp_path):
     given, x = KINDS[kind](GRID[0], tmp_path), mm.Variable(4)
     clean = np.array(given, float)
     np.testing.assert_allclose(mm.Problem(mm.least_squares(x - given)).solve()[x], clean)
-    if kind != "xarray" and "pandas" not in kind:
-        assert mm.Problem(mm.l1(given @ x) + mm.l1(given - x)).value({x: given}) == pytest.approx(clean @ clean)
+    assert mm.Problem(mm.l1(given @ x) + mm.l1(given - x)).value({x: given}) == pytest.approx(clean @ clean)
 
 
 @pytest.mark.parametrize("replanned", [False, True])

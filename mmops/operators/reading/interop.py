@@ -1,6 +1,5 @@
-"""The public interface of pylops and SciPy operators: type tests, shapes, names and their ``@``."""
+"""The public interface of pylops and SciPy operators: type tests, shapes and names."""
 
-import functools
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -36,43 +35,6 @@ def output_shape(operator: Any) -> Shape:
 def operator_name(operator: Any) -> str:
     """A short name for messages, such as ``"Restriction @ FFT2D"``."""
     return short_name(operator)
-
-
-def defer_to(cls: type) -> None:
-    """Make ``operator @ value`` and ``operator * value`` hand over to ``value`` when it is a ``cls``.
-
-    pylops and SciPy raise on a right operand that they do not know, where Python expects
-    ``NotImplemented``. This wraps those two methods of their base classes so that they return it for
-    instances of ``cls``. Every other operand reaches the original method untouched. Calling it again
-    changes nothing.
-    """
-    for base in OPERATOR_TYPES:
-        _defer(base, ("__matmul__", "__mul__"), cls)
-
-
-@functools.cache
-def defer_mpi_to(cls: type) -> None:
-    """The same for pylops-mpi's operators and arrays, once the user's program has loaded them."""
-    for base in mpi_classes("MPILinearOperator", "MPIStackedLinearOperator"):
-        _defer(base, ("__matmul__", "__mul__"), cls)
-    for base in mpi_classes("DistributedArray"):
-        _defer(base, ("__add__", "__sub__", "__mul__"), cls)
-
-
-def _defer(base: type, names: Iterable[str], cls: type) -> None:
-    for name in names:
-        method = getattr(base, name)
-        if cls not in getattr(method, "defers_to", ()):
-            setattr(base, name, _deferring(method, cls))
-
-
-def _deferring(method: Any, cls: type) -> Any:
-    @functools.wraps(method)
-    def deferring(self: Any, other: Any) -> Any:
-        return NotImplemented if isinstance(other, cls) else method(self, other)
-
-    vars(deferring)["defers_to"] = (*getattr(method, "defers_to", ()), cls)
-    return deferring
 
 
 def parts_first(operators: Iterable[Any]) -> list[Any]:
