@@ -1,17 +1,15 @@
 """Tests wait for their compiled loops, so that what they run does not depend on timing."""
 
-import importlib
+import importlib.util
 import os
-import sys
+from unittest import mock
 
 os.environ.setdefault("MMOPS_BACKGROUND_COMPILE", "0")
 
 
 def pytest_configure(config):
-    """pylops loads torch and JAX wherever they are installed, which takes seconds. Only tests/interop needs them."""
-    if not any("interop" in str(argument) for argument in config.args):
-        hidden = {"torch", "jax"} - sys.modules.keys()
-        sys.modules.update(dict.fromkeys(hidden))
-        importlib.import_module("pylops")
-        for name in hidden:
-            del sys.modules[name]
+    """pylops loads torch and JAX wherever it finds them, which takes seconds. Only tests/interop needs them."""
+    if not any("tests/interop" in str(argument) for argument in config.args):
+        find = importlib.util.find_spec
+        with mock.patch("importlib.util.find_spec", lambda n, *a: None if n in ("jax", "torch") else find(n, *a)):
+            importlib.import_module("pylops")
