@@ -175,11 +175,12 @@ def _probed(
 ) -> tuple[Bound, float, Array | None]:
     """The bound that the Newton move's duals give, an estimate of the gap, and the move."""
     local = lagrangian.local
+    own = step.expected_decrease() if step is not None and not local.nonlinear else None
     if (directions := tangents(lagrangian)) is None:
-        return Bound(), 0.0, None  # The step's own predicted decrease is all that there is to go by.
+        # The step's own account is all that there is to go by.
+        return Bound(), 0.0 if own is None or local.composite else own, None
     curvature = step.curvature() if step is not None and local.prox is None and not local.composite else None
     newton = newton_decrement(lagrangian, directions, count, memory, enough, curvature.solve if curvature else None)
-    own = step.expected_decrease() if step is not None and not local.nonlinear else None
     estimate = tuning.PROBE_MARGIN * newton.decrease
     estimate += tuning.PROBE_MARGIN * complementarity(lagrangian) if own is None else own
     if local.composite and not local.terms:

@@ -84,11 +84,11 @@ class DensityWeighted(Step):
             # The duals of the densest rows would take thousands of steps to follow the noise in their residuals.
             self.lagging += tuning.DUAL_JUMP * (local.terms[fit].argument - self.lagging)
             self._due += self.count // 4
-        self._expected = metric * length * self.count
+        self._expected = metric * length * self.count + tuning.PROBE_MARGIN * gap
         return metric * length / 2 + gap**2 / (local.magnitude() or math.inf)
 
     def expected_decrease(self) -> float:
-        """The last step's gain, for as many steps again. The block itself may be waiting for z to swing back."""
+        """The last step's gain, for as many steps again, and the prox's gap. The value alone stands still at times."""
         return self._expected
 
     def predicted_decrease(self) -> float:
