@@ -7,6 +7,7 @@ and its coefficients under ``names``.
 import contextlib
 import functools
 import sys
+from collections import Counter
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -17,6 +18,9 @@ from mmops.kernels.nesterov import next_term
 
 # How many small problems go through the vector units side by side.
 TILE = 64
+# The interpreter takes 15 µs an entry. After this many, waiting a second for the one loop is the cheaper guess.
+MOST_INTERPRETED = 10_000
+_interpreted: Counter[Kernel] = Counter()
 # The generated loops see this module's names.
 compiled_next_term = inlined(next_term)
 
@@ -78,12 +82,14 @@ _DENSE_BY_ARRAYS = (
 
 
 def run_column_sweeps(scalar: Scalar, sparse: bool, arguments: tuple[Any, ...]) -> tuple[int, int, float]:
-    """Call `column_sweeps`. Until it is compiled, the interpreter makes the same sweeps."""
+    """Call `column_sweeps`. Until it is compiled, the interpreter makes the same sweeps, unless they are many."""
     outcome: tuple[int, int, float]
-    if not is_ready(loop := column_sweeps(scalar, sparse), arguments):
+    loop, entries = column_sweeps(scalar, sparse), arguments[3].shape[1]
+    if _interpreted[loop] + entries <= MOST_INTERPRETED and not is_ready(loop, arguments):
         # Python's math raises where machine code gives NaN or infinity. The sweeps then go on compiled.
         with contextlib.suppress(ValueError, ArithmeticError):
             outcome = interpreted(column_sweeps(scalar, sparse, by_arrays=True))(*arguments)
+            _interpreted[loop] += outcome[0] * entries
             return outcome
     outcome = loop(*arguments)
     return outcome

@@ -36,6 +36,7 @@ def test_the_plan_and_the_iterates_do_not_depend_on_which_loops_are_ready(monkey
     plan, values, answer = solve(compiled=True)
     monkeypatch.setenv("MMOPS_BACKGROUND_COMPILE", "1")
     monkeypatch.setattr("mmops.modelling.normalising.SMALLEST_COMPILED", 0)
+    monkeypatch.setattr("mmops.kernels.coordinates.MOST_INTERPRETED", np.inf)
     for pattern in ([False], [True, False, False]):
         turns = itertools.cycle(pattern)
         monkeypatch.setattr(background, "_is_ready", lambda *_, turns=turns: next(turns))
