@@ -69,7 +69,7 @@ class Passes:
 
     def set_steps(self, steps: Weights, sigmas: Sequence[Weights]) -> None:
         """The primal steps as a flat stack, and for each term the dual steps on one band."""
-        parts = np.reshape(steps, (self.bands, -1)) if np.ndim(steps) else [steps] * self.bands
+        parts = np.reshape(steps, (self.bands, -1)) if isinstance(steps, np.ndarray) else [steps] * self.bands
         values = {f"step{band}": own for band, own in enumerate(parts)}
         values |= {f"sigma{k}": sigma / self.terms[k].weight for k, sigma in enumerate(sigmas)}
         self.bind({name: self.layout.compact(value) for name, value in values.items()})

@@ -69,6 +69,8 @@ class Layout:
 
     def compact(self, values: Any) -> Any:
         """A constant operand for a number, or an array that broadcasts to the grid or is flat."""
+        if isinstance(values, float):
+            return self.real.type(values)
         values = np.asarray(values)
         values = values.astype(self.dtype if values.dtype.kind == "c" else self.real, copy=False)
         if values.size == 1 or (values.flat[0] == values.flat[-1] and (values == values.flat[0]).all()):

@@ -5,6 +5,7 @@ gradient-based algorithms for constrained total variation image denoising and de
 """
 
 import math
+import operator
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -152,6 +153,7 @@ class StencilLoop(DualLoop):
     def __init__(self, local: LocalModel, passes: Passes) -> None:
         super().__init__(local, passes.x, passes.z)
         self.passes, self._reading, (self._ascent, self._ahead) = passes, passes.reading(), passes.fista()
+        self._units = [term.weight**2 for term in passes.terms]
         self.cost = 0.1 * sum(dual.nbytes for dual in passes.duals) + 5000
 
     def prepare(self, steps: Weights) -> None:
@@ -171,8 +173,7 @@ class StencilLoop(DualLoop):
 
     def _dual_step(self, momentum: float) -> bool:
         self._ascent.bind({"momentum": momentum})
-        sums = zip(self.passes.terms, self._ascent(self.local.compiled), strict=True)
-        return self.local.comm.total(sum(term.weight**2 * own for term, own in sums)) > 0
+        return self.local.comm.total(sum(map(operator.mul, self._units, self._ascent(self.local.compiled)))) > 0
 
     def _evaluate(self) -> tuple[list[float], float]:
         prox, (values, gap) = self.local.prox, self.passes.values_and_gap(self._reading(self.local.compiled))
