@@ -6,12 +6,15 @@ import math
 import numpy as np
 
 from mmops import tuning
-from mmops.arrays import Array, Weights, real_dtype
+from mmops.arrays import Array, Weights, is_complex, real_dtype
 from mmops.errors import Obstacle
 from mmops.kernels.primal_dual import Passes, Separable, stencil_steps
-from mmops.majorants.circulant import block_spectrum
 from mmops.majorants.local import LocalModel
+from mmops.modelling.composite import CompositeTerm
+from mmops.operators import build
 from mmops.operators.base import LinearMap, Spectrum
+from mmops.operators.facts import spectra
+from mmops.operators.facts.bounds import every
 from mmops.operators.primitives.blocks import Blocks
 from mmops.operators.primitives.derivative import Differences
 from mmops.penalties.prox.table import compact, take
@@ -24,31 +27,31 @@ from mmops.schemes.composite.relaxed_pdhg import RelaxedPdhg
 from mmops.schemes.composite.resolvents import EntrywiseResolvent, FourierResolvent, ProxResolvent, Resolvent
 from mmops.schemes.composite.splitting import Splitting
 
+# The ``rows`` and ``columns`` of each term's `Dual`.
+_Steps = list[tuple[Weights, Weights]]
+
 
 def splitting(request: Request) -> Choice:
     local = request.local
     _admit(request)
-    hessian = _hessian(local)
-    grid, fused = stencil_terms(local)
-    size, others = math.prod(grid), [DualTerm(local, term) for term in local.composite if term not in fused]
-    grams = _circulant_grams(local, hessian) if isinstance(hessian, Spectrum) else {}
-    parts = None if grams else separable_parts(local, size)
-    quadratic = _with_quadratic(local, parts or [Separable()] * (local.size // size), 0.0 if grams else hessian)
-    passes = Passes(grid, local.dtype, list(fused.values()), quadratic, external=bool(others))
-    terms = [*fused, *(other.term for other in others)]
-    resolvent: Resolvent
-    steps: list[tuple[Weights, Weights]]
+    hessian, (grid, fused) = _hessian(local), stencil_terms(local)
+    others = [DualTerm(local, term) for term in local.composite if term not in fused]
+    terms, size = [*fused, *(other.term for other in others)], math.prod(grid)
+
+    def passes_with(parts: list[Separable] | None, curvature: Weights) -> Passes:
+        parts = _with_quadratic(local, parts or [Separable()] * (local.size // size), curvature)
+        return Passes(grid, local.dtype, list(fused.values()), parts, external=bool(others))
+
     if isinstance(hessian, Spectrum):
-        spectra = [hessian.values, *grams.values()]
-        axes = [axis for axis in range(len(hessian.shape)) if any(v.size > 1 and v.shape[axis] > 1 for v in spectra)]
-        resolvent = FourierResolvent(local, passes, hessian, axes)
-        steps = [(1.0, resolvent.diagonal(grams[term])) for term in terms]
+        grams = [_circulant_gram(local, term, hessian) for term in terms]
+        resolvent, steps = _by_fft(local, passes_with(None, 0.0), hessian, grams)
         name, how = "ADMM", "each with an exact solve by the FFT"
     else:
+        passes = passes_with(parts := separable_parts(local, size), hessian)
         resolvent = (ProxResolvent if parts is None else EntrywiseResolvent)(local, passes, hessian)
         steps = [stencil_steps(term, grid, passes.bands) for term in passes.terms] + [_steps(term) for term in others]
         name, how = "relaxed PDHG", "in one pass each" if parts and not others else "each with an exact primal step"
-    held = zip(passes.duals, steps, passes.terms, strict=False)
+    held = zip(resolvent.passes.duals, steps, fused.values(), strict=False)
     stencils = [Dual(u, *own, term.weight) for u, own, term in held]
     rest = [_operator_dual(term, *own) for term, own in zip(others, steps[len(fused) :], strict=True)]
     step = RelaxedPdhg(Splitting(resolvent, stencils, rest), terms)
@@ -73,31 +76,32 @@ def _admit(request: Request) -> None:
 
 
 def _hessian(local: LocalModel) -> Weights | Spectrum:
-    total: Weights = 0.0
-    for state, linear in zip(local.terms, local.maps, strict=True):
-        hessian = state.function.hessian()
-        if hessian is None or hessian[1] is not None or (own := linear.diagonal_gram(hessian[0])) is None:
-            break
-        total = total + own
-    else:
-        return compact(np.asarray(total, real_dtype(local.dtype)))
-    spectrum = None if local.prox else block_spectrum(local, 1.0, probing=False)
-    if spectrum is None or not spectrum.exact:
-        raise Obstacle("the smooth terms' Hessian is neither diagonal, nor circulant with no prox beside it")
-    return spectrum
+    hessians = [state.function.hessian() for state in local.terms]
+    pairs = [(m, own[0]) for m, own in zip(local.maps, hessians, strict=True) if own and own[1] is None]
+    if len(pairs) == len(hessians):
+        if (diagonals := every(linear.diagonal_gram(weights) for linear, weights in pairs)) is not None:
+            return compact(np.asarray(sum(diagonals), real_dtype(local.dtype)))
+        scaled = (build.compose(build.diagonal(np.sqrt(w), m.rows, m.output_dtype), m) for m, w in pairs)
+        spectrum = None if local.prox else spectra.merge((linear.gram_spectrum() for linear in scaled), np.add)
+        if spectrum and spectrum.exact and spectrum.values.size > 1:
+            return spectrum if is_complex(local.dtype) else spectrum.real_part()
+    raise Obstacle("the smooth terms' Hessian is neither diagonal, nor circulant with no prox beside it")
 
 
-def _circulant_grams(local: LocalModel, hessian: Spectrum) -> dict[object, Array]:
-    """For each term, the spectrum of a circulant at or above LᴴL."""
-    grams = {}
-    for term in local.composite:
-        linear = local.jacobian(term.form)
-        found = linear.gram_spectrum()
-        known = found is not None and (found.exact or _drops_rows(linear.unwrapped))
-        if found is None or not known or not (found.shape == hessian.shape or found.values.size == 1):
-            raise Obstacle(f"the FFT does not diagonalise the operator of {term.label}")
-        grams[term] = found.values
-    return grams
+def _by_fft(local: LocalModel, passes: Passes, hessian: Spectrum, grams: list[Array]) -> tuple[Resolvent, _Steps]:
+    varying = [values for values in (hessian.values, *grams) if values.size > 1]
+    axes = [axis for axis in range(len(hessian.shape)) if any(values.shape[axis] > 1 for values in varying)]
+    resolvent = FourierResolvent(local, passes, hessian, axes)
+    return resolvent, [(1.0, resolvent.diagonal(gram)) for gram in grams]
+
+
+def _circulant_gram(local: LocalModel, term: CompositeTerm, hessian: Spectrum) -> Array:
+    """The spectrum of a circulant at or above LᴴL, on the Hessian's grid."""
+    found = (linear := local.jacobian(term.form)).gram_spectrum()
+    on_grid = found is not None and (found.shape == hessian.shape or found.values.size == 1)
+    if found is None or not on_grid or not (found.exact or _drops_rows(linear.unwrapped)):
+        raise Obstacle(f"the FFT does not diagonalise the operator of {term.label}")
+    return found.values
 
 
 def _drops_rows(linear: LinearMap) -> bool:

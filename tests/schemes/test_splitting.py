@@ -62,6 +62,7 @@ def catalogue():
         pylops.signalprocessing.DWT2D(SHAPE, wavelet="db2", level=1),
         F.matvec(flat * np.exp(1j * radii.ravel())),
     )
+    full = pylops.signalprocessing.FFT2D(SHAPE, norm="ortho")
     A, split = random.standard_normal((60, SIZE)), G.todense() @ w
     pdhg = {
         "inpainting": (
@@ -113,6 +114,10 @@ def catalogue():
         "periodic blur": (
             mm.least_squares(mm.convolve(kernel, x, boundary="periodic") - y) + 0.02 * mm.total_variation(x),
             squares(C.reshape(SIZE, SIZE) @ c - flat) + 0.02 * tv,
+        ),
+        "weighted frequencies": (
+            mm.least_squares(full @ (x - y), weights=seen * radii) + 0.02 * mm.total_variation(x),
+            squares(((seen * radii).reshape(-1, 1) ** 0.5 * full.todense()) @ (c - flat)) + 0.02 * tv,
         ),
         "padded wavelets": (
             mm.least_squares(F @ z - spectrum) + 0.05 * mm.l1(W @ z),

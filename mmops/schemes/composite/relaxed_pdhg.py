@@ -182,9 +182,8 @@ class RelaxedPdhg(Step):
             [float(np.mean(dual.columns)) or 1.0 for dual in splitting.duals],
             [local.dot(local.x, local.x)],
         )
-        for dual in splitting.others:
-            own = squared_distance(dual.term.argument(local.x), None, 1 / dual.rows, local.compiled)
-            squares.append(own / (float(np.mean(dual.columns)) or 1.0))
+        for other, mean in zip(splitting.others, means[len(splitting.stencils) :], strict=True):
+            squares.append(squared_distance(other.term.argument(local.x), None, 1 / other.rows, local.compiled) / mean)
         if np.any(resolvent.curvature):
             squares.append(abs(local.smooth_value()) / float(np.mean(resolvent.curvature)))
         elif local.prox and not any(squares):

@@ -93,15 +93,16 @@ class FourierResolvent(Resolvent):
         self.shape, self.axes, self._is_complex = hessian.shape, axes, is_complex(local.dtype)
         self.cost, self._forward = transform_cost(as_real(local.x).size), passes.primal()
         self._options = {"axes": axes, "norm": "ortho", "workers": scipy_workers(self.cost / 4)}
-        kept, self._counts = list(self.shape), np.ones(1)
+        kept = list(self.shape)
+        counts: Array = np.ones(1)
         if not self._is_complex:
             # A real array keeps half its frequencies, and most of them stand for their mirror images too.
             length, kept[axes[-1]] = kept[axes[-1]], kept[axes[-1]] // 2 + 1
             counts = np.where(2 * np.arange(kept[axes[-1]]) % length, 2.0, 1.0)
-            self._counts = counts.reshape([-1 if axis == axes[-1] else 1 for axis in range(len(kept))])
+            counts = counts.reshape([-1 if axis == axes[-1] else 1 for axis in range(len(kept))])
         self._kept, self.local = tuple(kept), local
         super().__init__(local, passes, self.diagonal(hessian.values))
-        self._counts = self.diagonal(self._counts)
+        self._counts = self.diagonal(counts)
         self.x = self.end = np.zeros(np.prod(kept), np.result_type(local.dtype, np.complex64))
 
     def diagonal(self, values: Array) -> Weights:
