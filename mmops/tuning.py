@@ -354,7 +354,7 @@ CERTIFICATE_PATIENCE = 10
 # bears a large one, which the slow modes of higher differences need. Conjugate gradients pay for its root.
 FACTORED_STIFFNESS, ITERATED_STIFFNESS = 1e9, 1e2
 # Nanoseconds that a factorisation of the Hessian may take: for one solve, and for the many behind error bars.
-GRADIENT_BUDGET, LAPLACE_BUDGET = 2e8, 1e10
+GRADIENT_BUDGET, LAPLACE_BUDGET = 2e7, 1e10
 # A factorisation is also worth this many products with the Hessian, about what conjugate gradients take.
 PRODUCTS_PER_SOLVE = 100
 # The relative residual of a solve with the Hessian, when it is factored and its range when it is not.

@@ -18,8 +18,8 @@ from mmops.solving.settings import assigned, parameters_in
 
 # Conjugate gradients on the fit alone. So few give an estimate with the answer's scale, and little amplified noise.
 STEPS = 6
-# With no noise level given, it is taken to be at least this share of the data's deviation.
-LEAST_NOISE = 0.05
+# The median modulus of the second differences of white noise of unit deviation.
+MEDIAN_DIFFERENCE = 0.6745 * 6**0.5
 
 
 @np.errstate(all="ignore")
@@ -48,14 +48,16 @@ def balanced(problem: Solvable, weights: Sequence[Parameter], fit: Term, noise: 
     def deviation(t: Array) -> float:
         return math.sqrt(max(float(t @ curvature.apply(t)), 0.0) / (bound.layout.weight * t.size))
 
+    squares = np.full(bound.form.size, curvature.diagonal() * bound.layout.weight)
+    roots = np.sqrt(squares).repeat(width(bound.form.dtype))
     if noise is None:
-        spread = deviation(curvature.argument - curvature.argument.mean())
-        level = max(deviation(as_real(bound.form.evaluate(values))), LEAST_NOISE * spread)
+        # A fit that can be exact leaves no residual. Too large a level is the safer error, since cross-validation
+        # has false minima near interpolation.
+        data = (roots * curvature.argument / bound.layout.weight)[roots > 0].reshape(-1, width(bound.form.dtype))
+        roughness = float(np.median(np.abs(np.diff(data, 2, axis=0)))) / MEDIAN_DIFFERENCE if len(data) > 2 else 0.0
+        level = max(deviation(as_real(bound.form.evaluate(values))), roughness)
     else:
         level = noise / math.sqrt(width(bound.form.dtype))
-    roots = np.sqrt(np.full(bound.form.size, curvature.diagonal() * bound.layout.weight)).repeat(
-        width(bound.form.dtype)
-    )
     pull = level * length(jacobian.adjoint(roots * np.random.default_rng(0).standard_normal(jacobian.rows)))
 
     def imbalance(terms: Sequence[Term]) -> float:

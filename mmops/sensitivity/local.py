@@ -39,7 +39,8 @@ class Sensitivity:
     residual
         How far that is from optimal, relative to the objective's size. Expect errors of about this order.
     held
-        The number of directions that kinks and constraints hold, counted in the terms' arguments.
+        The number of directions that kinks and constraints hold, counted in the terms' arguments. A term that couples
+        over a thousand entries, such as a large nuclear norm, is not counted.
     undecided
         The number of entries or groups that lie too near a change of face to tell on which side they are.
     sampling_error
@@ -101,6 +102,8 @@ class Sensitivity:
             parts.append(lifting.pull_back(expression, cotangent, hessian.values))
         with np.errstate(all="ignore"), at_settings(self.result):
             solution = self._inverted(tuning.GRADIENT_BUDGET).damped_solve(side)
+            if solution.error > LARGEST_ERROR and (thorough := self._inverted(tuning.LAPLACE_BUDGET)).exact:
+                solution = thorough.damped_solve(side)
             for summand, change in zip(hessian.summands, solution.changes, strict=True):
                 parts += term_gradients(summand, lifting, solution.vector, change, hessian.scales)
         for part in parts:

@@ -8,7 +8,7 @@ from mmops.sensitivity.factors import gram
 from mmops.sensitivity.hessian import Hessian, Summand
 from mmops.sensitivity.inverse import Inverse
 from mmops.sensitivity.jacobians import width
-from mmops.tuning import GRADIENT_BUDGET
+from mmops.tuning import GRADIENT_BUDGET, LAPLACE_BUDGET
 
 # Up to this many unknowns, or data, the trace is exact if the Hessian factors.
 LARGEST_EXACT = 1000
@@ -32,7 +32,8 @@ def degrees_of_freedom(hessian: Hessian, fit: Summand, seed: int) -> float:
 
     Hutchinson's estimator uses the same probes at every weight, so that its error varies smoothly.
     """
-    inverse, jacobian, weights = Inverse(hessian, GRADIENT_BUDGET), fit.jacobian, _row_weights(fit)
+    inverse = Inverse(hessian, LAPLACE_BUDGET if hessian.size <= LARGEST_EXACT else GRADIENT_BUDGET)
+    jacobian, weights = fit.jacobian, _row_weights(fit)
     live = np.flatnonzero(weights)
     if min(hessian.size, live.size) <= LARGEST_EXACT and inverse.direct:
         if hessian.size <= live.size:

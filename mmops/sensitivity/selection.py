@@ -92,7 +92,7 @@ class _Trials:
         if risk < self.least:
             self.best, self.least = result, risk
         self.keywords["init"] = self.best or result
-        return risk if risk < math.inf else math.inf
+        return float(risk) if risk < math.inf else math.inf
 
 
 def _settings(weights: Sequence[Parameter], values: Array) -> dict[Parameter, Any]:

@@ -271,6 +271,12 @@ def models_that_cannot_be_distributed():
     ]:
         with pytest.raises(mm.ModelError, match=cause):
             mm.Problem(objective).solve(callback=pytest.fail)
+    weight = mm.Parameter(1.0)
+    problem = mm.Problem(mm.least_squares(stacked() @ z - scattered(Y)) + weight * mm.least_squares(z))
+    with pytest.raises(mm.ModelError, match="tune does not work under MPI"):
+        problem.tune(weight)
+    with pytest.raises(mm.ModelError, match="sensitivity does not work under MPI"):
+        problem.sensitivity(problem.solve())
 
 
 @case

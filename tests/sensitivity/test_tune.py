@@ -88,6 +88,13 @@ def test_photographs(blurred):
         assert psnr(best[x], truth) > top - margin and solves(best) <= 12
 
 
+def test_cross_validation_avoids_interpolation_on_a_faint_photograph():
+    truth, x, weight = picture("chelsea", 64), mm.Variable((64, 64)), mm.Parameter(1e-3)
+    data = truth + np.random.default_rng(0).normal(0, 0.07, truth.shape)
+    best = mm.Problem(mm.least_squares(x - data) + weight * mm.total_variation(x)).tune(weight)
+    assert psnr(best[x], truth) > psnr(data, truth) + 4
+
+
 def test_held_out_data():
     random, x, weight = np.random.default_rng(0), mm.Variable(30), mm.Parameter(1e-3)
     A = random.standard_normal((2200, 30))
