@@ -22,6 +22,7 @@ from mmops.modelling.lowering import OperatorCache
 from mmops.modelling.normalising import name_variables, normalise
 from mmops.modelling.symbols import Variable
 from mmops.modelling.terms import Objective
+from mmops.operators.reading.adapters import adapted
 from mmops.operators.reading.interop import is_operator
 from mmops.penalties.evaluators import SmoothEvaluator, SmoothTraits
 from mmops.penalties.smooth.convex import least_squares
@@ -140,7 +141,7 @@ class Stream:
         return f"<Stream of {self._variable!r} after {self._rows:,} rows>"
 
     def _admitted(self, matrix: Any, y: Any) -> tuple[Array, Array]:
-        size = self._variable.size
+        size, matrix = self._variable.size, adapted(matrix)
         if is_operator(matrix) and matrix.shape[1] == size:
             matrix = np.array([np.ravel(matrix.matvec(unit)) for unit in np.eye(size)]).T
         elif is_operator(matrix):

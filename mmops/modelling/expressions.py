@@ -25,6 +25,7 @@ from mmops.modelling.shapes import broadcast_shape, flat_positions
 from mmops.modelling.terms import Objective, Term
 from mmops.modelling.ufuncs import as_operator
 from mmops.operators.base import LinearMap
+from mmops.operators.reading.adapters import Adapter, adapted
 from mmops.operators.reading.interop import is_operator, operator_name, output_shape, parts_first
 
 
@@ -79,7 +80,7 @@ class Expression(Node):
         return Product(Elementwise(shape), *factors)
 
     def __rmul__(self, other: Any) -> Any:
-        if is_operator(other) or isinstance(other, scipy.sparse.spmatrix | np.matrix):
+        if is_operator(other := adapted(other)) or isinstance(other, scipy.sparse.spmatrix | np.matrix):
             return self.__rmatmul__(other)
         return NotImplemented if _is_foreign(other) else wrap(other) * self
 
@@ -104,7 +105,7 @@ class Expression(Node):
         raise ModelError(f"abs({self!r}) has a kink; use mm.l1(e), mm.abs2(e) or mm.modulus_fit(e, moduli, delta).")
 
     def __matmul__(self, other: Any) -> "Expression":
-        if is_operator(other):
+        if is_operator(adapted(other)):
             raise ModelError(f"An operator goes on the left: write Op.T @ e in place of {self!r} @ Op.")
         if _is_stored_matrix(other, self):
             return Applied.matrix(other, self, on_right=True)
@@ -112,7 +113,7 @@ class Expression(Node):
         return Product(MatrixProduct(self.shape, right.shape), self, right)
 
     def __rmatmul__(self, other: Any) -> "Expression":
-        if is_operator(other):
+        if is_operator(other := adapted(other)):
             return Applied.whole(other, self)
         if _is_stored_matrix(other, self):
             return Applied.matrix(other, self, on_right=False)
@@ -408,6 +409,8 @@ def check_operand(linear: Any, child: Expression) -> None:
             f"{operator_name(linear)} takes {linear.shape[1]} entries, but {child!r} has shape {child.shape}, "
             f"which is {child.size}."
         )
+    if isinstance(linear, Adapter):
+        linear.check_input(child.shape, repr(child))
 
 
 def _lowered(operator: Any, dtype: np.dtype[Any], **layout: Any) -> LinearMap:

@@ -12,12 +12,13 @@ from mmops.errors import ModelError
 from mmops.modelling.expressions import Applied, Expression, Product, check_operand, wrap
 from mmops.modelling.rules import Combination, Convolution
 from mmops.modelling.terms import Objective
+from mmops.operators.reading.adapters import adapted
 from mmops.operators.reading.interop import is_operator, output_shape
 from mmops.penalties.prox import l1, l21
 
 
 def apply(operator: Any, e: Expression) -> Expression:
-    """Apply a pylops or SciPy operator, or a matrix, to an expression. The same as ``operator @ e``.
+    """Apply a matrix, or an operator of pylops, SciPy, SigPy, SCICO or ASTRA. The same as ``operator @ e``.
 
     Examples
     --------
@@ -25,7 +26,7 @@ def apply(operator: Any, e: Expression) -> Expression:
     >>> mm.apply(scipy.sparse.linalg.aslinearoperator(np.ones((2, 3))), mm.Variable(3)).shape
     (2,)
     """
-    return Applied.whole(operator, wrap(e)) if is_operator(operator) else wrap(e).__rmatmul__(operator)
+    return wrap(e).__rmatmul__(operator)
 
 
 def convolve(h: Any, z: Any, boundary: str = "zero") -> Expression:
@@ -71,7 +72,7 @@ def combine(u: Any, operators: Sequence[Any]) -> Combined:
     (5,)
     """
     coefficients = wrap(u)
-    parts = [_held(part) for part in operators]
+    parts = [_held(adapted(part)) for part in operators]
     if len(parts) != coefficients.size:
         raise ModelError(
             f"combine has {coefficients.size} coefficients in {coefficients!r} but {len(parts)} operators."

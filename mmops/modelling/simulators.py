@@ -16,6 +16,7 @@ from mmops.operators.base import LinearMap, epsilon
 from mmops.operators.facts.probes import length, probe
 from mmops.operators.primitives.matrix import matrix
 from mmops.operators.primitives.numerics import store
+from mmops.operators.reading.adapters import adapted
 from mmops.operators.reading.opaque import call
 
 P = ParamSpec("P")
@@ -144,7 +145,7 @@ class Run(Evaluation):
 
     def _lowered(self, jacobian: Any) -> LinearMap:
         name, rows, columns, dtype = self.function.name, self.value.size, self.x.size, self.value.dtype
-        operator = hasattr(jacobian, "matvec")
+        operator = hasattr(jacobian := adapted(jacobian), "matvec")
         if not (operator or scipy.sparse.issparse(jacobian)):
             jacobian = np.asarray(jacobian)
             if jacobian.dtype.kind not in "biufc":

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from mmops.arrays import as_finite, is_complex
 from mmops.errors import ModelError
+from mmops.operators.reading.adapters import adapted
 from mmops.operators.reading.internals import is_overridden
 from mmops.operators.reading.interop import OPERATOR_TYPES, is_operator, operator_name
 
@@ -128,7 +129,7 @@ def assume(operator: Any, **facts: Any) -> Any:
     Parameters
     ----------
     operator
-        A pylops operator or a SciPy ``LinearOperator``. It is not changed.
+        An operator of pylops, SciPy, SigPy, SCICO or ASTRA. It is not changed.
     **facts
         The fields of `OperatorFacts`.
 
@@ -139,7 +140,7 @@ def assume(operator: Any, **facts: Any) -> Any:
     >>> mm.assume(reverse, unitary=True) @ np.arange(3.0)
     array([2., 1., 0.])
     """
-    if not is_operator(operator):
+    if not is_operator(operator := adapted(operator)):
         raise ModelError(f"assume takes a pylops operator or a SciPy LinearOperator, not a {type(operator).__name__}.")
     known = [field.name for field in fields(OperatorFacts)]
     if unknown := sorted(facts.keys() - known):

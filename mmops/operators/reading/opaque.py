@@ -93,6 +93,8 @@ def opaque(operator: Any, flipped: bool, dtype: np.dtype[Any]) -> tuple[Opaque, 
     """
     label = np.dtype(operator.dtype)
     real = np.dtype(np.float32 if label.char in "efF" else np.float64)
+    if getattr(operator, "any_precision", False):
+        real = real_dtype(dtype)
     x = probe(operator.shape[0 if flipped else 1], dtype)
 
     def made(given: Any, image: Array, in_parts: bool = False) -> tuple[Opaque, Array, Array]:

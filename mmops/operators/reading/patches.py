@@ -23,6 +23,13 @@ PATCHES: dict[str, dict[str, tuple[str, ...]]] = {
         "MPIStackedLinearOperator": _PRODUCTS,
         "DistributedArray": ("__add__", "__sub__", "__mul__"),
     },
+    "sigpy.linop": {"Linop": ("__call__",)},
+    "scico.operator": {"Operator": ("__call__",)},
+    "scico.linop": {
+        "MatrixOperator": ("__call__", "__mul__"),
+        **dict.fromkeys(("LinearOperator", "Diagonal", "ScaledIdentity"), ("__mul__",)),
+        **dict.fromkeys(("Convolve", "ConvolveByX", "CircularConvolve"), ("__mul__",)),
+    },
     "pandas": {"Series": ("dot", *_IN_PLACE), "DataFrame": ("dot", *_IN_PLACE), "Index": ("__array_ufunc__",)},
     "xarray": {"DataArray": ("dot", *_LABELLED), "Variable": _LABELLED, "Dataset": _LABELLED},
 }

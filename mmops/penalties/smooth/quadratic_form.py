@@ -12,6 +12,7 @@ from mmops.arrays import Array, Weights, as_finite, flat_over, inner
 from mmops.errors import ModelError
 from mmops.evidence import Evidence, Fact
 from mmops.operators.base import LinearMap
+from mmops.operators.reading.adapters import adapted
 from mmops.operators.reading.checks import checked
 from mmops.penalties.base import Layout, register
 from mmops.penalties.dual_domains import DualDomain
@@ -34,8 +35,8 @@ class Quadratic(SmoothPenalty):
         return cls(np.array([[2.0, -1.0, 0.0], [-1.0, 2.0, -1.0], [0.0, -1.0, 2.0]]), np.array([1.0, 0.0, -2.0]))
 
     def _operator(self) -> Any:
-        if hasattr(self.R, "matvec") or scipy.sparse.issparse(self.R):
-            return self.R
+        if hasattr(operator := adapted(self.R), "matvec") or scipy.sparse.issparse(operator):
+            return operator
         return as_finite(self.R, "R of quadratic")
 
     def _admit(self, layout: Layout) -> None:
