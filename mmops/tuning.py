@@ -181,13 +181,16 @@ HESITATIONS = 4
 # The steps before linear entries are eliminated. With none, two peaks are found from half as many poor starts.
 JOINT_STEPS = 5
 # The damping of Gauss-Newton steps, relative to the diagonal of the curvature, and its first value.
-GAUSS_NEWTON_DAMPING, FIRST_DAMPING = ScaleRule(shrink=0.1, grow=4.0, least=1e-14, most=1e14), 1e-2
+GAUSS_NEWTON_DAMPING, FIRST_DAMPING = ScaleRule(shrink=0.1, grow=4.0, least=1e-14, most=1e14), 0.1
 # Each entry is damped by at least this share of its variable's median.
 LEAST_DAMPING_SHARE = 0.1
 # The shares of a Gauss-Newton step that are tried before its model is solved again.
 GAUSS_NEWTON_SHARES = (1.0, 0.4, 0.1)
 # Inner iterations end once the latest gain is this share of their mean gain, or at a limit that moves between these.
-TRUNCATION, FIRST_INNER_STEPS, MOST_INNER_STEPS = 0.4, 4, 200
+# A simulator's Jacobian costs nearly as much to apply as to renew, so it has the second share.
+TRUNCATION, SIMULATOR_TRUNCATION, FIRST_INNER_STEPS, MOST_INNER_STEPS = 0.15, 0.4, 4, 200
+# Just below one, a folded term gives its local curvature and the others about their majorants.
+ROUGH_MAJORANT_WEIGHT = 0.9
 # The pairs of L-BFGS steps on a costly Jacobian. Kept from one linearisation to the next, they save 40% of the steps.
 INNER_MEMORY = 40
 # A large run whose gains shrink fourfold at each Gauss-Newton step is on no plateau, and may stop this near.

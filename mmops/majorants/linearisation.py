@@ -54,10 +54,9 @@ class Linearisation:
         return all(np.array_equal(values[v], self.point.values[anchor]) for v, anchor in self.anchors.items())
 
     def move_anchor(self) -> None:
-        """Linearise where the block stands, and put x there."""
+        """Linearise where the block stands, and put x there. `damp` is to follow."""
         values = {variable: self.outer.point.values[variable] for variable in self.variables}
         self.point.assign(values | {self.anchors[variable]: value for variable, value in values.items()})
-        self._adopt()
         self.inner.sync()
 
     def damp(self, squares: Array) -> None:

@@ -77,7 +77,9 @@ class TermState:
     def adopt(self, argument: Array) -> None:
         """Take a copy of an argument that is known already."""
         self.forget()
-        self._argument, self.has_argument = argument.copy(), True
+        if self._argument is None:
+            self._argument = np.empty_like(argument)
+        self._argument[...], self.has_argument = argument, True
 
     def scratch(self) -> Array:
         """Lend out the gradient's buffer, which keeps the arrays in use few enough to stay in cache."""

@@ -23,7 +23,7 @@ from mmops.modelling.notation import Binding, Text
 from mmops.modelling.rules import Elementwise, MatrixProduct, Rule
 from mmops.modelling.shapes import broadcast_shape, flat_positions
 from mmops.modelling.terms import Objective, Term
-from mmops.modelling.ufuncs import as_operator
+from mmops.modelling.ufuncs import OnClassOnly, as_operator
 from mmops.operators.base import LinearMap
 from mmops.operators.reading.adapters import Adapter, adapted
 from mmops.operators.reading.interop import is_operator, operator_name, output_shape, parts_first
@@ -41,11 +41,12 @@ class Expression(Node):
     (True, (3, 4))
     """
 
-    # These make masked arrays and pandas defer to our reflected methods in `array + expression`.
+    # These make NumPy and pandas defer to our reflected methods in `array + expression`.
     __array_priority__ = __pandas_priority__ = 10_000
 
     _children: Sequence["Expression"]
 
+    @OnClassOnly
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
         if method != "__call__" or keywords:
             return NotImplemented

@@ -16,6 +16,19 @@ _UNARY: dict[str, Callable[[Any], Any]] = {
 }
 
 
+class OnClassOnly:
+    """A method that reads as None on an instance.
+
+    NumPy finds ``__array_ufunc__`` on the class. Masked arrays look on the instance, and defer only if it is None.
+    """
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self.method = method
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        return self.method if instance is None else None
+
+
 def as_operator(ufunc: np.ufunc, inputs: tuple[Any, ...], own: type) -> Any:
     """The ufunc as an operator of the input of class ``own``, or NotImplemented if it is none."""
     name, first, last = ufunc.__name__, inputs[0], inputs[-1]

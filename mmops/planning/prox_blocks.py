@@ -13,7 +13,7 @@ from mmops.planning.options import Options
 from mmops.schemes.prox.fista import Fista
 from mmops.schemes.prox.projected_lbfgs import ProjectedLbfgs
 from mmops.schemes.prox.vmfb import ForwardBackward, Metric, ProxMinimum
-from mmops.tuning import INNER_MEMORY, METRIC_MAJORANT_WEIGHT
+from mmops.tuning import INNER_MEMORY, METRIC_MAJORANT_WEIGHT, ROUGH_MAJORANT_WEIGHT
 
 _METRICS = {
     "variable": "a diagonal majorant",
@@ -61,12 +61,14 @@ class ScaledDiagonal:
         self.factor = 0.0
 
     def __call__(self, local: LocalModel) -> Weights:
-        metric = diagonal.hessian_diagonal(local, 0.9)
+        metric = diagonal.hessian_diagonal(local, ROUGH_MAJORANT_WEIGHT)
         if not self.factor:
             direction = local.new_direction()
             direction.vector[...] = local.gradient() / metric
             length = local.dot(direction.vector, local.gradient())
-            self.factor = max(local.curvature_along(local.forward(direction), 0.9) / length if length else 0.0, 1.0)
+            self.factor = max(
+                local.curvature_along(local.forward(direction), ROUGH_MAJORANT_WEIGHT) / length if length else 0.0, 1.0
+            )
         return self.factor * metric
 
 

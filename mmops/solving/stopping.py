@@ -49,8 +49,9 @@ class StoppingRule:
         self.convex, self.cost, (self.values, self.measures), self.refresh = convex, cost, history, refresh
         model = self.point.model
         # Each step nearly minimises a model of the objective. A simulator's operator is costly at any size.
-        self.newton = bool(sweep.steps) and all(isinstance(step, GaussNewton) for step in sweep.steps)
-        self.small = model.is_small and not (self.newton and any(step.local.opaque for step in sweep.steps))
+        newton = [step for step in sweep.steps if isinstance(step, GaussNewton)]
+        self.newton = 0 < len(newton) == len(sweep.steps)
+        self.small = model.is_small and not (self.newton and any(step.model.inner.opaque for step in newton))
         self.assessor = Assessor(self.point, sweep.steps)
         # The gap at the point as it was when `_watch` was marked, and the Newton moves if it was too large.
         self._gap, self._watch = Gap(), Watch(self.point, model.variables)
@@ -72,9 +73,10 @@ class StoppingRule:
             return False
         target = self._share(stationary) * size
         recent, to_come = remaining_decrease(self.values, self.measures)
+        fast = False
         if self.newton and not self.small and self.iteration > 1:
             allowed = max(target, tuning.DEFAULT_NEWTON_GAP * size * (limits.gap is None and not limits.tol_given))
-            if (remaining := remaining_newton_decrease(self.values)) <= allowed:
+            if fast := (remaining := remaining_newton_decrease(self.values)) <= allowed:
                 recent, to_come, target = remaining, remaining, allowed
         if stationary or stalled:
             # The history has no more to tell, and nothing finer than rounding can be asked for.
@@ -82,7 +84,7 @@ class StoppingRule:
                 self.point, self.point.states.values() if stalled else ()
             )
             to_come = min(to_come, target, size) if self.iteration >= 8 and not (stalled or self.sweep.exact) else 0.0
-        elif not self._history_suffices(max(recent, to_come), target, last):
+        elif not self._history_suffices(max(recent, to_come), target, last or fast):
             return not self.small and self._fits_exactly(size, stationary)
         self._postpone(size)
         self.refresh()

@@ -100,6 +100,12 @@ def test_either_operand_grows_but_not_both():
         b[:, None] * np.ones((1, 3))
 
 
+def test_a_masked_array_on_the_left_defers():
+    x, data = mm.Variable(3), np.ma.array([1.0, 2, 3], mask=[0, 1, 0])
+    assert all(isinstance(e, mm.Expression) for e in (data - x, data * x, data / x, data**x))
+    np.testing.assert_allclose(mm.Problem(mm.least_squares(data - x, weights=[1, 0, 1])).solve()[x], [1, 0, 3])
+
+
 def test_text_latex_and_pickling():
     x, z = mm.Variable(3, name="x"), mm.Variable((), name="z")
     e = z * mm.exp(-x) / (1 + x**2) + mm.entrywise(lambda u, c: sympy.erf(c * u), x, [1, 2, 3]) ** z

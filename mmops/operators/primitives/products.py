@@ -11,6 +11,7 @@ from mmops.evidence import Fact
 from mmops.operators.base import Explicit, LinearMap, Selection, Spectrum, Wrapper
 from mmops.operators.facts import bounds, spectra
 from mmops.operators.primitives import entrywise, indexing
+from mmops.operators.primitives.numerics import store
 
 _NAMED_FACTORS = 5
 
@@ -230,6 +231,14 @@ class _Chain:
         direct = len(steps) > 1 and isinstance(last, writes) and last.places.contiguous
         self.target = last.places.key if direct and isinstance(last, writes) else None
         self.steps, self.adjoint = steps[:-1] if direct else steps, adjoint
+        # A real diagonal beside a broadcast along a new first axis takes one pass, as its values in rows.
+        self.rows: Array | None = None
+        if len(self.steps) == 2:
+            spread, scale = self.steps[:: -1 if adjoint else 1]
+            grid = spread.places.copies if isinstance(spread, indexing.Gather) else None
+            real = isinstance(scale, entrywise.Diagonal) and scale.values.ndim and not is_complex(scale.output_dtype)
+            if grid is not None and grid[0] > 1 and real and isinstance(scale, entrywise.Diagonal):
+                self.rows = scale.values.reshape(grid[:2])
         self.in_place = [
             i > 0 and isinstance(step, entrywise.Diagonal) and step.input_dtype == step.output_dtype
             for i, step in enumerate(self.steps)
@@ -242,6 +251,16 @@ class _Chain:
             if not add:
                 out[: self.target.start] = out[self.target.stop :] = 0
             out = out[self.target]
+        if self.rows is None:
+            self._in_turn(x, out, add)
+        elif self.adjoint:
+            store(np.einsum("ij,ij->j", self.rows, x.reshape(self.rows.shape)), out, add)
+        elif add:
+            out += (self.rows * x).ravel()
+        else:
+            np.multiply(self.rows, x, out=out.reshape(self.rows.shape))
+
+    def _in_turn(self, x: Array, out: Array, add: bool) -> None:
         last = len(self.steps) - 1
         for i, step in enumerate(self.steps):
             apply = step.apply_adjoint if self.adjoint else step.apply

@@ -113,7 +113,7 @@ class GaussNewton(Step):
         local, damping, first = self.local, self.damping, None
         for _ in range(tuning.MOST_BACKTRACKS // 4):
             gain, predicted = self._proposal(capped=False)
-            first = max(gain, predicted) if first is None else first
+            first = self._resolved(max(gain, predicted)) if first is None else first
             x, z = local.x.copy(), self.model.inner.x.copy()
             if not gain > 0 or np.array_equal(x, z):
                 self._weights = np.zeros(0)  # An inner loop that needs longer gets another try.
@@ -135,14 +135,14 @@ class GaussNewton(Step):
 
     def predicted_decrease(self) -> float:
         self._pose(capped=True, afresh=True)
-        return self.inner.predicted_decrease()
+        return self._resolved(self.inner.predicted_decrease())
 
     def expected_decrease(self) -> float:
         """From the last steps' gains if they shrink fast. Otherwise the next step's, which is kept for that step."""
         sure = self._sure
-        if len(sure) > 1 and sure[-1] <= sure[-2] / 4 and not self._watch.stale:
-            return sure[-1] / 4
-        return max(self._proposal(capped=True))
+        if len(sure) > 1 and 0 < sure[-1] <= sure[-2] / 4 and not self._watch.stale:
+            return sure[-1] * max(sure[-1] / sure[-2], 1 / 12)
+        return self._resolved(max(self._proposal(capped=True)))
 
     def magnitudes(self) -> tuple[float, float] | None:
         local = self.local
@@ -157,6 +157,15 @@ class GaussNewton(Step):
 
     def duals(self) -> list[Array] | None:
         return self.inner.duals()
+
+    def _resolved(self, decrease: float) -> float:
+        """A decrease less the rounding of the value, which follows the size of the data and not that of the misfit."""
+        local, squares = self.local, 0.0
+        for state in local.terms if decrease < math.sqrt(local.eps) * local.magnitude() else ():
+            offset = state.term.form.offset
+            sizes = np.abs(state.argument) + (0 if offset is None else np.abs(offset))
+            squares += float(np.sum(np.square(np.abs(state.gradient) * sizes, dtype=float)))
+        return max(decrease - 4 * local.eps * math.sqrt(squares), 0.0)
 
     def _adapt(self, ratio: float, move: Array, gain: float) -> None:
         """``ratio`` is the share of the model's gain that the objective made."""
@@ -191,6 +200,7 @@ class GaussNewton(Step):
         inner, local = self.inner, self.model.inner
         start = value = local.smooth_value() + local.nonsmooth_value()
         first, gains = 0.0, [0.0]
+        truncation = tuning.SIMULATOR_TRUNCATION if local.opaque else tuning.TRUNCATION
         for count in range(1, self._limit + 1):
             local.sync()
             first = max(inner.take() * (count == 1), first)
@@ -198,6 +208,6 @@ class GaussNewton(Step):
             gains.append(before - value)
             # Gains come unevenly, so the last few are averaged.
             recent = float(np.mean(gains[-1 - count // 4 :]))
-            if inner.exact or count * recent <= tuning.TRUNCATION * (start - value) or self.point.out_of_time():
+            if inner.exact or count * recent <= truncation * (start - value) or self.point.out_of_time():
                 break
         return start - value, first
