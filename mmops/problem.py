@@ -100,8 +100,8 @@ class Problem:
             model = self._model(comm, self._operators, None)
             shares = self._placement.shares(comm, self._names, given)
             values = {v: v._flat(shares[v], "value", model.dtype(v)) for v in model.variables}
-            raise_failures(point := Point(model, values))
-            return float(point.value)
+            raise_failures(at := Point(model, values))
+            return float(at.value)
 
     def plan(self, scheme: str | None = None, blocks: Sequence[Any] | None = None, **options: Any) -> Plan:
         """Derive how to solve the problem, without solving it. Each keyword overrides one derived choice.

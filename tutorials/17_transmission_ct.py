@@ -7,7 +7,6 @@ themselves gives each ray the weight that it deserves. The counts are simulated 
 """
 
 import helpers
-import numpy as np
 import pylops
 
 import mmops as mm
@@ -15,7 +14,7 @@ from models import transmission_ct
 from models.common.pictures import psnr
 
 data = transmission_ct.make_data(size=64)
-print(f"{np.sum(data.counts == 0)} of {data.counts.size} rays have no photon left")
+print(f"the rays keep between {data.counts.min()} and {data.counts.max()} photons")
 
 # %%
 # The model

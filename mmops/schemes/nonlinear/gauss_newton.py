@@ -38,12 +38,12 @@ class Damping:
         for own, state in zip(self.model.states, outer.terms, strict=True):
             if own.term is not state.term:
                 found += float(np.mean(state.curvature(1.0))) * unit_diagonal(maps[own])
-        for own, term in zip(inner.composite, outer.composite, strict=True):
-            if own is not term:
+        for tangent, term in zip(inner.composite, outer.composite, strict=True):
+            if tangent is not term:
                 # The curvature of the square that has the term's value at its argument.
                 t = term.form.evaluate(outer.point.values)
                 weight = abs(outer.point.composite_value(term)) / (outer.dot(t, t) or math.inf)
-                found += weight * unit_diagonal(inner.jacobian(own.form))
+                found += weight * unit_diagonal(inner.jacobian(tangent.form))
         if not np.isfinite(found).all():
             raise inner.breakdown()
         for _, entries in outer.block.places.values():

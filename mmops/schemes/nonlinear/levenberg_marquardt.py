@@ -57,10 +57,10 @@ class LevenbergMarquardt(Step):
             self._live = np.arange(groups.count)
         self._steps += 1
         if self._steps == tuning.JOINT_STEPS + 1 and self.eliminable.any():
-            before, self.linear = local.smooth_value(), self.eliminable
+            start, self.linear = local.smooth_value(), self.eliminable
             self._project(self._live)
-            if (gain := before - local.smooth_value()) > tuning.SUFFICIENT_DECREASE * abs(before):
-                return gain
+            if (fall := start - local.smooth_value()) > tuning.SUFFICIENT_DECREASE * abs(start):
+                return fall
         live, x, before = self._live, groups.gathered(local.x), self._values()
         model, first = self._reduced(live), None
         for _ in range(tuning.MOST_BACKTRACKS // 2):
@@ -94,7 +94,7 @@ class LevenbergMarquardt(Step):
     def predicted_decrease(self) -> float:
         """That of the next step, with a damping no greater than the curvature that the columns have had."""
         every = np.arange(self.groups.count)
-        model, total = self._reduced(every), 0.0
+        model, total = self._reduced(every), np.zeros(every.size)
         if self.linear.any():
             whole = self._model(every)
             total = decrease(whole.matrices, whole.gradient, self._linear_move(whole, every))
@@ -230,7 +230,7 @@ class LevenbergMarquardt(Step):
             return
         x = groups.gathered(local.x)
         z = x.copy()
-        z[live] += self._linear_move(self._model(live, self.linear.any(0)), live)
+        z[live] += self._linear_move(self._model(live, np.asarray(self.linear.any(0))), live)
         local.assign(groups.scattered(z))
         if (worse := ~(self._values() <= before)).any():
             z[worse] = x[worse]
