@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.sparse
 from numpy.typing import DTypeLike, NDArray
 
 from mmops.errors import ModelError
-from mmops.foreign import is_distributed_array
+from mmops.foreign import is_distributed_array, loaded_classes
 
 Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
@@ -40,6 +41,7 @@ def as_array(value: Any, what: str) -> Array:
     """
     if scipy.sparse.issparse(value):
         raise ModelError(f"{what} is a sparse matrix where an array is needed; call .toarray() on it.")
+    value = value if isinstance(value, np.ndarray | float) else _from_tensors(value, what)
     try:
         value = _with_gaps(value)
         array = np.asarray(value)
@@ -47,6 +49,8 @@ def as_array(value: Any, what: str) -> Array:
             array = array.astype(complex if any(map(np.iscomplexobj, array.flat)) else float)
     except (TypeError, ValueError) as error:
         raise ModelError(f"{what} is not an array of numbers: {error}") from None
+    if array.dtype.kind == "V" and array.dtype.name == "bfloat16":
+        array = array.astype(np.float32)
     if array.dtype.kind not in "biufc":
         raise ModelError(f"{what} must hold numbers, but it is a {type(value).__name__} of dtype {array.dtype}.")
     dtype = array.dtype.newbyteorder("=")
@@ -56,6 +60,34 @@ def as_array(value: Any, what: str) -> Array:
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         array = np.where(np.ma.getmaskarray(value), np.nan, array).astype(dtype)
     return array
+
+
+def _from_tensors(value: Any, what: str) -> Any:
+    """The entries of a torch tensor, or of those in a list. One whose gradient would be lost is refused."""
+    tensor, tracer = loaded_classes("torch", "Tensor"), loaded_classes("jax.core", "Tracer")
+    if isinstance(value, list | tuple) and (tensor or tracer):
+        nested = any(issubclass(kind, (list, tuple, *tensor, *tracer)) for kind in set(map(type, value)))
+        return [_from_tensors(item, what) for item in value] if nested else value
+    if isinstance(value, tracer):
+        raise ModelError(
+            f"{what} is being traced by JAX, which cannot see into a solve. Call mmops outside jax.jit and jax.grad. "
+            "For gradients, make it an mm.Parameter and use problem.sensitivity, or mm.torch_layer with torch."
+        )
+    return tensor_entries(value, what) if isinstance(value, tensor) else value
+
+
+def tensor_entries(tensor: Any, what: str) -> Array:
+    torch = sys.modules["torch"]
+    if tensor.requires_grad and torch.is_grad_enabled():
+        raise ModelError(
+            f"{what} is a tensor that requires gradients, and none would reach it as plain data. Put an mm.Parameter "
+            "with its detached value in its place, and pass the tensor to mm.torch_layer(problem, parameters, "
+            "outputs). If it needs no gradient, pass tensor.detach()."
+        )
+    if tensor.layout != torch.strided:
+        raise ModelError(f"{what} is a sparse tensor; use a SciPy sparse matrix, or call .to_dense() on it.")
+    entries: Array = (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+    return entries
 
 
 def _with_gaps(value: Any) -> Any:

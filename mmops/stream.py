@@ -22,7 +22,7 @@ from mmops.modelling.lowering import OperatorCache
 from mmops.modelling.normalising import name_variables, normalise
 from mmops.modelling.symbols import Variable
 from mmops.modelling.terms import Objective
-from mmops.operators.reading.adapters import adapted
+from mmops.operators.reading.adapting import adapted
 from mmops.operators.reading.interop import is_operator
 from mmops.penalties.evaluators import SmoothEvaluator, SmoothTraits
 from mmops.penalties.smooth.convex import least_squares

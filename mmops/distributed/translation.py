@@ -5,18 +5,17 @@ import math
 from typing import Any
 
 import numpy as np
-import pylops
 
 from mmops.distributed.localising import Local, Localiser
 from mmops.distributed.splits import Split
 from mmops.distributed.stencils import Differences
 from mmops.errors import ModelError
-from mmops.foreign import is_distributed
+from mmops.foreign import is_distributed, loaded_classes
 from mmops.modelling.expressions import Applied
 from mmops.operators.reading.internals import difference_settings, is_overridden
 
 _DERIVATIVES = ("MPIFirstDerivative", "MPISecondDerivative", "MPIGradient", "MPILaplacian")
-_PLAIN_DERIVATIVES = (pylops.FirstDerivative, pylops.SecondDerivative, pylops.Gradient, pylops.Laplacian)
+_PLAIN_DERIVATIVES = ("FirstDerivative", "SecondDerivative", "Gradient", "Laplacian")
 _WRAPPER = "MPILinearOperator"
 
 
@@ -28,8 +27,10 @@ class Translation:
 
     def __call__(self, localiser: Localiser, operator: Any, argument: Local, flipped: bool = False) -> Local:
         """``operator`` on ``argument``, or its adjoint if ``flipped``."""
+        import pylops
+
         if not is_distributed(operator):
-            if type(operator) not in _PLAIN_DERIVATIVES:
+            if type(operator) not in loaded_classes("pylops", *_PLAIN_DERIVATIVES):
                 raise ModelError(
                     f"{type(operator).__name__} is an ordinary operator, but its argument is split over the ranks. "
                     "Put each rank's part of it in a pylops_mpi.MPIBlockDiag."
@@ -70,6 +71,8 @@ class Translation:
         )
 
     def _local(self, parts: list[Any], stack: type, flipped: bool) -> Any:
+        import pylops
+
         key = stack, flipped, *map(id, parts)
         if key not in self._made:
             whole = stack(parts) if len(parts) > 1 else parts[0]
@@ -78,6 +81,8 @@ class Translation:
         return self._made[key]
 
     def _stack(self, localiser: Localiser, operator: Any, argument: Local, flipped: bool) -> Local:
+        import pylops
+
         if getattr(operator, "mask", None) is not None:
             raise ModelError("an MPIBlockDiag with a mask is not supported.")
         rows = Split.of([shape[0] for shape in operator.local_shapes_n])

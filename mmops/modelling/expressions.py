@@ -25,7 +25,7 @@ from mmops.modelling.shapes import broadcast_shape, flat_positions
 from mmops.modelling.terms import Objective, Term
 from mmops.modelling.ufuncs import OnClassOnly, as_operator
 from mmops.operators.base import LinearMap
-from mmops.operators.reading.adapters import Adapter, adapted
+from mmops.operators.reading.adapting import adapted, is_adapter
 from mmops.operators.reading.interop import is_operator, operator_name, output_shape, parts_first
 
 
@@ -410,7 +410,7 @@ def check_operand(linear: Any, child: Expression) -> None:
             f"{operator_name(linear)} takes {linear.shape[1]} entries, but {child!r} has shape {child.shape}, "
             f"which is {child.size}."
         )
-    if isinstance(linear, Adapter):
+    if is_adapter(linear):
         linear.check_input(child.shape, repr(child))
 
 

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pylops
 import scipy.sparse
 
 from mmops.arrays import as_array
@@ -12,7 +11,7 @@ from mmops.errors import ModelError
 from mmops.modelling.expressions import Applied, Expression, Product, check_operand, wrap
 from mmops.modelling.rules import Combination, Convolution
 from mmops.modelling.terms import Objective
-from mmops.operators.reading.adapters import adapted
+from mmops.operators.reading.adapting import adapted
 from mmops.operators.reading.interop import is_operator, output_shape
 from mmops.penalties.prox import l1, l21
 
@@ -109,6 +108,8 @@ def total_variation(x: Expression, isotropic: bool = True, *, axes: Sequence[int
     if not chosen or not all(isinstance(axis, int) and -x.ndim <= axis < x.ndim for axis in chosen):
         raise ModelError(f"total_variation: axes={axes!r} are not axes of an expression of shape {x.shape}.")
     chosen = sorted({axis % x.ndim for axis in chosen})
+    import pylops
+
     if len(chosen) == x.ndim:
         differences: Expression = Applied.whole(pylops.Gradient(x.shape, kind="forward"), x)
     else:

@@ -16,7 +16,7 @@ from mmops.operators.base import LinearMap, epsilon
 from mmops.operators.facts.probes import length, probe
 from mmops.operators.primitives.matrix import matrix
 from mmops.operators.primitives.numerics import store
-from mmops.operators.reading.adapters import adapted
+from mmops.operators.reading.adapting import adapted
 from mmops.operators.reading.opaque import call
 
 P = ParamSpec("P")

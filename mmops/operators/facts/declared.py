@@ -6,14 +6,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
-import pylops
 from numpy.typing import ArrayLike
 
 from mmops.arrays import as_finite, is_complex
 from mmops.errors import ModelError
-from mmops.operators.reading.adapters import adapted
+from mmops.foreign import loaded_classes
+from mmops.operators.reading.adapting import adapted
 from mmops.operators.reading.internals import is_overridden
-from mmops.operators.reading.interop import OPERATOR_TYPES, is_operator, operator_name
+from mmops.operators.reading.interop import is_operator, operator_name, operator_types
 
 Describer = TypeVar("Describer", bound=Callable[[Any], "OperatorFacts"])
 
@@ -99,7 +99,7 @@ def register_operator(cls: type) -> Callable[[Describer], Describer]:
     ... def gain_facts(op):
     ...     return mm.OperatorFacts(norm=abs(op.gain), nonnegative=op.gain >= 0)
     """
-    if not (isinstance(cls, type) and issubclass(cls, OPERATOR_TYPES)):
+    if not (isinstance(cls, type) and issubclass(cls, operator_types())):
         raise ModelError(f"register_operator takes a LinearOperator class, not {cls!r}. For one operator, use assume.")
 
     def register(describe: Describer) -> Describer:
@@ -107,20 +107,6 @@ def register_operator(cls: type) -> Callable[[Describer], Describer]:
         return describe
 
     return register
-
-
-class Assumed(pylops.LinearOperator):
-    """An operator that acts as ``Op`` does and carries ``facts``."""
-
-    def __init__(self, operator: Any, facts: OperatorFacts) -> None:
-        super().__init__(Op=operator)
-        self.facts = facts
-
-    def _matvec(self, x: Any) -> Any:
-        return self.Op.matvec(x)
-
-    def _rmatvec(self, x: Any) -> Any:
-        return self.Op.rmatvec(x)
 
 
 def assume(operator: Any, **facts: Any) -> Any:
@@ -145,16 +131,22 @@ def assume(operator: Any, **facts: Any) -> Any:
     known = [field.name for field in fields(OperatorFacts)]
     if unknown := sorted(facts.keys() - known):
         raise ModelError(f"assume does not know the fact {unknown[0]!r}. It takes {', '.join(known)}.")
+    from mmops.operators.reading.subclasses import Assumed
+
     return Assumed(operator, _fitting(OperatorFacts(**facts), operator))
 
 
+def is_assumed(operator: Any) -> bool:
+    return type(operator) in loaded_classes("mmops.operators.reading.subclasses", "Assumed")
+
+
 def has_facts(operator: Any) -> bool:
-    return (type(operator) is Assumed or type(operator) in _REGISTRY) and not is_overridden(operator)
+    return (is_assumed(operator) or type(operator) in _REGISTRY) and not is_overridden(operator)
 
 
 def facts_of(operator: Any) -> OperatorFacts:
     """The facts of an operator that `has_facts`."""
-    if type(operator) is Assumed:
+    if is_assumed(operator):
         return operator.facts
     facts = _REGISTRY[type(operator)](operator)
     if not isinstance(facts, OperatorFacts):

@@ -2,7 +2,6 @@
 
 import math
 import sys
-import weakref
 from typing import Any
 
 import numpy as np
@@ -125,24 +124,3 @@ class AstraAdapter(Adapter):
 
     def _rmatvec(self, y: Array) -> Array:
         return self.source.rmatvec(y)
-
-
-_ADAPTERS = (
-    ("sigpy.linop", ("Linop",), SigPyAdapter),
-    ("scico.linop", ("LinearOperator",), ScicoAdapter),
-    ("astra.optomo", ("OpTomo", "OpTomoTranspose"), AstraAdapter),
-)
-# One adapter for each source, by its identity, so that an operator that is used twice is analysed once.
-_MADE: "weakref.WeakValueDictionary[int, Adapter]" = weakref.WeakValueDictionary()
-
-
-def adapted(value: Any) -> Any:
-    """An operator of one of these libraries as a pylops operator, and anything else as it is."""
-    for module, names, adapter in _ADAPTERS:
-        if module in sys.modules and isinstance(value, loaded_classes(module, *names)):
-            if (made := _MADE.get(id(value))) is None:
-                made = _MADE[id(value)] = adapter(value)
-            return made
-    if "scico.operator" in sys.modules and isinstance(value, loaded_classes("scico.operator", "Operator")):
-        raise ModelError(f"SCICO's {type(value).__name__} is not linear; write mm.Nonlinear.from_jax(operator)(e).")
-    return value

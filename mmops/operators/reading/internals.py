@@ -12,7 +12,6 @@ from types import MethodType
 from typing import Any, NamedTuple
 
 import numpy as np
-import pylops
 
 from mmops.errors import ModelError
 
@@ -117,6 +116,8 @@ def difference_settings(operator: Any) -> dict[str, Any]:
 
 def with_parts(operator: Any, replace: Callable[[Any], Any], dtype: np.dtype[Any]) -> Any:
     """A copy of a composite with each attribute passed through ``replace``, and pylops's known faults avoided."""
+    import pylops
+
     kind, state = kind_of(operator), {name: replace(held) for name, held in vars(operator).items()}
     if kind == "MemoizeOperator":
         return state["Op"]

@@ -4,18 +4,20 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-import pylops
 import scipy.sparse.linalg
 
 from mmops.arrays import Shape
-from mmops.foreign import is_distributed_operator, mpi_classes
+from mmops.foreign import is_distributed_operator, loaded_classes, mpi_classes
 from mmops.operators.reading.internals import short_name
 
-OPERATOR_TYPES = (pylops.LinearOperator, scipy.sparse.linalg.LinearOperator)
+
+def operator_types() -> tuple[type, ...]:
+    """pylops is imported only where it is used, since it loads torch and JAX if they are installed."""
+    return (*loaded_classes("pylops", "LinearOperator"), scipy.sparse.linalg.LinearOperator)
 
 
 def is_operator(value: object) -> bool:
-    return isinstance(value, OPERATOR_TYPES) or is_distributed_operator(value)
+    return isinstance(value, operator_types()) or is_distributed_operator(value)
 
 
 def output_shape(operator: Any) -> Shape:

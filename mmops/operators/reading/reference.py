@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pylops
 
 from mmops.arrays import Array, complex_dtype, is_complex, real_dtype
 from mmops.operators import build
@@ -72,6 +71,8 @@ def _rounding_error(apply: Callable[[Array], Array], x: Array, image: Array) -> 
 
 def _reference(operator: Any, substitutes: "_Substitutes") -> Callable[[Array], Array]:
     """The ``matvec`` of a copy of the tree whose leaves are the lowered ones."""
+    from mmops.operators.reading.subclasses import Leaf
+
     operators = list(survey(operator))
     factors = (factor for part, _ in operators if internals.kind_of(part) == "scaled" for factor in part.args[1:])
     dtypes = [part.output_dtype for part in substitutes.lowered.values()]
@@ -82,7 +83,7 @@ def _reference(operator: Any, substitutes: "_Substitutes") -> Callable[[Array], 
         if node:
             copies[id(part)] = internals.with_parts(part, lambda held: _replaced(held, copies), label)
         else:
-            copies[id(part)] = _Leaf(part.shape, label, functools.partial(substitutes.apply, part))
+            copies[id(part)] = Leaf(part.shape, label, functools.partial(substitutes.apply, part))
     return lambda x: np.asarray(copies[id(operator)].matvec(x.astype(label)))
 
 
@@ -90,18 +91,6 @@ def _replaced(held: Any, copies: dict[int, Any]) -> Any:
     if isinstance(held, tuple | list):
         return [_replaced(item, copies) for item in held] if any(map(is_operator, held)) else held
     return copies.get(id(held), held)
-
-
-class _Leaf(pylops.LinearOperator):
-    def __init__(self, shape: tuple[int, int], dtype: DType, apply: Callable[[bool, Array], Array]) -> None:
-        super().__init__(dtype=dtype, shape=shape)
-        self._apply = apply
-
-    def _matvec(self, x: Array) -> Array:
-        return self._apply(False, x)
-
-    def _rmatvec(self, x: Array) -> Array:
-        return self._apply(True, x)
 
 
 class _Substitutes(Walker):

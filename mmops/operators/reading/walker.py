@@ -44,7 +44,7 @@ def expand(operator: Any, flipped: bool) -> Node | None:
     """`internals.structure`, with the kind "assumed" for a wrapper made by `assume`."""
     if not declared.has_facts(operator):
         return internals.structure(operator, flipped)
-    return Node("assumed", [Child(operator.Op, flipped)]) if type(operator) is declared.Assumed else None
+    return Node("assumed", [Child(operator.Op, flipped)]) if declared.is_assumed(operator) else None
 
 
 def survey(operator: Any) -> Iterator[tuple[Any, Node | None]]:

@@ -12,7 +12,7 @@ from mmops.arrays import Array, Weights, as_finite, flat_over, inner
 from mmops.errors import ModelError
 from mmops.evidence import Evidence, Fact
 from mmops.operators.base import LinearMap
-from mmops.operators.reading.adapters import adapted
+from mmops.operators.reading.adapting import adapted
 from mmops.operators.reading.checks import checked
 from mmops.penalties.base import Layout, register
 from mmops.penalties.dual_domains import DualDomain
