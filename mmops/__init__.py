@@ -7,11 +7,14 @@ import importlib as _importlib
 import typing as _typing
 
 from mmops.errors import ConvergenceWarning, ModelError, SolveError
+from mmops.modelling import numpy_functions as _numpy_functions  # noqa: F401
+from mmops.modelling.arranging import concatenate, stack
 from mmops.modelling.expressions import Expression
 from mmops.modelling.functions import apply, combine, convolve, total_variation
 from mmops.modelling.nonlinear import Nonlinear, abs2, arctan, cos, entrywise, exp, log, sin, sqrt, tanh
 from mmops.modelling.symbols import Parameter, Variable
 from mmops.modelling.terms import Objective
+from mmops.modelling.transforms import diff, wavelet
 from mmops.operators.facts.declared import OperatorFacts, assume, register_operator
 from mmops.operators.reading.patches import defer_to as _defer_to
 from mmops.penalties.base import register
@@ -112,8 +115,10 @@ __all__ = [
     "box",
     "cauchy",
     "combine",
+    "concatenate",
     "convolve",
     "cos",
+    "diff",
     "distance_to_box",
     "entrywise",
     "exp",
@@ -150,10 +155,12 @@ __all__ = [
     "soot",
     "sqrt",
     "squared_hinge",
+    "stack",
     "tanh",
     "testing",
     "total_variation",
     "tukey",
+    "wavelet",
     "welsch",
 ]
 

@@ -17,6 +17,7 @@ from mmops.errors import ModelError
 from mmops.foreign import is_distributed
 from mmops.modelling import expressions as nodes
 from mmops.modelling import rules
+from mmops.modelling.arranging import Joined
 from mmops.modelling.expressions import Expression
 from mmops.modelling.formulas import Formula
 from mmops.modelling.graphs import walk
@@ -24,6 +25,7 @@ from mmops.modelling.lowering import Lowering
 from mmops.modelling.nodes import Names
 from mmops.modelling.symbols import Parameter, Variable, variables_in
 from mmops.modelling.terms import Term
+from mmops.operators.reading.prepared import Prepared
 
 
 @dataclass(frozen=True)
@@ -184,7 +186,16 @@ class Localiser:
             return self._constant_function(node, children)
         if isinstance(node, nodes.Product):
             return self._product(node, *children)
+        if isinstance(node, Joined):
+            if any(child.split for child in children):
+                raise ModelError(f"{node!r} joins arrays that are split over the ranks; give each a term of its own.")
+            return Local(Joined(node.name, node.shape, [c.expression for c in children], node.places), node.shape)
         child = children[0]
+        if isinstance(node, nodes.Applied) and isinstance(node.operator, Prepared) and child.split:
+            raise ModelError(
+                "sum, mean, cumsum, wavelet, and diff beyond the second order cannot take an array that is split over "
+                "the ranks. Put each rank's part of the map in a pylops_mpi.MPIBlockDiag."
+            )
         if isinstance(node, nodes.Applied) and (is_distributed(node.operator) or child.split):
             result: Local = self._apply(self, node.operator, child)
             return self.reshaped(result, node.shape)

@@ -3,6 +3,7 @@
 The nodes record what was written. `lowering` turns them into forms.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -14,19 +15,19 @@ import scipy.sparse
 from mmops.arrays import DTYPES, Array, Shape, as_array, as_finite, flat_over, positions, shape_of
 from mmops.errors import ModelError
 from mmops.foreign import is_distributed_array
-from mmops.modelling import graphs, notation
+from mmops.modelling import dispatch, graphs, notation
 from mmops.modelling.chain import Chain
-from mmops.modelling.formulas import BUILT_IN, Formula, built_in
+from mmops.modelling.formulas import Formula, built_in
 from mmops.modelling.mappings import Mapping
 from mmops.modelling.nodes import Names, Node
 from mmops.modelling.notation import Binding, Text
 from mmops.modelling.rules import Elementwise, MatrixProduct, Rule
-from mmops.modelling.shapes import broadcast_shape, flat_positions
+from mmops.modelling.shapes import axes_of, axis_of, broadcast_shape, flat_positions
 from mmops.modelling.terms import Objective, Term
-from mmops.modelling.ufuncs import OnClassOnly, as_operator
 from mmops.operators.base import LinearMap
 from mmops.operators.reading.adapting import adapted, is_adapter
 from mmops.operators.reading.interop import is_operator, operator_name, output_shape, parts_first
+from mmops.operators.reading.prepared import CumulativeSum, Prepared, Summation
 
 
 class Expression(Node):
@@ -46,13 +47,23 @@ class Expression(Node):
 
     _children: Sequence["Expression"]
 
-    @OnClassOnly
+    @dispatch.OnClassOnly
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
-        if method != "__call__" or keywords:
-            return NotImplemented
-        if (found := as_operator(ufunc, inputs, Expression)) is NotImplemented and ufunc.__name__ in BUILT_IN:
-            return Mapped.entrywise(built_in(ufunc.__name__, len(inputs)), *inputs)
-        return found
+        return dispatch.call_ufunc(ufunc, method, self, inputs, keywords)
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, keywords: Any) -> Any:
+        return dispatch.call(function, function.__name__, self, arguments, keywords)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return dispatch.as_numpy(self)
+
+    def __index__(self) -> int:
+        raise dispatch.no_value(self)
+
+    def __lt__(self, other: Any) -> bool:
+        raise dispatch.NoValue(f"{self!r} cannot be compared. {dispatch.advice('less')}")
+
+    __le__ = __gt__ = __ge__ = __lt__
 
     def __add__(self, other: Any) -> "Expression":
         return NotImplemented if _is_foreign(other) else Sum(self, wrap(other), 1)
@@ -138,6 +149,26 @@ class Expression(Node):
         """The same entries in C order, flat."""
         return self.reshape(-1)
 
+    flatten = ravel
+
+    def sum(self, axis: int | Sequence[int] | None = None, *, keepdims: bool = False) -> "Expression":
+        """The sum along an axis, or several, or by default all."""
+        axes = axes_of(axis, self, "sum")
+        kept = tuple(1 if k in axes else n for k, n in enumerate(self.shape))
+        shape = kept if keepdims else tuple(n for k, n in enumerate(self.shape) if k not in axes)
+        summed = self.reshape(shape) if kept == self.shape else Applied(Summation(self.shape, kept), self, shape)
+        return Spelled(summed, "sum", self, notation.axis_text(axis))
+
+    def mean(self, axis: int | Sequence[int] | None = None, *, keepdims: bool = False) -> "Expression":
+        """The mean along an axis, or several, or by default all."""
+        total = self.sum(axis, keepdims=keepdims)
+        return Spelled(total * (total.size / self.size), "mean", self, notation.axis_text(axis))
+
+    def cumsum(self, axis: int | None = None) -> "Expression":
+        """The cumulative sum along an axis, or by default of the flattened entries."""
+        shape, along = ((self.size,), 0) if axis is None else (self.shape, axis_of(axis, self, "cumsum"))
+        return Spelled(Applied(CumulativeSum(shape, along), self, shape), "cumsum", self, notation.axis_text(axis))
+
     def transpose(self, *axes: Any) -> "Expression":
         """The axes permuted, as by ``numpy.transpose``."""
         try:
@@ -186,7 +217,9 @@ class Expression(Node):
         """The entries of a node that holds no variable, from its children's."""
         raise NotImplementedError
 
-    def _penalise(self, penalty: Any, axis: int | None, weights: Any) -> Objective:
+    def _penalise(self, penalty: Any, axis: Any, weights: Any) -> Objective:
+        if isinstance(axis, tuple | list):
+            return Grouped(self, axes_of(axis, self, f"{penalty.registered_name}({self!r})")).term(penalty, weights)
         return Term.declare(penalty, self, axis, weights)
 
 
@@ -318,6 +351,46 @@ class Reshaped(Expression):
         return self._children[0]._written(names, depth)
 
 
+class Spelled(Reshaped):
+    """The child, printed as the call that made it from ``argument``, which lies under it along first children."""
+
+    def __init__(self, child: Expression, function: str, argument: Expression, options: str = "") -> None:
+        super().__init__(child, child.shape)
+        self.function, self.options, self.levels = function, options, 1
+        while child is not argument:
+            child, self.levels = child._children[0], self.levels + 1
+
+    def _write(self, names: Names, depth: int) -> Text:
+        argument: Expression = self
+        for _ in range(self.levels):
+            argument = argument._children[0]
+        return Text(f"{self.function}({argument._written(names, depth).words}{self.options})")
+
+
+class Grouped(Reshaped):
+    """The argument of a term with several ``axes``, which are merged into one where the first of them was."""
+
+    def __init__(self, e: Expression, axes: Shape) -> None:
+        self.axes, self.original, self.axis = axes, e.shape, min(axes, default=0)
+        rest = [k for k in range(e.ndim) if k not in axes]
+        self.order = (*rest[: self.axis], *axes, *rest[self.axis :])
+        shape = [e.shape[k] for k in rest]
+        shape.insert(self.axis, math.prod(e.shape[k] for k in axes))
+        in_order = self.order == tuple(range(e.ndim))
+        super().__init__(e if in_order else Taken(e, positions(e.shape).transpose(self.order), ""), tuple(shape))
+
+    def term(self, penalty: Any, weights: Any) -> Objective:
+        fields = {name: self._per_group(value) for name, value in penalty._fields().items()}
+        return Term.declare(dataclasses.replace(penalty, **fields), self, self.axis, self._per_group(weights))
+
+    def _per_group(self, value: Any) -> Any:
+        """Drop the axes that ``keepdims`` would leave in an array."""
+        shape = np.shape(value) if isinstance(value, list) else getattr(value, "shape", ())
+        if not self.axes or len(shape) != len(self.original) or any(shape[k] != 1 for k in self.axes):
+            return value
+        return np.squeeze(value, self.axes)
+
+
 class Entrywise(Expression):
     """The real part, imaginary part or conjugate of the child, or the reciprocal of a constant."""
 
@@ -415,6 +488,8 @@ def check_operand(linear: Any, child: Expression) -> None:
 
 
 def _lowered(operator: Any, dtype: np.dtype[Any], **layout: Any) -> LinearMap:
+    if isinstance(operator, Prepared):
+        return operator.lowered(dtype, False)
     # Loaded on demand, because the readers of pylops would slow `import mmops`.
     from mmops.operators.reading.checks import checked
 

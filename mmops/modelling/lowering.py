@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import DTypeLike
 from mmops.arrays import Array, Shape, as_array, complex_dtype, describe_bad, flat_over, is_complex, real_dtype
 from mmops.errors import ModelError
 from mmops.modelling import expressions as nodes
+from mmops.modelling.arranging import Joined
 from mmops.modelling.expressions import Expression
 from mmops.modelling.forms import Bilinear, Composition, Form, Source
 from mmops.modelling.graphs import walk
@@ -111,6 +113,8 @@ class Lowering:
             return self._product(node, *children)
         if isinstance(node, nodes.Mapped):
             return self._mapped(node, children)
+        if isinstance(node, Joined):
+            return joined(children, node.places, node.size)
         child = children[0]
         if isinstance(node, nodes.Applied):
             linear = self.operator(node.operator, child.dtype, node.before, node.after, node.on_right)
@@ -192,6 +196,25 @@ class Lowering:
             return _composed(rule.of_left(held, left.dtype, self.compiled), left, entrywise)
         held = _finite(_entries(left), shapes[0], "A constant factor")
         return _composed(rule.of_right(held, right.dtype, self.compiled), right, entrywise)
+
+
+def joined(forms: Sequence[Form], places: Sequence[Array], size: int) -> Form:
+    """Each form's entries at its own ``places`` among ``size``."""
+    dtype = np.result_type(*{form.dtype for form in forms})
+    offset = np.zeros(size, dtype)
+    maps: dict[Source, list[LinearMap]] = defaultdict(list)
+    rows: dict[Source, list[Array]] = defaultdict(list)
+    for form, own in zip(forms, places, strict=True):
+        if form.offset is not None:
+            offset[own] = form.offset
+        for linear, source in form.parts:
+            maps[source].append(_widened(linear, dtype))
+            rows[source].append(own)
+    parts = tuple(
+        (build.compose(build.scatter(np.concatenate(rows[source]), size, dtype), build.vstack(stack)), source)
+        for source, stack in maps.items()
+    )
+    return Form(size, dtype, parts, offset if offset.any() else None, max(form.depth for form in forms))
 
 
 def _map_depth(form: Form) -> int:

@@ -56,3 +56,7 @@ def key_text(key: Any) -> str:
         ends = ":".join("" if end is None else str(end) for end in (key.start, key.stop))
         return ends if key.step is None else f"{ends}:{key.step}"
     return str(key) if key is None or isinstance(key, int | np.integer) else "…"
+
+
+def axis_text(axis: Any) -> str:
+    return "" if axis is None else f", axis={axis}"

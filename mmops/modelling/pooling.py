@@ -10,11 +10,10 @@ import numpy as np
 from mmops.arrays import flat_over, real_dtype
 from mmops.errors import ModelError
 from mmops.evidence import Evidence
-from mmops.modelling.forms import Form, Source
+from mmops.modelling.forms import Form
+from mmops.modelling.lowering import joined
 from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
 from mmops.modelling.symbols import Variable
-from mmops.operators import build
-from mmops.operators.base import LinearMap
 from mmops.penalties.prox.entrywise import Entrywise
 from mmops.penalties.smooth.fields import numeric_fields
 from mmops.penalties.smooth.separable import SeparableEvaluator
@@ -43,13 +42,13 @@ def _pooled(model: Model, terms: list[T], factors: set[Variable]) -> list[T]:
         kinds[_kind(term) if small and _can_pool(term) else id(term)].append(term)
     found = []
     for alike in kinds.values():
-        joined = _joined(alike) if len(alike) >= FEWEST_POOLED else None
-        if not (joined and _can_pool(joined)):
+        whole = _joined(alike) if len(alike) >= FEWEST_POOLED else None
+        if not (whole and _can_pool(whole)):
             found += alike
             continue
-        found.append(joined)
+        found.append(whole)
         for term, stop in zip(alike, itertools.accumulate(term.form.size for term in alike), strict=True):
-            model.moved[id(term)] = term, joined, slice(stop - term.form.size, stop)
+            model.moved[id(term)] = term, whole, slice(stop - term.form.size, stop)
     return found
 
 
@@ -112,19 +111,5 @@ def _entrywise_fields(terms: list[T]) -> dict[str, Any]:
 
 
 def _stacked(forms: list[Form]) -> Form:
-    dtype, size = forms[0].dtype, sum(form.size for form in forms)
-    offset, start = np.zeros(size, dtype), 0
-    maps: dict[Source, list[LinearMap]] = defaultdict(list)
-    rows: dict[Source, list[Any]] = defaultdict(list)
-    for form in forms:
-        if form.offset is not None:
-            offset[start : start + form.size] = form.offset
-        for linear, source in form.parts:
-            maps[source].append(linear)
-            rows[source].append(np.arange(start, start + form.size))
-        start += form.size
-    parts = tuple(
-        (build.compose(build.scatter(np.concatenate(rows[source]), size, dtype), build.vstack(stack)), source)
-        for source, stack in maps.items()
-    )
-    return Form(size, dtype, parts, offset if offset.any() else None, max(form.depth for form in forms))
+    ends = list(itertools.accumulate((form.size for form in forms), initial=0))
+    return joined(forms, [np.arange(*span) for span in itertools.pairwise(ends)], ends[-1])

@@ -1,6 +1,7 @@
 """The shapes of entrywise combinations, and the flat positions that an index picks."""
 
 import math
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -31,6 +32,22 @@ def broadcast_shape(operands: Sequence[Any], verb: str) -> Shape:
             f"If it is meant, write .broadcast_to({shape})."
         )
     return shape
+
+
+def axis_of(axis: Any, e: Any, what: str) -> int:
+    """One axis of ``e``, counted from the front."""
+    if not isinstance(axis, numbers.Integral) or not -e.ndim <= int(axis) < e.ndim:
+        raise ModelError(f"{what}: axis={axis!r} is not an axis of an expression of shape {e.shape}.")
+    return int(axis) % int(e.ndim)
+
+
+def axes_of(axes: Any, e: Any, what: str) -> Shape:
+    """One axis or several, in order. None stands for all."""
+    given = range(e.ndim) if axes is None else axes if np.iterable(axes) else [axes]
+    found = sorted(axis_of(axis, e, what) for axis in given)
+    if len(set(found)) < len(found):
+        raise ModelError(f"{what}: {axes!r} names an axis twice.")
+    return tuple(found)
 
 
 def flat_positions(shape: Shape, key: Any) -> Array:

@@ -15,6 +15,7 @@ from mmops.foreign import is_distributed_array
 from mmops.modelling.chain import Chain
 from mmops.modelling.nodes import Names, Node
 from mmops.modelling.notation import Binding
+from mmops.modelling.shapes import axis_of
 from mmops.operators.reading.interop import parts_first
 from mmops.penalties.base import Penalty
 
@@ -37,9 +38,7 @@ class Term(Generic[E]):
     def declare(penalty: Penalty, argument: Node, axis: int | None, weights: Any) -> "Objective":
         label = f"{penalty.registered_name}({argument!r})"
         if axis is not None:
-            if not isinstance(axis, numbers.Integral) or not -argument.ndim <= axis < argument.ndim:
-                raise ModelError(f"{label}: axis={axis!r} is not an axis of an expression of shape {argument.shape}.")
-            axis = int(axis) % argument.ndim
+            axis = axis_of(axis, argument, label)
         try:
             # Distributed data is checked in the solve, where an error can be raised on every rank.
             if not any(is_distributed_array(current(value)) for value in penalty._fields().values()):
@@ -60,7 +59,8 @@ class Term(Generic[E]):
                 arguments.append(f"{name}={float(value):g}")
             elif name in ("lower", "upper"):
                 arguments.append(f"{name}=…")
-        arguments += [f"axis={self.axis}"] * (self.axis is not None) + ["weights=…"] * (self.weights is not None)
+        axis = getattr(self.argument, "axes", self.axis)
+        arguments += [f"axis={axis}"] * (axis is not None) + ["weights=…"] * (self.weights is not None)
         front = [f"{self.scale:g}"] * (self.scale != 1) + [
             factor._written(names, 3).within(Binding.PRODUCT) for factor in self.factors
         ]

@@ -65,11 +65,13 @@ def _taps(linear: LinearMap, grid: Shape, size: int) -> list[Tap] | None:
     return _product(linear, grid) if isinstance(linear, Product) else None
 
 
-def _whole_bands(places: indexing.Places, size: int) -> range | None:
+def _whole_bands(places: indexing.Places, size: int) -> list[int] | None:
     key = places.key
-    if isinstance(key, slice) and places.contiguous and key.start % size == 0:
-        return range(key.start // size, key.stop // size)
-    return None
+    if isinstance(key, slice):
+        return list(range(key.start // size, key.stop // size)) if places.contiguous and key.start % size == 0 else None
+    starts = key[::size]
+    whole = not (starts % size).any() and (key.reshape(-1, size) == starts[:, None] + np.arange(size)).all()
+    return (starts // size).tolist() if whole else None
 
 
 def _differences(linear: Differences, grid: Shape) -> list[Tap] | None:

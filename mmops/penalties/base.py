@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar, dataclass_transform
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from mmops.arrays import Array, Shape, Weights, as_array, current, flat_over
 from mmops.errors import ModelError
 
 P = TypeVar("P", bound="Penalty")
+# The axis or axes along which entries form a group.
+Axes: TypeAlias = int | tuple[int, ...] | None
 
 _REGISTRY: dict[str, type["Penalty"]] = {}
 
@@ -42,7 +44,7 @@ class Penalty:
     # The methods that define the function. What a class says of it may not hold once a subclass overrides one.
     _definitions: ClassVar[tuple[str, ...]] = ()
 
-    def __call__(self, expression: Any, *, axis: int | None = None, weights: Any = None) -> Any:
+    def __call__(self, expression: Any, *, axis: Axes = None, weights: Any = None) -> Any:
         if "registered_name" not in vars(type(self)):
             raise ModelError(f'{type(self).__name__} is not registered; put @mm.register("a_name") above the class.')
         if hasattr(expression, "_terms"):

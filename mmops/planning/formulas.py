@@ -93,7 +93,8 @@ def _summand(term: Term, names: Names) -> Summand:
         not by_formula and is_current(penalty, "_latex") and penalty._latex()
     ) or f"{latex_text(penalty.registered_name)}(t)"
     argument = latex_text(term.argument._text(names))
-    return Summand(weight, function, argument, term.axis, term.weights is not None, settings, pending)
+    axis = getattr(term.argument, "axes", term.axis)
+    return Summand(weight, function, argument, axis, term.weights is not None, settings, pending)
 
 
 def _row(summand: Summand) -> str:

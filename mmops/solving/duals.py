@@ -14,9 +14,10 @@ from mmops.majorants.block import Piece
 from mmops.majorants.local import LocalModel
 from mmops.majorants.point import Point
 from mmops.majorants.terms import TermState
+from mmops.modelling.expressions import Grouped
 from mmops.modelling.model import CompositeTerm
 from mmops.modelling.symbols import Variable
-from mmops.modelling.terms import Objective
+from mmops.modelling.terms import Objective, Term
 from mmops.operators.facts.probes import length
 from mmops.penalties.derived import Rotated
 from mmops.penalties.prox.fusion import Placed
@@ -63,13 +64,20 @@ class _Entry:
     shape: Shape
     share: float
     source: Array | tuple[FusedTerms, int]
-    entries: slice | None = None
+    entries: slice | Array | None = None
     penalty: Any = None
     argument: Any = None
+    # The order in which the flat array runs over the axes, where a term merged some of them.
+    order: Shape | None = None
+
+    def flat(self) -> Array:
+        flat = self.source[0].duals[self.source[1]] if isinstance(self.source, tuple) else self.source
+        return np.asarray(self.share * (flat if self.entries is None else flat[self.entries]))
 
     def dual(self) -> Array:
-        flat = self.source[0].duals[self.source[1]] if isinstance(self.source, tuple) else self.source
-        return np.asarray(self.share * flat[self.entries or slice(None)]).reshape(self.shape)
+        if self.order is None:
+            return self.flat().reshape(self.shape)
+        return self.flat().reshape([self.shape[k] for k in self.order]).transpose(np.argsort(self.order))
 
 
 class Duals:
@@ -95,14 +103,15 @@ class Duals:
             if source is None:  # The term is a constant, or has no weight.
                 source, share = np.broadcast_to(np.zeros((), model.precision), term.argument.size), 0.0
             references = weakref.ref(term.penalty), weakref.ref(term.argument)
-            self._entries.append(_Entry(label, term.argument.shape, share, source, entries, *references))
+            order = term.argument.order if isinstance(term.argument, Grouped) else None
+            self._entries.append(_Entry(label, _shape(term), share, source, entries, *references, order))
 
     def of(self, objective: Any) -> Array:
         """The dual of the one term in ``objective``, which is recognised by identity, or else by how it prints."""
         if not isinstance(objective, Objective) or len(objective._terms) != 1:
             raise ModelError(f"dual takes one term of the objective, such as 0.1 * mm.l1(x), not {objective!r}.")
         term, label = objective._terms[0], objective._terms[0].text(self._names)
-        alike = [entry for entry in self._entries if entry.label == label and entry.shape == term.argument.shape]
+        alike = [entry for entry in self._entries if entry.label == label and entry.shape == _shape(term)]
         same = [entry for entry in self._entries if entry.penalty and entry.penalty() is term.penalty]
         same = [entry for entry in same if entry.argument() is term.argument]
         if same:
@@ -115,11 +124,16 @@ class Duals:
 
     def written(self, position: int) -> Array:
         """The flat dual of the term at this position in the objective."""
-        return self._entries[position].dual().ravel()
+        return self._entries[position].flat()
 
     def __getstate__(self) -> dict[str, Any]:
-        entries = [_Entry(entry.label, entry.shape, 1.0, entry.dual().ravel()) for entry in self._entries]
+        entries = [_Entry(entry.label, entry.shape, 1.0, entry.flat(), order=entry.order) for entry in self._entries]
         return {"_names": self._names, "_entries": entries}
+
+
+def _shape(term: Term) -> Shape:
+    """The shape of the argument as it was written."""
+    return term.argument.original if isinstance(term.argument, Grouped) else tuple(term.argument.shape)
 
 
 def _gradient(point: Point, steps: Sequence[Step], duals: dict[CompositeTerm, Array], variable: Variable) -> Array:

@@ -51,6 +51,8 @@ def outline(linear: LinearMap) -> Outline:
         return _repeated_outline(outline(linear.inner), linear.before, linear.after)
     if isinstance(linear, StoredMatrix):
         return _repeated_outline(_stored_outline(linear.matrix), linear.before, linear.after)
+    if isinstance(linear, indexing.Scatter) and not linear.places.distinct:
+        return _sparse_outline(linear.columns, linear.places.repeats[1] - 1)
     if isinstance(linear, entrywise.Zero | entrywise.Diagonal | entrywise.Part | indexing.Move):
         return _sparse_outline(0 if isinstance(linear, entrywise.Zero) else linear.rows, 0)
     if isinstance(linear, Differences):

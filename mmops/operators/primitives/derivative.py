@@ -61,6 +61,13 @@ def gradient(
     return Gradient(shape, kind, bool(edge), tuple(map(_spacing, sampling)), input_dtype, compiled)
 
 
+def forward_difference(shape: Shape, axis: int, degree: int, input_dtype: DTypeLike, compiled: bool) -> "Differences":
+    """``numpy.diff``, followed by ``degree`` zeros."""
+    size = min(shape[axis], 2 * degree + _TEMPLATE_SIZE)
+    template = np.pad(np.diff(np.eye(size), degree, axis=0), ((0, degree), (0, 0)))
+    return Differences(shape, ((axis, template),), f"forward difference of order {degree}", input_dtype, compiled)
+
+
 def _spacing(sampling: float) -> float:
     if not np.isfinite(sampling) or sampling == 0:
         raise ModelError(f"A derivative's sampling must be finite and nonzero, not {sampling}.")

@@ -31,10 +31,21 @@ def wavelet(
 
 
 class Wavelet(LinearMap):
-    """Mallat's algorithm: each level filters the previous level's approximation coefficients along each axis."""
+    """Mallat's algorithm: each level filters the previous level's approximation coefficients along each axis.
+
+    Of an odd length, the first entry is not filtered and counts among the approximations. With ``orthogonal``, the
+    tabulated filters are corrected to be so to rounding.
+    """
 
     def __init__(
-        self, shape: Shape, axes: Sequence[int], name: str, level: int, input_dtype: DTypeLike, compiled: bool
+        self,
+        shape: Shape,
+        axes: Sequence[int],
+        name: str,
+        level: int,
+        input_dtype: DTypeLike,
+        compiled: bool,
+        orthogonal: bool = False,
     ) -> None:
         import pywt
 
@@ -42,12 +53,16 @@ class Wavelet(LinearMap):
         self.shape, self.axes = tuple(int(n) for n in shape), tuple(sorted(int(axis) % len(shape) for axis in axes))
         self.name, self.level, self.compiled = name, level, compiled
         self.filters = np.array(pywt.Wavelet(name).filter_bank[:2])
+        if orthogonal:
+            self.filters = _orthogonalised(self.filters)
         # Band b at i is Σₖ filters[b, k] x[2 (i + shifts[k]) + phases[k]].
         self.shifts, self.phases = np.divmod(self.filters.shape[1] // 2 - np.arange(self.filters.shape[1]), 2)
         self.steps = [
-            (tuple(n >> depth if a in self.axes else n for a, n in enumerate(self.shape)), axis)
+            (corner, axis)
             for depth in range(level)
+            for corner in [tuple(-(-n >> depth) if a in self.axes else n for a, n in enumerate(self.shape))]
             for axis in self.axes
+            if corner[axis] > 1
         ]
 
     def _step_cost(self, corner: Shape) -> float:
@@ -58,7 +73,7 @@ class Wavelet(LinearMap):
         channels, last = 2 if is_complex(self.input_dtype) else 1, self.axes[-1]
         strides = [channels * math.prod(self.shape[a + 1 :]) for a in range(len(corner))]
         run = strides[last] * (1 if axis == last else corner[last])
-        bases = np.zeros(1, np.intp)
+        bases = np.full(1, corner[axis] % 2 * strides[axis], np.intp)
         for other in range(last):
             if other != axis:
                 bases = (bases[:, None] + np.arange(corner[other]) * strides[other]).ravel()
@@ -87,13 +102,18 @@ class Wavelet(LinearMap):
     def apply(self, x: Array, out: Array, add: bool) -> None:
         if add or not self.steps:
             store(self.forward(x) if self.steps else x, out, add)
-        elif not (self.compiled and _filter_strips(self._analysis, as_real(x), as_real(out))):
+            return
+        corner, axis = self.steps[0]
+        if corner[axis] % 2:
+            first = (slice(None),) * axis + (0,)
+            out.reshape(self.shape)[first] = x.reshape(self.shape)[first]
+        if not (self.compiled and _filter_strips(self._analysis, as_real(x), as_real(out))):
             import pywt
 
             out[:] = x
             for corner, axis in self.steps:
-                block = out.reshape(self.shape)[tuple(map(slice, corner))]
-                np.concatenate(pywt.dwt(block, self.name, "periodization", axis), axis, out=block)
+                block = self._block(out, corner, axis)
+                np.concatenate(pywt.dwt(block, self._bank(), "periodization", axis), axis, out=block)
 
     def apply_adjoint(self, y: Array, out: Array, add: bool) -> None:
         if add:
@@ -103,10 +123,19 @@ class Wavelet(LinearMap):
         if not (self.compiled and _filter_strips(self._synthesis, as_real(out), as_real(out))):
             import pywt
 
-            transposed = pywt.Wavelet(filter_bank=[*self.filters.tolist(), *self.filters[:, ::-1].tolist()])
             for corner, axis in reversed(self.steps):
-                block = out.reshape(self.shape)[tuple(map(slice, corner))]
-                block[...] = pywt.idwt(*np.split(block, 2, axis), transposed, "periodization", axis)
+                block = self._block(out, corner, axis)
+                block[...] = pywt.idwt(*np.split(block, 2, axis), self._bank(), "periodization", axis)
+
+    def _block(self, flat: Array, corner: Shape, axis: int) -> Array:
+        """The entries that one step filters."""
+        return flat.reshape(self.shape)[tuple(slice(n % 2 * (a == axis), n) for a, n in enumerate(corner))]
+
+    def _bank(self) -> Any:
+        """The filters, with their transposes for the synthesis."""
+        import pywt
+
+        return pywt.Wavelet(filter_bank=[*self.filters.tolist(), *self.filters[:, ::-1].tolist()])
 
     def describe(self) -> str:
         return f"{self.level}-level {self.name} wavelet transform"
@@ -154,6 +183,15 @@ class Wavelet(LinearMap):
 
     def gram_diagonal(self, weights: Weights) -> Weights:
         return float(np.mean(weights))
+
+
+def _orthogonalised(filters: Array) -> Array:
+    """One Gauss-Newton step on Σₖ hₖ hₖ₊₂ₘ = δₘ. The tables of the symlets have only about twelve digits."""
+    low, count = filters[0], filters.shape[1]
+    shifts = np.array([np.eye(count, k=k) + np.eye(count, k=-k) for k in range(0, count, 2)]) @ low
+    low = low - np.linalg.lstsq(shifts, shifts @ low / 2 - np.eye(count // 2)[0], rcond=1e-7)[0]
+    high = low[::-1] * (-1.0) ** np.arange(count)
+    return np.array([low, high * np.sign(high @ filters[1])])
 
 
 def _filter_strips(steps: list[tuple[Any, ...]], x: Array, out: Array) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mmops.arrays import fit_shape
 from mmops.errors import ModelError
-from mmops.penalties.base import Layout, register
+from mmops.penalties.base import Axes, Layout, register
 from mmops.penalties.evaluators import ProxEvaluator
 from mmops.penalties.prox.builtin import BuiltIn
 from mmops.penalties.prox.profiles import Values
@@ -128,14 +128,14 @@ class Simplex(BuiltIn):
         return r"\iota_{\Delta}(t)"
 
 
-def simplex(e: Any, axis: int | None = None) -> Any:
+def simplex(e: Any, axis: Axes = None) -> Any:
     """The constraint t ≥ 0 and Σ t = 1 on a real expression.
 
     Parameters
     ----------
     e : expression
         The argument t.
-    axis : int, optional
+    axis : int or tuple of int, optional
         Make each sum along this axis 1, instead of the sum of all entries.
 
     Examples

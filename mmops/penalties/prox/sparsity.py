@@ -3,7 +3,7 @@
 from typing import Any, ClassVar, Self
 
 from mmops.errors import ModelError
-from mmops.penalties.base import Layout, register
+from mmops.penalties.base import Axes, Layout, register
 from mmops.penalties.evaluators import ProxEvaluator
 from mmops.penalties.prox import profiles
 from mmops.penalties.prox.builtin import BuiltIn
@@ -50,14 +50,14 @@ class L1(ScalarPenalty):
         return r"\sum |t|"
 
 
-def l1(e: Any, *, axis: int | None = None, weights: Any = None) -> Any:
+def l1(e: Any, *, axis: Axes = None, weights: Any = None) -> Any:
     """The ℓ1 norm, Σ |t|.
 
     Parameters
     ----------
     e : expression
         The argument t.
-    axis : int, optional
+    axis : int or tuple of int, optional
         Take |t| to be the Euclidean norm along this axis.
     weights : array, optional
         A nonnegative factor for each entry, or each group.
@@ -90,14 +90,14 @@ class L21(ScalarPenalty):
         return r"\sum \|t\|_2"
 
 
-def l21(e: Any, axis: int | None, *, weights: Any = None) -> Any:
+def l21(e: Any, axis: Axes, *, weights: Any = None) -> Any:
     """The group norm, Σ ‖t‖₂, with each Euclidean norm taken along ``axis``.
 
     Parameters
     ----------
     e : expression
         The argument t.
-    axis : int or None
+    axis : int, tuple of int or None
         The axis along which entries form a group. None makes one group of them all.
     weights : array, optional
         A nonnegative factor for each group.
@@ -121,14 +121,14 @@ class L0(ScalarPenalty):
         return r"\|t\|_0"
 
 
-def l0(e: Any, *, axis: int | None = None, weights: Any = None) -> Any:
+def l0(e: Any, *, axis: Axes = None, weights: Any = None) -> Any:
     """The number of entries with t ≠ 0. It is not convex.
 
     Parameters
     ----------
     e : expression
         The argument t.
-    axis : int, optional
+    axis : int or tuple of int, optional
         Take |t| to be the Euclidean norm along this axis.
     weights : array, optional
         A nonnegative factor for each entry, or each group.
@@ -167,7 +167,7 @@ class Power(ScalarPenalty):
         return r"\sum |t|^p"
 
 
-def power(e: Any, p: Any, *, axis: int | None = None, weights: Any = None) -> Any:
+def power(e: Any, p: Any, *, axis: Axes = None, weights: Any = None) -> Any:
     """A power of the moduli, Σ |t|ᵖ. It is convex for p ≥ 1.
 
     Parameters
@@ -176,7 +176,7 @@ def power(e: Any, p: Any, *, axis: int | None = None, weights: Any = None) -> An
         The argument t.
     p : float, array or Parameter
         The exponent, above 0.
-    axis : int, optional
+    axis : int or tuple of int, optional
         Take |t| to be the Euclidean norm along this axis.
     weights : array, optional
         A nonnegative factor for each entry, or each group.
@@ -212,7 +212,7 @@ class MinimaxConcave(ScalarPenalty):
         return r"\sum \int_0^{|t|} (\lambda - s/\gamma)_+ \, ds"
 
 
-def mcp(e: Any, lam: Any, gamma: Any = 3.0, *, axis: int | None = None, weights: Any = None) -> Any:
+def mcp(e: Any, lam: Any, gamma: Any = 3.0, *, axis: Axes = None, weights: Any = None) -> Any:
     """The minimax concave penalty: Σ λ|t| − |t|²/(2γ) up to |t| = γλ, and γλ²/2 beyond.
 
     From Zhang, "Nearly unbiased variable selection under minimax concave penalty". It is not convex.
@@ -225,7 +225,7 @@ def mcp(e: Any, lam: Any, gamma: Any = 3.0, *, axis: int | None = None, weights:
         The slope λ at zero, at least 0.
     gamma : float, array or Parameter
         γ, above 0. The larger it is, the closer the penalty comes to λ|t|.
-    axis : int, optional
+    axis : int or tuple of int, optional
         Take |t| to be the Euclidean norm along this axis.
     weights : array, optional
         A nonnegative factor for each entry, or each group.
@@ -261,7 +261,7 @@ class Scad(ScalarPenalty):
         return r"\sum \int_0^{|t|} \min\left(\lambda, \frac{(a\lambda - s)_+}{a - 1}\right) ds"
 
 
-def scad(e: Any, lam: Any, a: Any = 3.7, *, axis: int | None = None, weights: Any = None) -> Any:
+def scad(e: Any, lam: Any, a: Any = 3.7, *, axis: Axes = None, weights: Any = None) -> Any:
     """The smoothly clipped absolute deviation. It is not convex.
 
     Each entry adds λ|t| up to |t| = λ, then (2aλ|t| − |t|² − λ²)/(2(a − 1)) up to aλ, and (a + 1)λ²/2 beyond.
@@ -275,7 +275,7 @@ def scad(e: Any, lam: Any, a: Any = 3.7, *, axis: int | None = None, weights: An
         The slope λ at zero, at least 0.
     a : float, array or Parameter
         Where the penalty levels off, in units of λ; above 1.
-    axis : int, optional
+    axis : int or tuple of int, optional
         Take |t| to be the Euclidean norm along this axis.
     weights : array, optional
         A nonnegative factor for each entry, or each group.
@@ -310,7 +310,7 @@ class LogSum(ScalarPenalty):
         return r"\sum \log(1 + |t|/\epsilon)"
 
 
-def log_sum(e: Any, epsilon: Any, *, axis: int | None = None, weights: Any = None) -> Any:
+def log_sum(e: Any, epsilon: Any, *, axis: Axes = None, weights: Any = None) -> Any:
     """The log-sum penalty, Σ log(1 + |t|/ε). It is not convex.
 
     Parameters
@@ -319,7 +319,7 @@ def log_sum(e: Any, epsilon: Any, *, axis: int | None = None, weights: Any = Non
         The argument t.
     epsilon : float, array or Parameter
         ε, above 0.
-    axis : int, optional
+    axis : int or tuple of int, optional
         Take |t| to be the Euclidean norm along this axis.
     weights : array, optional
         A nonnegative factor for each entry, or each group.

@@ -3,7 +3,7 @@
 from typing import Any
 
 from mmops.errors import ModelError
-from mmops.penalties.base import register
+from mmops.penalties.base import Axes, register
 from mmops.penalties.dual_domains import Intervals
 from mmops.penalties.smooth import conjugates
 from mmops.penalties.smooth.base import SmoothPenalty
@@ -21,14 +21,14 @@ class LeastSquares(SmoothPenalty):
         return t**2 / 2
 
 
-def least_squares(e: Any, *, axis: int | None = None, weights: Any = None, covariance: Any = None) -> Any:
+def least_squares(e: Any, *, axis: Axes = None, weights: Any = None, covariance: Any = None) -> Any:
     """Least squares: Σ ½ |t|², or ½ tᴴC⁻¹t with a covariance.
 
     Parameters
     ----------
     e : expression
         The argument t, real or complex.
-    axis : int, optional
+    axis : int or tuple of int, optional
         Take |t| as the Euclidean norm along this axis.
     weights : array, optional
         A nonnegative factor for each entry or group.
@@ -70,7 +70,7 @@ class Huber(SmoothPenalty):
         return ClosedForm(Intervals(-delta, delta), conjugates.of_huber)
 
 
-def huber(e: Any, delta: Any, *, axis: int | None = None, weights: Any = None) -> Any:
+def huber(e: Any, delta: Any, *, axis: Axes = None, weights: Any = None) -> Any:
     """Huber's loss: Σ ½ |t|² up to |t| = δ, then δ (|t| − δ/2).
 
     Parameters
@@ -79,7 +79,7 @@ def huber(e: Any, delta: Any, *, axis: int | None = None, weights: Any = None) -
         The argument t, real or complex.
     delta : float or array
         The positive scale δ at which the penalty stops being quadratic.
-    axis : int, optional
+    axis : int or tuple of int, optional
         Take |t| as the Euclidean norm along this axis.
     weights : array, optional
         A nonnegative factor for each entry or group.
@@ -110,7 +110,7 @@ class Hyperbolic(SmoothPenalty):
         return ClosedForm(Intervals(-1.0, 1.0), conjugates.of_hyperbolic, (fields[0],))
 
 
-def hyperbolic(e: Any, delta: Any, *, axis: int | None = None, weights: Any = None) -> Any:
+def hyperbolic(e: Any, delta: Any, *, axis: Axes = None, weights: Any = None) -> Any:
     """A smoothed absolute value: Σ √(|t|² + δ²) − δ.
 
     Parameters
@@ -119,7 +119,7 @@ def hyperbolic(e: Any, delta: Any, *, axis: int | None = None, weights: Any = No
         The argument t, real or complex.
     delta : float or array
         The positive scale δ at which the penalty stops being quadratic.
-    axis : int, optional
+    axis : int or tuple of int, optional
         Take |t| as the Euclidean norm along this axis.
     weights : array, optional
         A nonnegative factor for each entry or group.
@@ -151,7 +151,7 @@ class LogCosh(SmoothPenalty):
         return ClosedForm(Intervals(-delta, delta), conjugates.of_log_cosh, (delta,))
 
 
-def log_cosh(e: Any, delta: Any = 1.0, *, axis: int | None = None, weights: Any = None) -> Any:
+def log_cosh(e: Any, delta: Any = 1.0, *, axis: Axes = None, weights: Any = None) -> Any:
     """The log-cosh loss: Σ δ² log cosh(|t|/δ).
 
     Parameters
@@ -160,7 +160,7 @@ def log_cosh(e: Any, delta: Any = 1.0, *, axis: int | None = None, weights: Any 
         The argument t, real or complex.
     delta : float or array
         The positive scale δ at which the penalty stops being quadratic.
-    axis : int, optional
+    axis : int or tuple of int, optional
         Take |t| as the Euclidean norm along this axis.
     weights : array, optional
         A nonnegative factor for each entry or group.
@@ -192,7 +192,7 @@ class Fair(SmoothPenalty):
         return ClosedForm(Intervals(-delta, delta, is_open=True), conjugates.of_fair, (delta,))
 
 
-def fair(e: Any, delta: Any, *, axis: int | None = None, weights: Any = None) -> Any:
+def fair(e: Any, delta: Any, *, axis: Axes = None, weights: Any = None) -> Any:
     """Fair's loss: Σ δ² (|t|/δ − log(1 + |t|/δ)).
 
     Parameters
@@ -201,7 +201,7 @@ def fair(e: Any, delta: Any, *, axis: int | None = None, weights: Any = None) ->
         The argument t, real or complex.
     delta : float or array
         The positive scale δ at which the penalty stops being quadratic.
-    axis : int, optional
+    axis : int or tuple of int, optional
         Take |t| as the Euclidean norm along this axis.
     weights : array, optional
         A nonnegative factor for each entry or group.

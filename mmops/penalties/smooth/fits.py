@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mmops.errors import ModelError
-from mmops.penalties.base import Layout, register
+from mmops.penalties.base import Axes, Layout, register
 from mmops.penalties.dual_domains import Intervals
 from mmops.penalties.evaluators import SmoothEvaluator
 from mmops.penalties.smooth import conjugates
@@ -155,7 +155,7 @@ class ModulusFit(SmoothPenalty):
         return (t**2 + self.moduli**2) / 2 - self.moduli * sympy.sqrt(t**2 + self.delta**2)
 
 
-def modulus_fit(e: Any, moduli: Any, delta: Any, *, axis: int | None = None, weights: Any = None) -> Any:
+def modulus_fit(e: Any, moduli: Any, delta: Any, *, axis: Axes = None, weights: Any = None) -> Any:
     """A smoothed fit to measured moduli: Σ ½ (|t|² + z²) − z √(|t|² + δ²).
 
     Parameters
@@ -166,7 +166,7 @@ def modulus_fit(e: Any, moduli: Any, delta: Any, *, axis: int | None = None, wei
         The nonnegative measurements z of |t|.
     delta : float or array
         The positive smoothing δ.
-    axis : int, optional
+    axis : int or tuple of int, optional
         Take |t| as the Euclidean norm along this axis.
     weights : array, optional
         A nonnegative factor for each entry or group.

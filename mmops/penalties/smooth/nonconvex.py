@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mmops.penalties.base import register
+from mmops.penalties.base import Axes, register
 from mmops.penalties.smooth.base import SmoothPenalty
 from mmops.penalties.smooth.fields import require, require_positive
 
@@ -22,7 +22,7 @@ class Cauchy(SmoothPenalty):
         return sympy.log(1 + t**2 / self.delta**2)
 
 
-def cauchy(e: Any, delta: Any, *, axis: int | None = None, weights: Any = None) -> Any:
+def cauchy(e: Any, delta: Any, *, axis: Axes = None, weights: Any = None) -> Any:
     """The Cauchy loss: Σ log(1 + |t|²/δ²).
 
     Parameters
@@ -31,7 +31,7 @@ def cauchy(e: Any, delta: Any, *, axis: int | None = None, weights: Any = None) 
         The argument t, real or complex.
     delta : float or array
         The positive scale δ at which the penalty stops being quadratic.
-    axis : int, optional
+    axis : int or tuple of int, optional
         Take |t| as the Euclidean norm along this axis.
     weights : array, optional
         A nonnegative factor for each entry or group.
@@ -57,7 +57,7 @@ class GemanMcClure(SmoothPenalty):
         return t**2 / (t**2 + 2 * self.delta**2)
 
 
-def geman_mcclure(e: Any, delta: Any, *, axis: int | None = None, weights: Any = None) -> Any:
+def geman_mcclure(e: Any, delta: Any, *, axis: Axes = None, weights: Any = None) -> Any:
     """Geman and McClure's bounded loss: Σ |t|² / (|t|² + 2δ²).
 
     Parameters
@@ -66,7 +66,7 @@ def geman_mcclure(e: Any, delta: Any, *, axis: int | None = None, weights: Any =
         The argument t, real or complex.
     delta : float or array
         The positive scale δ at which the penalty stops being quadratic.
-    axis : int, optional
+    axis : int or tuple of int, optional
         Take |t| as the Euclidean norm along this axis.
     weights : array, optional
         A nonnegative factor for each entry or group.
@@ -94,7 +94,7 @@ class Welsch(SmoothPenalty):
         return 1 - sympy.exp(-(t**2) / (2 * self.delta**2))
 
 
-def welsch(e: Any, delta: Any, *, axis: int | None = None, weights: Any = None) -> Any:
+def welsch(e: Any, delta: Any, *, axis: Axes = None, weights: Any = None) -> Any:
     """Welsch's bounded loss: Σ 1 − exp(−|t|²/(2δ²)).
 
     Parameters
@@ -103,7 +103,7 @@ def welsch(e: Any, delta: Any, *, axis: int | None = None, weights: Any = None) 
         The argument t, real or complex.
     delta : float or array
         The positive scale δ at which the penalty stops being quadratic.
-    axis : int, optional
+    axis : int or tuple of int, optional
         Take |t| as the Euclidean norm along this axis.
     weights : array, optional
         A nonnegative factor for each entry or group.
@@ -132,7 +132,7 @@ class Tukey(SmoothPenalty):
         return self.delta**2 / 6 * sympy.Piecewise((inside, abs(t) <= self.delta), (1, True))
 
 
-def tukey(e: Any, delta: Any, *, axis: int | None = None, weights: Any = None) -> Any:
+def tukey(e: Any, delta: Any, *, axis: Axes = None, weights: Any = None) -> Any:
     """Tukey's biweight: Σ δ²/6 · (1 − (1 − |t|²/δ²)³) up to |t| = δ, then δ²/6.
 
     Parameters
@@ -141,7 +141,7 @@ def tukey(e: Any, delta: Any, *, axis: int | None = None, weights: Any = None) -
         The argument t, real or complex.
     delta : float or array
         The positive scale δ at which the penalty stops being quadratic.
-    axis : int, optional
+    axis : int or tuple of int, optional
         Take |t| as the Euclidean norm along this axis.
     weights : array, optional
         A nonnegative factor for each entry or group.
@@ -169,7 +169,7 @@ class SmoothLp(SmoothPenalty):
         return (t**2 + self.delta**2) ** (self.p / 2) - self.delta**self.p
 
 
-def smooth_lp(e: Any, p: Any, delta: Any, *, axis: int | None = None, weights: Any = None) -> Any:
+def smooth_lp(e: Any, p: Any, delta: Any, *, axis: Axes = None, weights: Any = None) -> Any:
     """A smoothed power: Σ (|t|² + δ²)^(p/2) − δᵖ.
 
     Parameters
@@ -180,7 +180,7 @@ def smooth_lp(e: Any, p: Any, delta: Any, *, axis: int | None = None, weights: A
         The exponent, in (0, 2]. The penalty is convex from p = 1.
     delta : float or array
         The positive scale δ at which the penalty stops being quadratic.
-    axis : int, optional
+    axis : int or tuple of int, optional
         Take |t| as the Euclidean norm along this axis.
     weights : array, optional
         A nonnegative factor for each entry or group.
