@@ -10,28 +10,36 @@ from mmops.errors import ConvergenceWarning, ModelError, SolveError
 from mmops.modelling import numpy_functions as _numpy_functions  # noqa: F401
 from mmops.modelling.arranging import concatenate, stack
 from mmops.modelling.expressions import Expression
-from mmops.modelling.functions import apply, combine, convolve, total_variation
+from mmops.modelling.functions import apply, combine, convolve
 from mmops.modelling.nonlinear import Nonlinear, abs2, arctan, cos, entrywise, exp, log, sin, sqrt, tanh
 from mmops.modelling.symbols import Parameter, Variable
 from mmops.modelling.terms import Objective
 from mmops.modelling.transforms import diff, wavelet
+from mmops.modelling.variation import total_variation
 from mmops.operators.facts.declared import OperatorFacts, assume, register_operator
 from mmops.operators.reading.patches import defer_to as _defer_to
 from mmops.penalties.base import register
 from mmops.penalties.prox import (
     ProxPenalty,
     at_most_k,
+    at_most_k_groups,
+    at_most_rank,
     box,
+    equal,
+    hinge,
     l0,
     l1,
     l1_ball,
     l2_ball,
+    l2_norm,
     l21,
     log_sum,
+    max_norm,
     mcp,
     nonnegative,
     nuclear,
     power,
+    quantile,
     scad,
     simplex,
 )
@@ -44,9 +52,11 @@ from mmops.penalties.smooth import (
     huber,
     hyperbolic,
     least_squares,
+    linear,
     log_cosh,
     logistic,
     modulus_fit,
+    multinomial,
     poisson,
     quadratic,
     smooth_lp,
@@ -86,6 +96,7 @@ _HOMES = {
 
 __version__ = "0.1.0"
 
+
 __all__ = [
     "ConvergenceWarning",
     "Expression",
@@ -112,6 +123,8 @@ __all__ = [
     "arctan",
     "assume",
     "at_most_k",
+    "at_most_k_groups",
+    "at_most_rank",
     "box",
     "cauchy",
     "combine",
@@ -121,29 +134,36 @@ __all__ = [
     "diff",
     "distance_to_box",
     "entrywise",
+    "equal",
     "exp",
     "fair",
     "geman_mcclure",
+    "hinge",
     "huber",
     "hyperbolic",
     "l0",
     "l1",
     "l1_ball",
     "l2_ball",
+    "l2_norm",
     "l21",
     "least_squares",
+    "linear",
     "load",
     "log",
     "log_cosh",
     "log_sum",
     "logistic",
+    "max_norm",
     "mcp",
     "modulus_fit",
+    "multinomial",
     "nonnegative",
     "nuclear",
     "poisson",
     "power",
     "quadratic",
+    "quantile",
     "rates",
     "register",
     "register_operator",

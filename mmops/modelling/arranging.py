@@ -80,6 +80,8 @@ def moving(function: Callable[..., Any], *slots: int | str) -> Callable[..., Any
         numbering = Numbering(function.__name__)
         given = [numbering.numbers(a) if k in slots or not slots else a for k, a in enumerate(arguments)]
         named = {key: numbering.numbers(a) if key in slots else a for key, a in keywords.items()}
+        if any(map(_holds_expression, [*given, *named.values()])):
+            raise ModelError(f"{function.__name__} needs constant positions and counts, and was given an expression.")
         return numbering.arranged(function(*given, **named))
 
     return moved

@@ -1,19 +1,16 @@
-"""Public functions that build expressions, and the one term that builds its own operator."""
+"""Public functions that build expressions."""
 
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import scipy.sparse
 
 from mmops.arrays import as_array
 from mmops.errors import ModelError
-from mmops.modelling.expressions import Applied, Expression, Product, check_operand, wrap
+from mmops.modelling.expressions import Expression, Product, check_operand, wrap
 from mmops.modelling.rules import Combination, Convolution
-from mmops.modelling.terms import Objective
 from mmops.operators.reading.adapting import adapted
 from mmops.operators.reading.interop import is_operator, output_shape
-from mmops.penalties.prox import l1, l21
 
 
 def apply(operator: Any, e: Expression) -> Expression:
@@ -88,32 +85,3 @@ def _held(part: Any) -> Any:
         return part
     array = as_array(part, "A matrix given to combine")
     return part if hasattr(part, "__array__") else array
-
-
-def total_variation(x: Expression, isotropic: bool = True, *, axes: Sequence[int] | None = None) -> Objective:
-    """The total variation of ``x``: `l21` of its forward differences along ``axes``, or their `l1`.
-
-    By default the differences run along every axis. For a colour image, ``axes=(0, 1)`` treats each channel apart.
-
-    Examples
-    --------
-    >>> import mmops as mm
-    >>> x = mm.Variable(3)
-    >>> mm.Problem(mm.total_variation(x)).value({x: [0, 2, 1]})
-    3.0
-    """
-    if not isinstance(x, Expression) or x.ndim == 0:
-        raise ModelError("total_variation needs an expression with at least one axis.")
-    chosen = list(range(x.ndim)) if axes is None else np.atleast_1d(axes).tolist()
-    if not chosen or not all(isinstance(axis, int) and -x.ndim <= axis < x.ndim for axis in chosen):
-        raise ModelError(f"total_variation: axes={axes!r} are not axes of an expression of shape {x.shape}.")
-    chosen = sorted({axis % x.ndim for axis in chosen})
-    import pylops
-
-    if len(chosen) == x.ndim:
-        differences: Expression = Applied.whole(pylops.Gradient(x.shape, kind="forward"), x)
-    else:
-        stack = pylops.VStack([pylops.FirstDerivative(x.shape, axis=axis, kind="forward") for axis in chosen])
-        differences = Applied.whole(stack, x).reshape(len(chosen), *x.shape)
-    term: Objective = l21(differences, axis=0) if isotropic and len(chosen) > 1 else l1(differences)
-    return term

@@ -165,7 +165,7 @@ def _splits(penalty: Any, layout: Layout) -> bool:
     function = penalty._bind(layout)
     if isinstance(penalty, ProxPenalty):
         return bool(function.entrywise) or layout.axis is not None
-    return isinstance(function, SeparableEvaluator)
+    return isinstance(function, SeparableEvaluator) or layout.axis is not None
 
 
 def entry_weights(given: Any, shape: Shape, axis: int | None, precision: np.dtype[Any]) -> Array:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pylops
 
 from mmops.arrays import as_finite
 from mmops.errors import ModelError
@@ -34,6 +33,8 @@ def _numpy(name: str) -> Any:
 
 def _roll(a: Expression, shift: Any, axis: Any = None) -> Expression:
     """By pylops's operator, which is known to be circulant."""
+    import pylops
+
     e = a.ravel() if axis is None else a
     for step, along in np.broadcast(shift, 0 if axis is None else axis):
         e = Applied.whole(pylops.Roll(e.shape, axis=axis_of(along, e, "roll"), shift=int(step)), e)
@@ -75,6 +76,8 @@ def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Expressi
 
 
 def _gradient(f: Expression, *spacings: float, axis: Any = None) -> Any:
+    import pylops
+
     axes = [axis_of(k, f, "gradient") for k in (range(f.ndim) if axis is None else np.ravel(axis))]
     steps = spacings if len(spacings) > 1 else [*(spacings or [1.0])] * len(axes)
     slopes = [

@@ -15,6 +15,7 @@ from mmops.modelling.lowering import joined
 from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
 from mmops.modelling.symbols import Variable
 from mmops.penalties.prox.entrywise import Entrywise
+from mmops.penalties.prox.kinks import TwoSlopes
 from mmops.penalties.smooth.fields import numeric_fields
 from mmops.penalties.smooth.separable import SeparableEvaluator
 
@@ -58,7 +59,7 @@ def _can_pool(term: SmoothTerm | CompositeTerm) -> bool:
         return False
     if isinstance(term, CompositeTerm):
         convex = term.function.convex
-        return isinstance(term.function, Entrywise) and bool(convex and convex.value)
+        return isinstance(term.function, Entrywise | TwoSlopes) and bool(convex and convex.value)
     traits = term.function.traits
     proven = traits.majorant is not None and traits.majorant.evidence == Evidence.PROVEN
     return isinstance(term.function, SeparableEvaluator) and proven and not np.isfinite(traits.domain_floor)

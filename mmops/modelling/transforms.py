@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pylops
 
 from mmops.errors import ModelError
 from mmops.modelling.arranging import as_expression, concatenate, moving
@@ -43,6 +42,8 @@ def diff(e: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = 
 
 def derivative(x: Expression, axis: int, degree: int = 1, kind: str = "forward") -> Expression:
     """pylops's derivative, which is shaped like ``x`` and can be distributed."""
+    import pylops
+
     cls = pylops.FirstDerivative if degree == 1 else pylops.SecondDerivative
     return Applied.whole(cls(x.shape, axis=axis, kind=kind), x)
 

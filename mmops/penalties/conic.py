@@ -22,6 +22,7 @@ from mmops.penalties.evaluators import ProxEvaluator
 from mmops.penalties.prox.composite import Composite
 from mmops.penalties.prox.entrywise import Entrywise
 from mmops.penalties.prox.groups import Groups
+from mmops.penalties.prox.kinks import LargestModulus, TwoSlopes
 from mmops.penalties.prox.profiles import L1, POWER
 from mmops.penalties.prox.sets import CrossPolytope, EuclideanBall, Simplices
 from mmops.penalties.prox.table import Table, every, take
@@ -144,6 +145,20 @@ def _cross_polytope(conic: Conic, function: CrossPolytope, t: Argument) -> None:
     conic.add(AT_MOST_ZERO, both.mapped(np.ones((1, t.size)), 1).minus(function.radius))
 
 
+def _two_slopes(conic: Conic, function: TwoSlopes, t: Argument) -> None:
+    left, right = np.full(t.size, function.left, float), np.full(t.size, function.right, float)
+    conic.add(Interval(left[left < right], right[left < right]), t.minus(function.kink)[left < right])
+
+
+def _largest(conic: Conic, function: LargestModulus, t: Argument) -> None:
+    """weight |s|, for a new s with −s ≤ t ≤ s."""
+    level = conic.unknowns(1)
+    entries, levels = widened(t.matrix, level.shape[1]), level[np.zeros(t.size, int)]
+    conic.add(Interval(-function.weight, function.weight), Argument(level, np.zeros(1), 1))
+    conic.add(AT_MOST_ZERO, Argument(as_csr(entries - levels), t.offset, 1))
+    conic.add(AT_LEAST_ZERO, Argument(as_csr(entries + levels), t.offset, 1))
+
+
 def _mapped(conic: Conic, function: Mapped, t: Argument) -> None:
     _add(conic, function.inner, t.minus(function.centre).times(function.scale))
 
@@ -178,6 +193,8 @@ _NONSMOOTH: dict[type, Callable[[Conic, Any, Argument], None]] = {
     Simplices: _simplices,
     EuclideanBall: _ball,
     CrossPolytope: _cross_polytope,
+    TwoSlopes: _two_slopes,
+    LargestModulus: _largest,
     Mapped: _mapped,
     Clipped: _clipped,
     Composite: _composite,
@@ -207,7 +224,7 @@ def _parts(function: Any, complex_entries: bool) -> Iterator[tuple[Any, bool]]:
 
 def has_conic_form(function: ProxEvaluator, dtype: np.dtype[Any]) -> bool:
     for part, complex_entries in _parts(function, is_complex(dtype)):
-        if type(part) not in _NONSMOOTH or (type(part) is CrossPolytope and complex_entries):
+        if type(part) not in _NONSMOOTH or (type(part) in (CrossPolytope, LargestModulus) and complex_entries):
             return False
         if type(part) in (Entrywise, Groups) and part.table.codes:
             kind, a = np.asarray(part.table.kind), np.asarray(part.table.a)

@@ -32,7 +32,7 @@ np.pad(x, 1); np.pad(x, (1, 2), "reflect"); np.pad(y, 2, constant_values=3); np.
 np.dot(x, M); np.dot(C, y); np.dot(z, M); np.dot(C.T, z); np.dot(y, y); np.dot(2, x); np.inner(x, C); np.vdot(x, C)
 np.outer(y, V); np.multiply.outer(x, y); np.kron(M, x); np.kron(y, C); np.tensordot(z, C); np.tensordot(C, z, (0, 1))
 np.einsum("ijk,kl->lij", z, M); np.einsum("ijk,jk->ji", z, C); np.einsum("ii", x[:, :3]); np.einsum("j,ij,i", y, C, V[:3])
-np.vecdot(x, V); np.linalg.multi_dot([C, x.T, C]); np.real(x); np.imag(1j * x); np.conj(x); np.deg2rad(x); np.square(x)
+np.vecdot(x, V); np.linalg.multi_dot([C, x.T, C]); np.real(x); np.imag(1j * x); np.conj(x); np.deg2rad(x.real); np.square(x)
 np.convolve(z.ravel(), V); np.convolve(V, z.ravel(), "same"); np.convolve(y, V[:3], "same"); np.convolve(x.ravel(), y, "valid")
 np.interp([-1, 0.3, 2.5, 9], [0, 1, 2, 4], y); np.polyval(y, C); np.polyval(V, x)
 np.fft.fft(x); np.fft.ifft(x, 6, 0); np.fft.fft2(z, norm="ortho"); np.fft.ifftn(z, norm="forward"); np.fft.rfft2(x.real)
@@ -67,14 +67,14 @@ def test_a_function_agrees_with_numpy(case, dtype):
     assert np.allclose(eval(case, globals(), settings)._present_value(), expected)
 
 
-# These take a dtype, a format, a file or a function where the expression would go.
+# These take a dtype, a setting, a file or a block of memory where the expression would go.
 NOT_OF_ARRAYS = """test info show_config show_runtime get_include seterr seterrcall setbufsize set_printoptions printoptions
-load loadtxt genfromtxt fromfile fromregex save savez savez_compressed savetxt""".split()  # noqa: SIM905
+load loadtxt genfromtxt fromfile frombuffer from_dlpack isfortran fromregex save savez savez_compressed savetxt""".split()  # noqa: SIM905
 
 
 @pytest.mark.parametrize("module", [np, np.linalg, np.fft], ids=lambda module: module.__name__)
 def test_no_array_function_gives_a_raw_error_or_an_object_array(module):
-    e, array, tried = mm.Variable((3, 3)) + 1, np.eye(3) + 1, 0
+    e, array, tried, raw = mm.Variable((3, 3)) + 1, np.eye(3) + 1, 0, []
     for name in set(module.__all__) - set(NOT_OF_ARRAYS):
         function = getattr(module, name)
         if not callable(function) or isinstance(function, type):
@@ -91,10 +91,11 @@ def test_no_array_function_gives_a_raw_error_or_an_object_array(module):
                 except mm.ModelError:
                     continue
                 except Exception as error:
-                    pytest.fail(f"{name}{pattern}: {error!r}")
+                    raw.append(f"{name}{pattern}: {error!r}")
+                    continue
             parts = answer if isinstance(answer, tuple | list) else [answer]
             assert not any(isinstance(p, np.ndarray) and p.dtype == object for p in parts), (name, pattern)
-    assert tried > 30
+    assert tried > 30 and not raw, "\n".join(raw)
 
 
 @pytest.mark.parametrize(

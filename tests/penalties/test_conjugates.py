@@ -14,7 +14,8 @@ from mmops.evidence import Evidence
 from mmops.operators.reading.checks import checked
 from mmops.penalties.base import Layout
 from mmops.penalties.derived import Rotated, Segment, Stacked
-from mmops.penalties.prox.constraints import AtMostK, Box, L1Ball, L2Ball, Nonnegative
+from mmops.penalties.prox.constraints import Box, L1Ball, L2Ball, Nonnegative
+from mmops.penalties.prox.counts import AtMostK
 from mmops.penalties.prox.sparsity import L0, L1, L21, Nuclear, Power
 from mmops.penalties.smooth import quadratic_conjugate
 from tests.penalties.test_prox_fusion import CASES, SCALES, SHIFTS, N, fused, in_cvxpy, place

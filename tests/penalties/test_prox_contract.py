@@ -10,7 +10,8 @@ from mmops.penalties.base import Layout, register
 from mmops.penalties.prox import ProxPenalty
 from mmops.penalties.prox.builtin import BuiltIn
 from mmops.penalties.prox.checking import check_prox
-from mmops.penalties.prox.constraints import AtMostK, Box, L1Ball, L2Ball, Nonnegative, Simplex
+from mmops.penalties.prox.constraints import Box, L1Ball, L2Ball, Nonnegative, Simplex
+from mmops.penalties.prox.counts import AtMostK
 from mmops.penalties.prox.fusion import Placed, fuse
 from mmops.penalties.prox.sparsity import L1, LogSum, MinimaxConcave, Nuclear, Power, Scad
 from mmops.plugins import registered

@@ -9,7 +9,8 @@ import pytest
 
 from mmops.errors import ModelError
 from mmops.penalties.base import Layout
-from mmops.penalties.prox.constraints import AtMostK, Box, L1Ball, L2Ball, Nonnegative, Simplex
+from mmops.penalties.prox.constraints import Box, L1Ball, L2Ball, Nonnegative, Simplex
+from mmops.penalties.prox.counts import AtMostK
 from mmops.penalties.prox.fusion import Placed, fuse
 from mmops.penalties.prox.sparsity import L0, L1, L21, MinimaxConcave, Nuclear, Power
 

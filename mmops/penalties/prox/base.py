@@ -131,7 +131,8 @@ class ProxPenalty(Penalty):
     def _bind(self, layout: Layout) -> ProxEvaluator:
         """The evaluator of this resolved penalty on one argument."""
         self._admit(layout)
-        if (method := self._structure()) is None:
+        # Complex entries have no bounds, so a class that admits them has an evaluator of its own for them.
+        if (method := self._structure()) is None or (method == "as_box" and layout.dtype.kind == "c"):
             return self._unstructured(layout)
         evaluator = _STRUCTURES[method](self, layout)
         if not getattr(self, method).__module__.startswith("mmops."):

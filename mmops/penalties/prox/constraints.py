@@ -11,9 +11,9 @@ from mmops.penalties.base import Axes, Layout, register
 from mmops.penalties.evaluators import ProxEvaluator
 from mmops.penalties.prox.builtin import BuiltIn
 from mmops.penalties.prox.profiles import Values
-from mmops.penalties.prox.sets import Ball, CrossPolytope, EuclideanBall, Simplices, Sparse
-from mmops.penalties.prox.structure import around_axis, box_bounds, box_evaluator, entrywise
-from mmops.penalties.prox.table import Table, some
+from mmops.penalties.prox.sets import Ball, CrossPolytope, EuclideanBall, Simplices
+from mmops.penalties.prox.structure import around_axis, box_bounds, box_evaluator
+from mmops.penalties.prox.table import some
 
 
 class Bounds(BuiltIn):
@@ -106,6 +106,48 @@ def nonnegative(e: Any) -> Any:
     >>> term = mm.nonnegative(mm.Variable(4))
     """
     return Nonnegative()(e)
+
+
+@register("equal")
+class Equal(Bounds):
+    """t = 0."""
+
+    coercive = True
+
+    def _admit(self, layout: Layout) -> None:
+        if layout.dtype.kind == "c":
+            self._refuse_options(layout, "axis", "weights")
+        else:
+            super()._admit(layout)
+
+    def as_box(self) -> tuple[Values, Values]:
+        return 0.0, 0.0
+
+    def _native(self, layout: Layout) -> ProxEvaluator:
+        if layout.dtype.kind == "c":
+            return EuclideanBall(0.0, math.prod(layout.shape), layout.dtype, layout.compiled)
+        return super()._native(layout)
+
+    def _latex(self) -> str:
+        return r"\iota_{\{0\}}(t)"
+
+
+def equal(e: Any, b: Any = 0) -> Any:
+    """The constraint t = b, on a real or complex expression.
+
+    Parameters
+    ----------
+    e : expression
+        The argument t.
+    b : float, array, Parameter or expression
+        It broadcasts as in ``e - b``.
+
+    Examples
+    --------
+    >>> import mmops as mm
+    >>> term = mm.equal(mm.Variable(4).sum(), 1)
+    """
+    return Equal()(e if type(b) in (int, float) and b == 0 else e - b)
 
 
 @register("simplex")
@@ -219,49 +261,3 @@ def l1_ball(e: Any, radius: Any = 1.0) -> Any:
     >>> term = mm.l1_ball(mm.Variable(4), radius=2.0)
     """
     return L1Ball(radius)(e)
-
-
-@register("at_most_k")
-class AtMostK(BuiltIn):
-    """At most k entries are nonzero."""
-
-    k: Any
-
-    convex = False
-    _surrogate = "mm.geman_mcclure(e, delta)"
-
-    def validate(self) -> None:
-        self._require_above("k", 0, or_equal=True, single=True)
-        if self._field("k").item() % 1:
-            raise ModelError(f"k of at_most_k must be a whole number, but it is {self.k}.")
-
-    def _native(self, layout: Layout) -> ProxEvaluator:
-        count, size = int(self._field("k").item()), math.prod(layout.shape)
-        if count >= size:
-            return entrywise(Table(), layout)
-        return Sparse(count, size) if count else EuclideanBall(0.0, size, layout.dtype, layout.compiled)
-
-    @classmethod
-    def _example(cls) -> Self:
-        return cls(2)
-
-    def _latex(self) -> str:
-        return r"\iota_{\|\cdot\|_0 \leq k}(t)"
-
-
-def at_most_k(e: Any, k: Any) -> Any:
-    """The constraint that at most k entries have t ≠ 0. It is not convex.
-
-    Parameters
-    ----------
-    e : expression
-        The argument t.
-    k : int or Parameter
-        At least 0.
-
-    Examples
-    --------
-    >>> import mmops as mm
-    >>> term = mm.at_most_k(mm.Variable(4), 2)
-    """
-    return AtMostK(k)(e)

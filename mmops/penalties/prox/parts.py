@@ -73,7 +73,7 @@ def part_of(piece: Placed, size: int, dtype: np.dtype[Any]) -> Part:
     where = slice(0, size) if piece.index is None else as_slice(np.asarray(piece.index).ravel())
     scale, shift = compact(piece.scale), compact(piece.shift)
     evaluator = piece.penalty._bind(piece.layout)
-    if piece.penalty._structure() == "as_box":
+    if piece.penalty._structure() == "as_box" and piece.layout.dtype.kind != "c":
         return _box_part(piece, where, *box_bounds(piece.penalty, piece.layout), scale, shift, dtype)
     if piece.layout.weights is not None or piece.layout.weight == 0:
         # Missing data is allowed under a weight of zero.

@@ -203,34 +203,51 @@ class CrossPolytope(Ball):
 
 
 class Sparse(SolidSet):
-    """At most ``count`` nonzero entries, with 0 < count < size. The prox also keeps to the ``box``."""
+    """At most ``count`` nonzeros along the middle axis of ``shape``, which is longer. The prox keeps to the ``box``."""
 
     compatible = Compatible.BOX | Compatible.L1
     convex = Fact(False)
     coercive = compiled = False
     degree = 0.0
 
-    def __init__(self, count: int, size: int, box: tuple[Values, Values] | None = None) -> None:
-        self.count, self.size, self.box, self.cost = count, size, box, 10.0 * size
+    def __init__(self, count: int, shape: tuple[int, int, int], box: tuple[Values, Values] | None = None) -> None:
+        self.count, self.shape, self.box = count, shape, box
+        self.size = shape[0] * shape[1] * shape[2]
+        self.cost = 10.0 * self.size
 
     def value(self, x: Array) -> float:
-        return 0.0 if np.count_nonzero(x) <= self.count else np.inf
+        return 0.0 if np.count_nonzero(x.reshape(self.shape), axis=1).max() <= self.count else np.inf
 
     def prox(self, v: Array, step: Weights, out: Array) -> float:
         # Keep the entries whose squared distance to v would rise most if they were zero.
         if self.box is None:
-            best, gains = v, np.abs(v) / np.sqrt(step, dtype=float)
+            best, gains = v, squares(v / (np.abs(v).max() or 1)) / step
         else:
             best = np.clip(v.astype(float), *self.box)
             gains = np.where((self.box[0] > 0) | (self.box[1] < 0), np.inf, best * (2 * v - best) / step)
-        kept = np.argpartition(gains, -self.count)[-self.count :]
-        values = best[kept]
-        out[:] = 0
-        out[kept] = values
+        out[:] = np.where(self._kept(gains.reshape(self.shape)), best.reshape(self.shape), 0).ravel()
         return 0.0
 
+    def _kept(self, gains: Array) -> Array:
+        kept = np.zeros(gains.shape, bool)
+        np.put_along_axis(kept, np.argpartition(gains, -self.count, axis=1)[:, -self.count :], True, 1)
+        return kept
+
     def within(self, lower: Values, upper: Values) -> "Sparse":
-        return Sparse(self.count, self.size, (lower, upper))
+        return type(self)(self.count, self.shape, (lower, upper))
 
     def describe(self) -> str:
-        return f"at most {self.count} nonzeros"
+        return f"at most {self.count} nonzeros" + " along an axis" * (self.size > self.shape[1])
+
+
+class SparseGroups(Sparse):
+    """At most ``count`` of the groups along the middle axis of ``shape`` are nonzero."""
+
+    def value(self, x: Array) -> float:
+        return 0.0 if np.count_nonzero(x.reshape(self.shape).any(1)) <= self.count else np.inf
+
+    def _kept(self, gains: Array) -> Array:
+        return super()._kept(gains.sum(1).reshape(1, -1)).reshape(self.shape[0], 1, self.shape[2])
+
+    def describe(self) -> str:
+        return f"at most {self.count} nonzero groups"

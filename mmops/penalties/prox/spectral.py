@@ -1,4 +1,4 @@
-"""The nuclear norm."""
+"""Functions of a matrix's singular values: the nuclear norm, and a limit on the rank."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from mmops.arrays import Array, Shape, Weights
 from mmops.evidence import Fact
 from mmops.penalties.dual_domains import rounding
 from mmops.penalties.prox.coupled import Coupled
+from mmops.penalties.prox.sets import Indicator
 from mmops.penalties.prox.table import varies
 from mmops.tuning import MOST_GRAM_LOSS, SMALLEST_GRAM
 
@@ -83,3 +84,35 @@ class SingularValueSum(Coupled):
 
     def describe(self) -> str:
         return "nuclear norm"
+
+
+class LowRank(Indicator):
+    """The matrices of rank at most ``count``, which is below both of their lengths."""
+
+    convex = Fact(False)
+    coercive = compiled = False
+    degree = 0.0
+
+    def __init__(self, count: int, shape: Shape) -> None:
+        self.count, self.shape = count, shape
+        self.cost = 2.0 * max(shape) * min(shape) ** 2 + 1e4
+
+    def value(self, x: Array) -> float:
+        if not np.isfinite(x).all():
+            return np.nan
+        values = np.linalg.svd(x.reshape(self.shape), compute_uv=False)
+        return 0.0 if values[self.count] <= rounding(x) * max(self.shape) ** 0.5 * values[0] else np.inf
+
+    def prox(self, v: Array, step: Weights, out: Array) -> float:
+        if not np.isfinite(v).all():
+            out[:] = np.nan
+            return np.nan
+        left, values, right = np.linalg.svd(v.reshape(self.shape), full_matrices=False)
+        out[:] = ((left[:, : self.count] * values[: self.count]) @ right[: self.count]).ravel()
+        return 0.0
+
+    def conform(self, metric: Weights) -> Weights:
+        return float(np.max(metric)) if varies(metric) else metric
+
+    def describe(self) -> str:
+        return f"rank at most {self.count}"

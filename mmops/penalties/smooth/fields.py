@@ -69,6 +69,10 @@ def require_nonnegative(penalty: Any, name: str) -> None:
     require(penalty, name, lambda value: (value >= 0) & (value < np.inf), "nonnegative and finite")
 
 
+def require_labels(penalty: Any) -> None:
+    require(penalty, "labels", lambda labels: abs(labels) == 1, "−1 or +1 (for labels 0 and 1, pass 2 * labels - 1)")
+
+
 def over_groups(array: Array, layout: Layout, what: str) -> Array:
     """Flatten a field to one value for each entry, or with ``axis`` for each group."""
     shape: Shape = layout.shape

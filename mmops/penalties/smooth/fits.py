@@ -11,11 +11,7 @@ from mmops.penalties.evaluators import SmoothEvaluator
 from mmops.penalties.smooth import conjugates
 from mmops.penalties.smooth.base import SmoothPenalty
 from mmops.penalties.smooth.conjugates import ClosedForm
-from mmops.penalties.smooth.fields import laid_out, require, require_nonnegative, require_positive
-
-
-def _require_labels(penalty: SmoothPenalty) -> None:
-    require(penalty, "labels", lambda labels: abs(labels) == 1, "−1 or +1 (for labels 0 and 1, pass 2 * labels - 1)")
+from mmops.penalties.smooth.fields import laid_out, require, require_labels, require_nonnegative, require_positive
 
 
 @register("squared_hinge")
@@ -26,7 +22,7 @@ class SquaredHinge(SmoothPenalty):
     coercive = False
 
     def validate(self) -> None:
-        _require_labels(self)
+        require_labels(self)
 
     def formula(self, t: Any) -> Any:
         import sympy
@@ -67,7 +63,7 @@ class Logistic(SmoothPenalty):
     coercive = False
 
     def validate(self) -> None:
-        _require_labels(self)
+        require_labels(self)
 
     def formula(self, t: Any) -> Any:
         import sympy

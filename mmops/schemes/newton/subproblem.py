@@ -108,7 +108,8 @@ class Subproblem:
         t, slope = np.zeros((2, form.size), form.dtype)
         if middle_of(state) is None:
             softness = 1 / row_weights(state, 1.0)
-            self._terms.append(Term(Interval(softness=softness), matrix, offset))
+            if softness.min() < 1 / TINY:
+                self._terms.append(Term(Interval(softness=softness), matrix, offset))
             self._constant += function.gradient(t, slope) + float(as_real(slope) @ offset)
         else:
             as_real(t)[:] = offset

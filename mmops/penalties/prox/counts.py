@@ -1,0 +1,165 @@
+"""Nonconvex constraints on a count: of nonzero entries, of nonzero groups, or of nonzero singular values."""
+
+import math
+from typing import Any, Self
+
+from mmops.errors import ModelError
+from mmops.penalties.base import Axes, Layout, register
+from mmops.penalties.evaluators import ProxEvaluator
+from mmops.penalties.prox.builtin import BuiltIn
+from mmops.penalties.prox.sets import EuclideanBall, Sparse, SparseGroups
+from mmops.penalties.prox.spectral import LowRank
+from mmops.penalties.prox.structure import around_axis, entrywise
+from mmops.penalties.prox.table import Table
+
+
+class Count(BuiltIn):
+    """Something that can be counted is at most the field ``k``."""
+
+    convex = False
+
+    def validate(self) -> None:
+        self._require_above("k", 0, or_equal=True, single=True)
+        if (count := self._field("k").item()) % 1:
+            raise ModelError(f"k of {self.registered_name} must be a whole number, but it is {count}.")
+
+    def _admit(self, layout: Layout) -> None:
+        self._refuse_options(layout, "weights")
+
+    def _most(self, layout: Layout) -> int:
+        """The largest count that an argument can have."""
+        raise NotImplementedError
+
+    def _limited(self, count: int, layout: Layout) -> ProxEvaluator:
+        raise NotImplementedError
+
+    def _native(self, layout: Layout) -> ProxEvaluator:
+        if (count := int(self._field("k").item())) >= self._most(layout):
+            return entrywise(Table(), layout)
+        if count == 0:
+            return EuclideanBall(0.0, math.prod(layout.shape), layout.dtype, layout.compiled)
+        return self._limited(count, layout)
+
+    @classmethod
+    def _example(cls) -> Self:
+        return cls(2)  # type: ignore[call-arg]
+
+
+@register("at_most_k")
+class AtMostK(Count):
+    """At most k entries are nonzero."""
+
+    k: Any
+
+    _surrogate = "mm.geman_mcclure(e, delta)"
+
+    def _most(self, layout: Layout) -> int:
+        return around_axis(layout)[1]
+
+    def _limited(self, count: int, layout: Layout) -> ProxEvaluator:
+        return Sparse(count, around_axis(layout))
+
+    def _latex(self) -> str:
+        return r"\iota_{\|\cdot\|_0 \leq k}(t)"
+
+
+def at_most_k(e: Any, k: Any, axis: Axes = None) -> Any:
+    """The constraint that at most k entries have t ≠ 0. It is not convex.
+
+    Parameters
+    ----------
+    e : expression
+        The argument t.
+    k : int or Parameter
+        At least 0.
+    axis : int or tuple of int, optional
+        Count along this axis: ``axis=0`` allows k nonzeros in each column. To allow k nonzero columns instead, use
+        `at_most_k_groups`.
+
+    Examples
+    --------
+    >>> import mmops as mm
+    >>> term = mm.at_most_k(mm.Variable((4, 10)), 2, axis=0)
+    """
+    return AtMostK(k)(e, axis=axis)
+
+
+@register("at_most_k_groups")
+class AtMostKGroups(Count):
+    """At most k groups are nonzero. With no axis, each entry is a group."""
+
+    k: Any
+
+    _surrogate = "mm.geman_mcclure(e, delta, axis=axis)"
+
+    def _most(self, layout: Layout) -> int:
+        return math.prod(n for axis, n in enumerate(layout.shape) if axis != layout.axis)
+
+    def _limited(self, count: int, layout: Layout) -> ProxEvaluator:
+        return (Sparse if layout.axis is None else SparseGroups)(count, around_axis(layout))
+
+    def _latex(self) -> str:
+        return r"\iota_{\|\cdot\|_{2,0} \leq k}(t)"
+
+
+def at_most_k_groups(e: Any, k: Any, axis: Axes) -> Any:
+    """The constraint that at most k of the Euclidean norms along ``axis`` are nonzero. It is not convex.
+
+    Parameters
+    ----------
+    e : expression
+        The argument t.
+    k : int or Parameter
+        At least 0.
+    axis : int or tuple of int
+        The axis along which entries form a group, as in `l21`: ``axis=1`` allows k nonzero rows.
+
+    Examples
+    --------
+    >>> import mmops as mm
+    >>> term = mm.at_most_k_groups(mm.Variable((10, 4)), 2, axis=1)
+    """
+    return AtMostKGroups(k)(e, axis=axis)
+
+
+@register("at_most_rank")
+class AtMostRank(Count):
+    """A matrix has rank at most k."""
+
+    k: Any
+
+    _surrogate = "mm.least_squares(e - U @ V), for new variables U with k columns and V with k rows"
+
+    def _admit(self, layout: Layout) -> None:
+        self._refuse_options(layout, "axis", "weights")
+        if len(layout.shape) != 2:
+            raise ModelError(f"at_most_rank needs a matrix, but its argument has shape {layout.shape}; use e.reshape.")
+
+    def _most(self, layout: Layout) -> int:
+        return min(layout.shape)
+
+    def _limited(self, count: int, layout: Layout) -> ProxEvaluator:
+        return LowRank(count, layout.shape)
+
+    def _latex(self) -> str:
+        return r"\iota_{\operatorname{rank} \leq k}(t)"
+
+
+def at_most_rank(e: Any, k: Any) -> Any:
+    """The constraint that a matrix has rank at most k. It is not convex.
+
+    Each step takes a singular value decomposition. For a large matrix, write it as ``U @ V`` instead.
+
+    Parameters
+    ----------
+    e : expression
+        The argument t, with two axes.
+    k : int or Parameter
+        At least 0.
+
+    Examples
+    --------
+    >>> import mmops as mm
+    >>> term = mm.at_most_rank(mm.Variable((5, 4)), 2)
+    """
+    return AtMostRank(k)(e)
