@@ -26,6 +26,7 @@ from mmops.modelling.simulators import learning_dtypes
 from mmops.modelling.symbols import Parameter, Variable
 from mmops.modelling.terms import Objective
 from mmops.operators.reading.opaque import OperatorFailure
+from mmops.planning import complex_data
 from mmops.planning.admission import admit, admit_simulators, raise_failures
 from mmops.planning.explanation import explain
 from mmops.planning.initialisation import initialisation
@@ -315,6 +316,8 @@ class Problem:
             checkpoints = None if path is None else Checkpoints(path, controls.checkpoint_interval, comm.rank == 0)
             seed = comm.from_first(controls.seed)
             ready, derived, interventions = self._prepare(comm, chosen, start, seed, operators, guess, bool(plan))
+            for warning in (text for text in derived.warnings if text.startswith(complex_data.OPENING)):
+                warnings.warn(warning, UserWarning, stacklevel)
             limits = controls.limits(ready.sweep.point.model.eps)
             used = plan if plan is not None and plan == derived else derived
             earlier = init if isinstance(init, Result) else None

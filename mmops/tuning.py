@@ -365,3 +365,9 @@ FACTORED_TOLERANCE, ITERATED_TOLERANCES = 1e-11, (1e-7, 2e-4)
 MOST_CONJUGATE_GRADIENTS = 5000
 # Samples behind a standard deviation that is not exact. Its relative error is 1 / √(2 × this), or 5%.
 LAPLACE_PROBES = 200
+
+# Warnings.
+
+# A real variable draws a warning if this share of the length of Aᴴ data is imaginary. Noise at a tenth of the signal's
+# level gives 0.07, and a phase of 15 degrees 0.26.
+IMAGINARY_SHARE = 0.25

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mmops.arrays import Array
 from mmops.kernels.communicator import Communicator
 from mmops.modelling.composite import CompositeTerm as CompositeTerm
 from mmops.modelling.forms import Form, dependences
@@ -48,8 +49,8 @@ class Model:
     scattered: set[Variable | SmoothTerm | CompositeTerm] = field(default_factory=set)
     # For each written term: its label, the term or `Placed` piece that it became, and its share of that one's weight.
     written: list[tuple[str, Any, float]] = field(default_factory=list)
-    # By identity, a term or piece that was replaced: itself, its replacement, and its entries there if it was pooled.
-    moved: dict[int, tuple[Any, Any, slice | None]] = field(default_factory=dict)
+    # By identity, a term or piece that was replaced: itself, its replacement, and its entries there if it has more.
+    moved: dict[int, tuple[Any, Any, slice | Array | None]] = field(default_factory=dict)
     # The pieces in each variable's prox, or the one term whose operator has orthogonal rows.
     fused: dict[Variable, list[Any]] = field(default_factory=dict)
     # For each term whose penalty has taken in an entrywise function, the term as it was written.

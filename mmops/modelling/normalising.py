@@ -18,6 +18,7 @@ from mmops.modelling.forms import Form
 from mmops.modelling.lowering import Lowering, OperatorCache, PathCache
 from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
 from mmops.modelling.nodes import Names
+from mmops.modelling.padding import padded
 from mmops.modelling.pooling import pool
 from mmops.modelling.ranges import lower_bound
 from mmops.modelling.symbols import Variable, variables_in
@@ -84,6 +85,7 @@ def normalise(
         _fuse(model, variable, pieces)
     if comm.size == 1:
         pool(model)
+        model.composite = [padded(model, term) for term in model.composite]
     model.composite = [term for term in model.composite if not _pass_through(model, term)]
     fold(model)
     for smooth in model.smooth:

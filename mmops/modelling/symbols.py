@@ -29,7 +29,8 @@ class Variable(Expression):
     name
         Used in plans, messages and saved results.
     dtype
-        float32, float64, complex64 or complex128.
+        float32, float64, complex64 or complex128. Without it the variable is float64, and a solve warns if the
+        data suggest that it should be complex.
     init
         The start. Without it the start is zero moved into the constraints or, for a factor in a
         product of unknowns, a seeded random point. A scattered pylops-mpi ``DistributedArray`` splits
@@ -43,13 +44,14 @@ class Variable(Expression):
     """
 
     _created = itertools.count()
+    _real_by_default = False
 
     def __init__(
         self,
         shape: int | Sequence[int],
         *,
         name: str | None = None,
-        dtype: DTypeLike = float,
+        dtype: DTypeLike | None = None,
         init: ArrayLike | None = None,
     ) -> None:
         try:
@@ -62,7 +64,7 @@ class Variable(Expression):
         if self.dtype not in DTYPES:
             raise ModelError(f"A variable's dtype is float32, float64, complex64 or complex128, not {self.dtype}.")
         super().__init__(lengths)
-        self._varies = True
+        self._varies, self._real_by_default = True, dtype is None
         self.name = None if name is None else str(name)
         # The identity survives pickling, so this variable can index a result from another process.
         self._identity, self._order = uuid.uuid4().int, next(self._created)

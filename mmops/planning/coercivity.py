@@ -47,6 +47,8 @@ class _Term:
     quadratic: bool
     convex: Fact[bool] | None
     bounded_below: Fact[bool] | None
+    # The gradient of a linear penalty.
+    slope: Array | None = None
 
 
 def coercivity(model: Model, thorough: bool = True) -> Coercivity:
@@ -63,6 +65,10 @@ def coercivity(model: Model, thorough: bool = True) -> Coercivity:
             search.run(term for term in terms if term.quadratic and term.form.affine)
             facts += [term.convex for term in falling]
             falling = [term for term in falling if not search.bounds(term.form)]
+        if falling and thorough and model.comm.size == 1 and all(map(search.rises_from_bounds, falling)):
+            for term in falling:
+                search.strike_sloped(term)
+            falling = []
     search.run(terms)
     if not thorough and model.comm.any(search.free):
         return Coercivity(None, [], [term.label for term in falling])
@@ -94,7 +100,16 @@ def _terms(model: Model) -> Iterator[_Term]:
     for term in model.smooth:
         traits, grows = term.function.traits, _smooth_growth(term)
         below = traits.coercive if _holds(traits.coercive) and not _holds(traits.nonnegative) else traits.nonnegative
-        yield _Term(term.label, term.form, grows, False, traits.quadratic, traits.convex, below)
+        yield _Term(term.label, term.form, grows, False, traits.quadratic, traits.convex, below, _slope(term))
+
+
+def _slope(term: SmoothTerm) -> Array | None:
+    hessian = None if _holds(term.function.traits.nonnegative) else term.function.hessian()
+    if hessian is None or np.any(hessian[0]) or not term.form.affine or term.form.cofactors(term.form.variables):
+        return None
+    zeros, slope = np.zeros((2, term.form.size), term.form.dtype)
+    term.function.gradient(zeros, slope)
+    return np.asarray(slope)
 
 
 def _nonsmooth(label: str, form: Form, function: ProxEvaluator) -> _Term:
@@ -143,6 +158,27 @@ class _Search:
 
     def bounds(self, form: Form) -> bool:
         return self.free.keys().isdisjoint(form.variables)
+
+    def rises_from_bounds(self, term: _Term) -> bool:
+        """Whether the term is linear, and each free entry has a bound on the side towards which it falls."""
+        if term.slope is None:
+            return False
+        for variable, c in self._coefficients(term).items():
+            function = self.model.separable.get(variable)
+            ends = np.where(c.real > 0, function.lower, function.upper) if function else np.inf
+            if (self.free[variable] & (c != 0) & ~np.isfinite(ends)).any():
+                return False
+        return True
+
+    def strike_sloped(self, term: _Term) -> None:
+        """For a term that `rises_from_bounds`, where no other term falls."""
+        for variable, c in self._coefficients(term).items():
+            self._strike(variable, c != 0, Evidence.ESTIMATED if term.form.opaque else Evidence.PROVEN)
+
+    def _coefficients(self, term: _Term) -> dict[Variable, Array]:
+        assert term.slope is not None
+        rows = self._rows(term)
+        return {variable: linear.adjoint(term.slope) for variable, linear in rows.maps.items()} if rows else {}
 
     def run(self, terms: Iterable[_Term]) -> None:
         """Take in more terms. The tests that apply no operator go first, and the strongest evidence."""

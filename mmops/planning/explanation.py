@@ -16,6 +16,7 @@ from mmops.planning.assumptions import assumptions, majorant_evidence
 from mmops.planning.checkerboards import checkerboard_warnings
 from mmops.planning.choice import Choice
 from mmops.planning.coercivity import Coercivity, coercivity
+from mmops.planning.complex_data import complex_data_warnings
 from mmops.planning.formulas import formula_of
 from mmops.planning.options import Options
 from mmops.planning.plan import LINE, BlockPlan, Plan
@@ -54,7 +55,7 @@ def explain(
     convex = guarantees.convexity(model)
     growth = coercivity(model, asked or model.is_small or not options.accelerate)
     coercive = growth.evidence is not None
-    warnings = product_warnings(point, design.ambiguities) + checkerboard_warnings(model)
+    warnings = complex_data_warnings(model) + product_warnings(point, design.ambiguities) + checkerboard_warnings(model)
     warnings += _coercivity_warnings(model, growth)
     warnings += _idle_options(design, options)
     terms = [objective._terms[k] for k in range(min(len(objective._terms), SHOWN + 1))]

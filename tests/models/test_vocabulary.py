@@ -92,7 +92,7 @@ def sparse_support_vectors(rng, n):
 
 @model
 def support_vector_dual(rng, n):
-    A, y, x, z = regression(rng, n, 4 * n)
+    A, _, x, z = regression(rng, n, 4 * n)
     labels = np.sign(rng.standard_normal(4 * n))
     ours = mm.least_squares(A @ x) + mm.linear(x, -1) + mm.box(x, 0, 1) + mm.equal(labels @ x)
     return ours, cp.sum_squares(A @ z) / 2 - cp.sum(z), [z >= 0, z <= 1, labels @ z == 0]

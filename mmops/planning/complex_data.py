@@ -1,0 +1,72 @@
+"""Notice a variable that is real only by default, where the data look as if they came from a complex one."""
+
+import numpy as np
+
+from mmops.arrays import is_complex
+from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
+from mmops.modelling.symbols import Variable
+from mmops.operators import build
+from mmops.operators.facts.probes import length
+from mmops.operators.primitives.entrywise import ToComplex
+from mmops.penalties.prox.sets import Ball
+from mmops.tuning import IMAGINARY_SHARE
+
+OPENING = "A real variable meets complex data"
+
+
+def complex_data_warnings(model: Model) -> list[str]:
+    """A variable is taken to be meant as real if it has a bound, or enters a nonlinear function."""
+    found = []
+    for variable in model.variables if model.comm.size == 1 else ():
+        if not variable._real_by_default or variable in model.nonlinear:
+            continue
+        terms = [term for term in model.terms_of[variable] if is_complex(term.form.dtype)]
+        terms += [term for term in model.fused.get(variable, ()) if isinstance(term, CompositeTerm)]
+        fits = [term for term in terms if term.form.offset is not None and is_complex(term.form.dtype)]
+        # Another unknown in the same fit may account for the imaginary part.
+        fits = [term for term in fits if not any(is_complex(other.dtype) for other in term.form.variables)]
+        if fits and not _is_bounded(model, variable) and (fit := _complex_fit(model, variable, fits)):
+            name = model.names[variable]
+            found.append(
+                f"{OPENING}: {name} has no imaginary part with which to fit {fit.label}. If it may have one, declare "
+                "it with dtype=complex. If it is meant to be real, declare it with dtype=float to silence this warning."
+            )
+    return found
+
+
+def _is_bounded(model: Model, variable: Variable) -> bool:
+    functions = [model.separable[variable]] if variable in model.separable else []
+    functions += [term.function for term in model.terms_of[variable] if isinstance(term, CompositeTerm)]
+    # A ball bounds each entry too, but suits complex entries as well.
+    return any(
+        f.constrains and (np.isfinite(f.lower) | np.isfinite(f.upper)).any() and not _is_ball(f) for f in functions
+    )
+
+
+def _is_ball(function: object) -> bool:
+    return isinstance(getattr(function, "inner", function), Ball)
+
+
+def _complex_fit(
+    model: Model, variable: Variable, fits: list[SmoothTerm | CompositeTerm]
+) -> SmoothTerm | CompositeTerm | None:
+    """The first fit, if Σ Aᴴ data has a large imaginary part. The real adjoint gives that as Re Aᴴ(−i data)."""
+    if variable in model.cofactors:
+        return _of_real_product(fits)
+    parts = np.zeros((2, variable.size), model.precision)
+    for term in fits:
+        linear = term.form.jacobian(frozenset([variable]), lambda linear, _: linear, {})
+        assert linear is not None and term.form.offset is not None
+        data = np.full(term.form.size, term.form.offset)
+        for part, unit in zip(parts, (1, -1j), strict=True):
+            linear.apply_adjoint(unit * data, part, True)
+    return fits[0] if length(parts[1]) > IMAGINARY_SHARE * length(parts.ravel()) else None
+
+
+def _of_real_product(fits: list[SmoothTerm | CompositeTerm]) -> SmoothTerm | CompositeTerm | None:
+    """A fit whose only complex part is its data."""
+    for term in fits:
+        real = all(isinstance(build.factors_of(linear)[0], ToComplex) for linear, _ in term.form.parts)
+        if real and np.any(np.imag(term.form.offset)):  # type: ignore[arg-type]
+            return term
+    return None
