@@ -47,9 +47,9 @@ def test_is_consistent_and_has_a_proven_majorant(name):
     assert traits.convex.value == convex
     assert not convex or traits.convex.evidence == Evidence.PROVEN
     assert traits.coercive.value == (
-        name not in ("geman_mcclure", "welsch", "tukey", "logistic", "squared_hinge", "soot")
+        name not in ("geman_mcclure", "welsch", "tukey", "logistic", "squared_hinge", "soot", "linear", "multinomial")
     )
-    assert traits.nonnegative.value
+    assert traits.nonnegative.value == (name != "linear")
     assert traits.quadratic == (name in ("least_squares", "quadratic"))
     assert penalty._latex()
 
