@@ -326,7 +326,7 @@ class Problem:
             progress = Progress(controls.progress if comm.rank == 0 else False, derived.scheme, limits.tol)
             result = driver.run(controls.callback, progress)
         unasked = result.status is Status.MAX_ITER and controls.max_iter is None
-        if unasked or (result.status is Status.STALLED and limits.tol > 0):
+        if unasked or (result.status is Status.STALLED and limits.tol > 0 and driver.point.model.exact_adjoints):
             reached = f"stationarity {result.history.stationarity[-1]:.1e} after {result.iterations} iterations"
             warnings.warn(f"mmops did not converge ({reached}). {result.message}", ConvergenceWarning, stacklevel)
         elif interventions.advice:

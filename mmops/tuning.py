@@ -371,3 +371,14 @@ LAPLACE_PROBES = 200
 # A real variable draws a warning if this share of the length of Aᴴ data is imaginary. Noise at a tenth of the signal's
 # level gives 0.07, and a phase of 15 degrees 0.26.
 IMAGINARY_SHARE = 0.25
+
+# Approximate adjoints
+
+# This many vectors on each side give its square of dot tests, for four times as many applications.
+UNMATCHED_PROBES = 4
+# A larger relative error on the operator's range means that rmatvec is some other map. Unrelated maps give about 1.
+LARGEST_MISMATCH = 0.7
+# A run ends once its last third has gained this many times tol of the objective's size. scikit-image's pair ends
+# about 1e-3 above the minimum however long it runs.
+UNMATCHED_GAIN = 10.0
+FEWEST_UNMATCHED_STEPS = 20

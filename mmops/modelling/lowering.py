@@ -21,6 +21,7 @@ from mmops.operators import build
 from mmops.operators.base import LinearMap, epsilon
 from mmops.operators.reading.checks import Checked, checked
 from mmops.operators.reading.prepared import Prepared
+from mmops.operators.reading.unmatched import Unmatched
 
 # Forms are applied by recursion. Only sums of several variables under an operator, and products, nest.
 MAX_NESTING = 100
@@ -54,6 +55,7 @@ class Lowering:
         self.precision, self.compiled, self.cache = np.dtype(precision), compiled, cache
         # The relative rounding error of the coarsest operator met so far.
         self.rounding = epsilon(self.precision)
+        self.unmatched: list[Unmatched] = []
         self._maps: dict[tuple[Any, ...], LinearMap] = {}
         # By identity: each node, its form, and the steps since its chain was last nested.
         self._forms: dict[int, tuple[Expression, Form, int]] = {}
@@ -99,6 +101,7 @@ class Lowering:
                 self.cache[key] = known = operator, found
             self._maps[key] = known[1].map
             self.rounding = max(self.rounding, known[1].rounding)
+            self.unmatched += known[1].unmatched
         return self._maps[key]
 
     def _lower(self, node: Expression, children: list[Form]) -> Form:

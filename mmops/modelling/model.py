@@ -14,6 +14,7 @@ from mmops.modelling.forms import Form, dependences
 from mmops.modelling.lowering import PathCache
 from mmops.modelling.symbols import Variable
 from mmops.operators.base import epsilon
+from mmops.operators.reading.unmatched import Unmatched
 from mmops.penalties.base import Layout, Penalty
 from mmops.penalties.evaluators import ProxEvaluator, SmoothEvaluator
 from mmops.tuning import LARGEST_SMALL_MODEL
@@ -42,6 +43,9 @@ class Model:
     composite: list[CompositeTerm] = field(default_factory=list)
     # The relative rounding error of the coarsest operator.
     rounding: float = 0.0
+    # This process's operators with an approximate adjoint, and whether no process has one.
+    unmatched: list[Unmatched] = field(default_factory=list)
+    exact_adjoints: bool = True
     # The model before `pooling.pool` stacked its small terms.
     unpooled: "Model | None" = None
     comm: Communicator = field(default_factory=Communicator)

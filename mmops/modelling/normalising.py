@@ -81,6 +81,7 @@ def normalise(
     for key, weight, label in written:
         model.written.append((label, homes[key], weight / merged[key][1] if merged[key][1] else 1 / counts[key]))
     model.rounding = comm.max(lowering.rounding)
+    model.unmatched, model.exact_adjoints = lowering.unmatched, not comm.any(bool(lowering.unmatched))
     for variable, pieces in placed.items():
         _fuse(model, variable, pieces)
     if comm.size == 1:

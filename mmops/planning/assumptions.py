@@ -37,7 +37,8 @@ def assumptions(
     opaque = [term.form.opaque for term in model.terms]
     opaque += [choice.step.local.opaque for choice in design.choices if not choice.step.local.nonlinear]
     if any(opaque) or any(isinstance(f, Rotated) and f.linear.opaque for f in model.separable.values()):
-        found.append(("each opaque operator is linear, with the right adjoint", "checked on random vectors"))
+        adjoint = ", with the right adjoint" if model.exact_adjoints else ""
+        found.append((f"each opaque operator is linear{adjoint}", "checked on random vectors"))
     if any(isinstance(s, Composition) and not s.function.entrywise for t in model.terms for s in t.form.sources()):
         found.append(("each mm.Nonlinear has the right Jacobian", "checked at the start and at the answer"))
     if design.scheme != "direct":

@@ -55,7 +55,8 @@ def explain(
     convex = guarantees.convexity(model)
     growth = coercivity(model, asked or model.is_small or not options.accelerate)
     coercive = growth.evidence is not None
-    warnings = complex_data_warnings(model) + product_warnings(point, design.ambiguities) + checkerboard_warnings(model)
+    warnings = _unmatched_warnings(model) + complex_data_warnings(model)
+    warnings += product_warnings(point, design.ambiguities) + checkerboard_warnings(model)
     warnings += _coercivity_warnings(model, growth)
     warnings += _idle_options(design, options)
     terms = [objective._terms[k] for k in range(min(len(objective._terms), SHOWN + 1))]
@@ -119,6 +120,15 @@ def _notes(design: Design, options: Options) -> tuple[str, ...]:
         return ()
     published = 'subspace="iterate" with accelerate=False'
     return (f"the 3MG whose rates mm.rates computes also searches along the iterate: it is {published}",)
+
+
+def _unmatched_warnings(model: Model) -> list[str]:
+    return [
+        f"The adjoint of {name} is only approximate: its rmatvec is multiplied by {scale:.4g}, and is then off by "
+        f"about {mismatch:.0%} on random vectors."
+        + (" That is far from an adjoint; turn off any filter in the back-projection." if mismatch > 0.5 else "")
+        for name, scale, mismatch in dict.fromkeys(model.unmatched)
+    ]
 
 
 def _coercivity_warnings(model: Model, growth: Coercivity) -> list[str]:

@@ -30,6 +30,9 @@ def bounded_below(model: Model) -> bool:
 
 
 def guarantee(design: Design, convex: Evidence | None, coercive: bool, departures: Sequence[Departure]) -> Guarantee:
+    if not design.sweep.point.model.exact_adjoints:
+        text = "No guarantee of a minimum, since an adjoint is only approximate."
+        return Guarantee(text, f"{text} The objective never rises, and the run ends as stalled when it stops falling.")
     if convex is not None and convex > Evidence.ESTIMATED:
         limit = plain = "a global minimum" + (", taking convexity as asserted" if convex == Evidence.ASSERTED else "")
     else:

@@ -25,7 +25,9 @@ def audit(sweep: Sweep, gradients: bool) -> None:
         raise Breakdown(f"{fault} The check at the start had passed.")
     for step in sweep.steps:
         step.local.sync()
-        if gradients or not (step.conjugate_gains() and _passes_with_own_residual(step.local)):
+        if sweep.point.model.exact_adjoints and (
+            gradients or not (step.conjugate_gains() and _passes_with_own_residual(step.local))
+        ):
             _audit_operators(step.local)
         if gradients:
             _audit_gradients(step.local)

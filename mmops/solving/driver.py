@@ -31,9 +31,11 @@ from mmops.solving.result import History, Result, State, Status
 from mmops.solving.settings import Settings
 from mmops.solving.stationarity import Stationarity
 from mmops.solving.stopping import Limits, StoppingRule
-from mmops.tuning import PATIENCE, REFRESH_PERIOD
+from mmops.tuning import FEWEST_UNMATCHED_STEPS, PATIENCE, REFRESH_PERIOD, UNMATCHED_GAIN
 
 _UNFINISHED = "This is a checkpoint of a run that had not ended; go on with solve(init=result)."
+_LEVELLED = "The objective has stopped falling, which is the usual end with this operator."
+_APPROXIMATE = "An adjoint is only approximate, so the gap to the minimum is unknown."
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,8 @@ class Driver:
                 status is Status.MAX_ITER and self.iteration > PATIENCE
             ):
                 self._guarded(functools.partial(audit, self.sweep, gradients=status is not Status.CONVERGED))
+            if status is Status.CONVERGED and not self.point.model.exact_adjoints:
+                status = Status.STALLED
             self._guarded(functools.partial(self.interventions.conclude, status, self.iteration))
             self._guarded(functools.partial(self._finish, status))
         except KeyboardInterrupt as interrupt:
@@ -113,7 +117,10 @@ class Driver:
 
     def result(self, status: Status, message: str | None = None) -> Result:
         point = self.point
-        message = message or self.interventions.message(status, self._accuracy(status) + status.message)
+        usual = self._accuracy(status) + status.message
+        if not point.model.exact_adjoints:
+            usual = f"{_LEVELLED if status is Status.STALLED else usual} {_APPROXIMATE}"
+        message = message or self.interventions.message(status, usual)
         if point.above_majorant:
             message += (
                 f" {', '.join(sorted(point.above_majorant))} rose above its majorant, so its steps were shortened."
@@ -253,6 +260,10 @@ class Driver:
         try:
             predicted = self.sweep.take()
         except NoDescent:
+            if not point.model.exact_adjoints:
+                self._refresh()
+                self._record(point.value, self.measures[-1])
+                return Status.STALLED
             audit(self.sweep, gradients=True)
             raise
         self.rays.scale += 2 * predicted * (iteration == 1)
@@ -290,10 +301,21 @@ class Driver:
 
     def _has_stalled(self) -> bool:
         value, measure = self.values[-1], self.measures[-1]
+        if not self.point.model.exact_adjoints and self._has_levelled():
+            return True
         lowest, least = self._best
         if value < lowest - 4 * self.point.model.eps * abs(value) or measure < 0.9 * least:
             self._best, self._improved_at = (min(value, lowest), min(measure, least)), self.iteration
         return self.iteration - self._improved_at > max(PATIENCE, self._improved_at // 4)
+
+    def _has_levelled(self) -> bool:
+        """With an approximate adjoint the measure need never vanish, so the values alone decide."""
+        # Under a constraint behind an operator, the value rests until a feasible point is better.
+        rests = any(term.function.constrains for term in self.point.model.composite)
+        if self.iteration < (PATIENCE if rests else FEWEST_UNMATCHED_STEPS) or self.values[-1] >= self.values[0]:
+            return False
+        gain = self.values[-1 - self.iteration // 3] - self.values[-1]
+        return gain <= UNMATCHED_GAIN * self.limits.tol * objective_size(self.point)
 
     def _refresh(self) -> None:
         self.point.refresh()
@@ -308,6 +330,8 @@ class Driver:
         self._refresh_record()
         # A callback that stops a run wants it ended now.
         self._gap, self._size = self.rule.gap(thorough=status is not Status.STOPPED), objective_size(self.point)
+        if not self.point.model.exact_adjoints:
+            self._gap = Gap()
         if type(self.origin.placement) is Placement:
             self._duals = Duals(self.origin.objective, self.point, self.sweep.steps)
         else:

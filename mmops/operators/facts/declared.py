@@ -41,6 +41,9 @@ class OperatorFacts:
         AᴴA = AAᴴ = I, so a prox passes through A.
     majorant
         A diagonal D with AᴴA ⪯ D, as one nonnegative number for each column.
+    approximate_adjoint
+        ``rmatvec`` is only near a multiple of Aᴴ, as many back-projectors are. The dot test is waived and the multiple
+        is measured. The plan then guarantees no minimum, and no run ends as ``converged``.
 
     Examples
     --------
@@ -55,6 +58,7 @@ class OperatorFacts:
     isometry: bool = False
     unitary: bool = False
     majorant: ArrayLike | None = None
+    approximate_adjoint: bool = False
 
     def __post_init__(self) -> None:
         for name in ("norm", "least_gain"):
@@ -62,9 +66,11 @@ class OperatorFacts:
                 if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
                     raise ModelError(f"An operator's {name} must be a positive, finite number, not {value!r}.")
                 object.__setattr__(self, name, float(value))
-        for name in ("nonnegative", "isometry", "unitary"):
+        for name in ("nonnegative", "isometry", "unitary", "approximate_adjoint"):
             if getattr(self, name) not in (True, False):
                 raise ModelError(f"An operator's {name} must be True or False, not {getattr(self, name)!r}.")
+        if self.approximate_adjoint and (self.isometry or self.unitary):
+            raise ModelError("An operator with an approximate adjoint cannot be declared unitary or an isometry.")
         if self.majorant is not None:
             diagonal = as_finite(self.majorant, "An operator's majorant").flatten()
             if is_complex(diagonal.dtype) or (diagonal < 0).any():
@@ -142,6 +148,10 @@ def is_assumed(operator: Any) -> bool:
 
 def has_facts(operator: Any) -> bool:
     return (is_assumed(operator) or type(operator) in _REGISTRY) and not is_overridden(operator)
+
+
+def is_unmatched(operator: Any) -> bool:
+    return has_facts(operator) and facts_of(operator).approximate_adjoint
 
 
 def facts_of(operator: Any) -> OperatorFacts:

@@ -13,6 +13,7 @@ from mmops.errors import ModelError
 from mmops.operators import build
 from mmops.operators.base import LinearMap, epsilon
 from mmops.operators.facts.asserted import Asserted
+from mmops.operators.facts.declared import is_unmatched
 from mmops.operators.facts.probes import adjoint_mismatch, length, probe
 from mmops.operators.primitives.kronecker import along
 from mmops.operators.reading import leaves
@@ -21,6 +22,7 @@ from mmops.operators.reading.internals import Child, kind_of, miniature
 from mmops.operators.reading.interop import is_operator, operator_name
 from mmops.operators.reading.opaque import Opaque, OperatorFailure, call
 from mmops.operators.reading.reference import matches_pylops
+from mmops.operators.reading.unmatched import Unmatched, calibrate
 from mmops.operators.reading.walker import Walker, expand
 
 # The dot test's tolerance, relative to the typical inner product of random vectors.
@@ -41,6 +43,7 @@ class Checked:
     _marks: Any
     _objects: list[Any]
     _responses: list[tuple[Opaque, Any]]
+    unmatched: tuple[Unmatched, ...] = ()
 
     def unchanged(self) -> bool:
         """Whether the user's operator still does what it did. This applies each opaque leaf once."""
@@ -73,7 +76,7 @@ def checked(
         linear = along(walker.verified(operator, dtype), before, after, compiled)
     except OperatorFailure as failure:
         raise ModelError(f"{failure}. Both matvec and rmatvec must take and return flat arrays.") from failure
-    return Checked(linear, walker.rounding, operator, *fingerprint(operator), walker.responses)
+    return Checked(linear, walker.rounding, operator, *fingerprint(operator), walker.responses, tuple(walker.unmatched))
 
 
 class _CheckingWalker(Walker):
@@ -83,6 +86,7 @@ class _CheckingWalker(Walker):
         super().__init__(compiled)
         self.rounding = rounding
         self.responses: list[tuple[Opaque, Any]] = []
+        self.unmatched: list[Unmatched] = []
 
     def verified(self, operator: Any, dtype: leaves.DType) -> LinearMap:
         """The lowered tree if it matches pylops, and otherwise the whole operator as one opaque leaf."""
@@ -114,7 +118,10 @@ class _CheckingWalker(Walker):
 
     def examine_opaque(self, linear: Opaque, probe: Array, image: Array) -> None:
         self.responses.append((linear, checksum(image)))
-        self.rounding = max(self.rounding, _dot_test(linear, probe, image))
+        waived = is_unmatched(linear.operator)
+        self.rounding = max(self.rounding, _dot_test(linear, probe, image, waived))
+        if waived:
+            self.unmatched.append(calibrate(linear))
 
     def examine_facts(self, operator: Any, linear: Asserted) -> None:
         if refuted := _refute(linear, 1000 * self.rounding + 1e-9):
@@ -142,11 +149,12 @@ def _max_norm(values: Array) -> float:
     return float(max(flat.max(initial=0), -flat.min(initial=0)))
 
 
-def _dot_test(linear: Opaque, x: Array, image: Array) -> float:
+def _dot_test(linear: Opaque, x: Array, image: Array, waived: bool) -> float:
     """Check Re⟨Ax, y⟩ = Re⟨x, Aᴴy⟩ and return the operator's relative rounding error.
 
     Only a linear map can pass for random x and y, so this is the test of linearity too. The second x
     spans seven decades, to trigger any threshold or saturation. More calls are spent only on a failure.
+    If the test is ``waived``, the map must still be linear.
     """
     y, wide = probe(linear.rows, linear.output_dtype, 1), probe(linear.columns, linear.input_dtype, 2)
     for _ in range(4):
@@ -170,9 +178,12 @@ def _dot_test(linear: Opaque, x: Array, image: Array) -> float:
             f"{name} is not linear: it does not take sums and multiples of inputs to those of its outputs. Move any "
             "constant offset into the expression, and give the operator a floating-point dtype."
         )
+    if waived:
+        return max(rounding, noise) if noise > _DOUBLE_TOLERANCE else rounding
     raise ModelError(
         f"{name} fails the dot test, so its rmatvec is not the adjoint of its matvec (relative error {mismatch:.1e}). "
-        "Correct the adjoint; pylops.utils.dottest checks it."
+        "Correct the adjoint; pylops.utils.dottest checks it. If it is a back-projector that is only approximate or "
+        "off by a factor, allow that with mm.assume(operator, approximate_adjoint=True)."
     )
 
 
@@ -190,7 +201,7 @@ def _refute(linear: Asserted, tolerance: float) -> str | None:
         image = linear.inner.forward((spikes >= min(1.4, spikes.max())).astype(linear.input_dtype))
         if max(-image.real.min(initial=0), np.abs(image.imag).max(initial=0)) > tolerance * _max_norm(image):
             return "nonnegative, but it takes a nonnegative input to an output that is not"
-    if linear.bound is None and linear.gain is None:
+    if (linear.bound is None and linear.gain is None) or linear.facts.approximate_adjoint:
         return None
     if linear.facts.unitary and linear.rows != linear.columns and not is_complex(linear.output_dtype):
         return f"unitary, but its shape is {linear.rows} × {linear.columns}"

@@ -49,6 +49,9 @@ class Opaque(LinearMap):
     and is applied to the real and imaginary parts in turn.
     """
 
+    # The factor that brings an approximate adjoint nearest to the true one.
+    adjoint_scale = 1.0
+
     def __init__(self, operator: Any, flipped: bool, input_dtype: Any, output_dtype: Any, given: Any, in_parts: bool):
         rows, columns = operator.shape[::-1] if flipped else operator.shape
         super().__init__(rows, columns, input_dtype, output_dtype)
@@ -66,7 +69,7 @@ class Opaque(LinearMap):
                     name = short_name(self.operator)
                     raise OperatorFailure(f"{name} returned real values at first, and complex values later")
                 result = result.real
-            store(result, target, add)
+            store(self.adjoint_scale * result if adjoint and self.adjoint_scale != 1 else result, target, add)
 
     def apply(self, x: Array, out: Array, add: bool) -> None:
         self._run(False, x, out, add)

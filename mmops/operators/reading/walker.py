@@ -44,7 +44,9 @@ def expand(operator: Any, flipped: bool) -> Node | None:
     """`internals.structure`, with the kind "assumed" for a wrapper made by `assume`."""
     if not declared.has_facts(operator):
         return internals.structure(operator, flipped)
-    return Node("assumed", [Child(operator.Op, flipped)]) if declared.is_assumed(operator) else None
+    # An approximate adjoint is calibrated as a whole, whatever its parts.
+    transparent = declared.is_assumed(operator) and not operator.facts.approximate_adjoint
+    return Node("assumed", [Child(operator.Op, flipped)]) if transparent else None
 
 
 def survey(operator: Any) -> Iterator[tuple[Any, Node | None]]:

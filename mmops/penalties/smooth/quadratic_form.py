@@ -56,7 +56,10 @@ class Quadratic(SmoothPenalty):
 
     def _derived(self, layout: Layout) -> SmoothEvaluator:
         self._admit(layout)
-        operator = checked(self._operator(), layout.dtype, layout.compiled).map
+        found = checked(self._operator(), layout.dtype, layout.compiled)
+        if found.unmatched:
+            raise ModelError("R of quadratic must be symmetric, so it cannot hold an approximate adjoint.")
+        operator = found.map
         if operator.output_dtype != layout.dtype:
             raise ModelError("R of quadratic is complex but its argument is real; pass the real part of R.")
         return QuadraticEvaluator(operator, self._linear_part(layout), layout)
