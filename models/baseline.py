@@ -49,7 +49,7 @@ def make_data(size: int = 100, seed: int = 0) -> Data:
 
 def bends(spectra: mm.Expression) -> mm.Expression:
     """Second differences along each row."""
-    return spectra[:, 2:] - 2 * spectra[:, 1:-1] + spectra[:, :-2]
+    return mm.diff(spectra, 2)
 
 
 def declare_smoother(absorbance: np.ndarray, smoothing: float = SMOOTHING) -> tuple[mm.Problem, mm.Variable]:

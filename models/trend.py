@@ -34,7 +34,7 @@ def declare(data: Data, weight: float = WEIGHT, robust: bool = False) -> tuple[m
     """With ``robust`` the trend follows the median. Its fit is scaled to match a square at a misfit of 10%."""
     trend = mm.Variable(len(data.log_price), name="trend")
     fit = 0.05 * mm.l1(trend - data.log_price) if robust else mm.least_squares(trend - data.log_price)
-    return mm.Problem(fit + weight * mm.l1(trend[2:] - 2 * trend[1:-1] + trend[:-2])), trend
+    return mm.Problem(fit + weight * mm.l1(mm.diff(trend, 2))), trend
 
 
 def knots(trend: np.ndarray) -> np.ndarray:

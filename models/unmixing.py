@@ -82,7 +82,7 @@ def declare(data: Data, components: int = COMPONENTS) -> tuple[mm.Problem, mm.Va
     # The two ridges fix each component's scale, which the product leaves free.
     objective = (
         (1 / channels) * mm.least_squares(amounts @ spectra - data.absorbance)
-        + smoothing * mm.least_squares(amounts[1:] - amounts[:-1])
+        + smoothing * mm.least_squares(mm.diff(amounts, axis=0))
         + 1e-3 * (mm.least_squares(amounts) + (times / channels) * mm.least_squares(spectra))
         + mm.nonnegative(amounts)
         + mm.nonnegative(spectra)

@@ -89,7 +89,10 @@ class Objective:
             return Objective(self._terms.extended(other._terms), self._constant + other._constant)
         if isinstance(other, numbers.Real) and math.isfinite(other):
             return Objective(self._terms, self._constant + float(other))
-        raise ModelError(f"Only terms and finite numbers add to {self!r}; put {other!r} under a penalty first.")
+        raise ModelError(
+            f"Only terms and finite numbers add to {self!r}; put {other!r} under a penalty first. "
+            "To add up an expression's entries as they are, write mm.linear(e)."
+        )
 
     __radd__ = __add__
 
@@ -141,5 +144,8 @@ def check_weight(weight: complex, label: str) -> float:
     if isinstance(weight, complex) or not np.isfinite(weight):
         raise ModelError(f"The weight of {label} is {weight}; it must be real and finite.")
     if weight < 0:
-        raise ModelError(f"The weight of {label} is negative ({weight:g}); terms can only be added, not subtracted.")
+        hint = " Write mm.linear(e, -c)." if "linear(" in label else ""
+        raise ModelError(
+            f"The weight of {label} is negative ({weight:g}); terms can only be added, not subtracted.{hint}"
+        )
     return float(weight)

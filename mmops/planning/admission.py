@@ -31,16 +31,28 @@ def admit(model: Model) -> None:
         convex = composite.function.convex
         if convex and convex.value:
             continue
-        surrogate = getattr(composite.penalty, "_surrogate", None)
-        remedy = f"Use the smooth surrogate {surrogate}" if surrogate else "Use a smooth penalty such as mm.cauchy"
         unknown = " If it is convex, set convex = True on its class." if convex is None else ""
         if composite.form.dtype.kind == "c" and any(v.dtype.kind == "f" for v in composite.form.variables):
             unknown += " An FFT is unitary only on a variable declared with dtype=complex."
         raise ModelError(
             f"{composite.label} is nonsmooth and not known to be convex, so it needs an exact prox. It has none here: "
             "it sits behind an operator that is not unitary, or shares its entries with a term that it cannot be "
-            f"fused with. {remedy}, or make its argument a variable.{unknown}"
+            f"fused with. {nonconvex_remedy(composite.penalty)}{unknown}"
         )
+
+
+def nonconvex_remedy(penalty: object) -> str:
+    """Either way the model stays nonconvex, and solved in one go at the final setting it stops at a poor minimum."""
+    remedy = (
+        "Put it on a new variable z, and add rho * mm.least_squares(z - e) for its argument e. Make rho a Parameter, "
+        "start it near 0.01, and double it between calls of solve(init=result) until z agrees with e."
+    )
+    if surrogate := getattr(penalty, "_surrogate", None):
+        remedy += (
+            f" Or use the smooth surrogate {surrogate}, with a Parameter delta that starts at the size of the largest "
+            "entries of e and is halved in the same way."
+        )
+    return remedy
 
 
 def _admit_domain(model: Model, term: SmoothTerm) -> None:

@@ -1,8 +1,10 @@
 """Notice a variable that is real only by default, where the data look as if they came from a complex one."""
 
+import math
+
 import numpy as np
 
-from mmops.arrays import is_complex
+from mmops.arrays import Array, inner, is_complex
 from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
 from mmops.modelling.symbols import Variable
 from mmops.operators import build
@@ -53,14 +55,24 @@ def _complex_fit(
     """The first fit, if Σ Aᴴ data has a large imaginary part. The real adjoint gives that as Re Aᴴ(−i data)."""
     if variable in model.cofactors:
         return _of_real_product(fits)
-    parts = np.zeros((2, variable.size), model.precision)
+    real, imaginary = (_pulled_back(model, variable, fits, unit) for unit in (1, -1j))
+    if not length(imaginary) > IMAGINARY_SHARE * math.hypot(length(real), length(imaginary)):
+        return None
+    # In u + 1j * v, another variable is the imaginary part.
+    for other in {v for term in fits for v in term.form.variables if v.size == variable.size} - {*model.cofactors}:
+        own = _pulled_back(model, other, fits, 1) if other != variable else 0 * real
+        if abs(inner(own, imaginary)) > 0.99 * length(own) * length(imaginary):
+            return None
+    return fits[0]
+
+
+def _pulled_back(model: Model, variable: Variable, fits: list[SmoothTerm | CompositeTerm], unit: complex) -> Array:
+    total = np.zeros(variable.size, model.precision)
     for term in fits:
         linear = term.form.jacobian(frozenset([variable]), lambda linear, _: linear, {})
-        assert linear is not None and term.form.offset is not None
-        data = np.full(term.form.size, term.form.offset)
-        for part, unit in zip(parts, (1, -1j), strict=True):
-            linear.apply_adjoint(unit * data, part, True)
-    return fits[0] if length(parts[1]) > IMAGINARY_SHARE * length(parts.ravel()) else None
+        if linear is not None and term.form.offset is not None:
+            linear.apply_adjoint(unit * np.full(term.form.size, term.form.offset), total, True)
+    return total
 
 
 def _of_real_product(fits: list[SmoothTerm | CompositeTerm]) -> SmoothTerm | CompositeTerm | None:

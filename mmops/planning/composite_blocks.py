@@ -98,11 +98,13 @@ def _admit(local: LocalModel) -> None:
         function = model.separable.get(piece.variable)
         if function is not None and not (function.convex and function.convex.value):
             unknown = " If it is convex, set convex = True on its class." if function.convex is None else ""
+            remedy = "Make the second smooth, with mm.hyperbolic(e, delta) for a norm"
+            if local.composite[0].function.constrains:
+                remedy = "Penalise the violation of the second, with mm.distance_to_box or mm.least_squares"
             raise ModelError(
                 f"{' + '.join(model.separable_labels[piece.variable])} is not known to be convex, and it shares "
                 f"{model.names[piece.variable]} with {local.composite[0].label}, so their joint prox cannot be solved "
-                "in the dual. Make one of the two smooth, with mm.geman_mcclure for a count or mm.hyperbolic for a "
-                f"norm.{unknown}"
+                f"in the dual. {remedy}.{unknown}"
             )
     products = [term for term in local.composite if not term.form.affine]
     constraints = [term for term in local.composite if term.function.constrains]

@@ -137,7 +137,8 @@ def _coercivity_warnings(model: Model, growth: Coercivity) -> list[str]:
     if growth.falling:
         return [
             f"The objective may not be coercive, so there may be no minimum: {_listed(growth.falling, ', ')} may fall "
-            "without bound. A box on its variables would settle it, or bounded_below = True on a class of your own."
+            "without bound, unless the other terms hold it. A box on its variables would settle it, or "
+            "bounded_below = True on a class of your own."
         ]
     return [
         "The objective may not be coercive, so the answer may drift or not be unique: no term is shown to grow along "

@@ -29,15 +29,18 @@ MOST_ROUNDS = 200
 
 
 class FusedTerms:
-    """Terms that share one prox at x, where the other terms' gradient is ``gradient``."""
+    """Terms that share one prox at x, where the other terms' gradient is ``gradient``.
 
-    def __init__(self, pieces: Sequence[Placed], x: Array, gradient: Array) -> None:
-        self.pieces, self.x, self.gradient = pieces, x, gradient
+    ``size`` is the length to which the rounding of x is relative. Behind an operator, x may be only that rounding.
+    """
+
+    def __init__(self, pieces: Sequence[Placed], x: Array, gradient: Array, size: float) -> None:
+        self.pieces, self.x, self.gradient, self.size = pieces, x, gradient, max(size, length(x))
 
     @functools.cached_property
     def duals(self) -> list[Array]:
         """Dykstra's algorithm on the prox of a short step from x. Its corrections are the terms' subgradients."""
-        step = 0.01 * length(self.x) / (length(self.gradient) or 1.0) or 1.0
+        step = 0.01 * self.size / (length(self.gradient) or 1.0) or 1.0
         z = (self.x - step * self.gradient).astype(self.x.dtype)
         functions = [piece.penalty._bind(piece.layout) for piece in self.pieces]
         duals = [np.zeros(z.size if piece.index is None else piece.index.size, z.dtype) for piece in self.pieces]
@@ -89,10 +92,12 @@ class Duals:
         for variable, function in model.separable.items():
             x, gradient = point.values[variable], _gradient(point, steps, composite, variable)
             homes = pieces = model.fused[variable]
+            size = length(x)
             if isinstance(function, Rotated):
+                size *= function.scale**0.5
                 x, gradient = homes[0].form.evaluate(point.values), function.linear.forward(gradient) / function.scale
                 pieces = [Placed(homes[0].penalty, homes[0].layout)]
-            fused = FusedTerms(pieces, x, gradient)
+            fused = FusedTerms(pieces, x, gradient, size)
             found |= {id(home): (fused, k) for k, home in enumerate(homes)}
         self._names, self._entries = model.names, []
         for term, (label, home, share) in zip(objective._terms, model.written, strict=True):

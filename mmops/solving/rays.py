@@ -20,6 +20,8 @@ class Rays:
         self.active = model.comm.any(self.labels)
         # The objective's size at the start. A fall of so many times that as to swamp its digits counts as unbounded.
         self.scale = 0.0
+        # A linear term gives the first step no length, so within distant bounds the scale may be far too small.
+        self._may_rescale = model.comm.any([f for f in model.separable.values() if f.constrains])
         self._last: dict[Variable, Array] = {}
         self._origin: dict[Variable, Array] = {}
 
@@ -31,6 +33,9 @@ class Rays:
         """Raise `Breakdown` if the step fell too far, or if the run's direction since its last half does."""
         point, lowest = self.point, -self.scale / self.point.model.eps**0.75
         if not self.active:
+            return
+        if self._may_rescale and -np.inf < point.value <= lowest:
+            self.scale, self._may_rescale = abs(point.value), False
             return
         if not point.value > lowest:
             point.assign(self._last)

@@ -1,4 +1,4 @@
-"""Models written with linear terms, kinked losses, norms and equalities, against CVXPY and scikit-learn's formulas."""
+"""Models written with linear terms, kinked losses, norms and equalities, against CVXPY."""
 
 import cvxpy as cp
 import numpy as np
@@ -262,3 +262,117 @@ def test_a_plain_solve_agrees_with_cvxpy(name):
     least, result = cp.Problem(cp.Minimize(theirs), constraints).solve("CLARABEL"), mm.Problem(ours).solve()
     assert result.converged and result.value == pytest.approx(least, rel=1e-4)
     assert not result.certified or result.value - least <= result.gap + 1e-6 * abs(least)
+
+
+@pytest.mark.parametrize("name", ["tilted_lasso", "uneven_lasso_in_a_box"])
+def test_coordinate_steps_take_the_new_terms(name):
+    ours, theirs, constraints = MODELS[name](np.random.default_rng(1), 12)
+    result = mm.Problem(ours).solve(updates=["coordinate"], gap=1e-8)
+    assert result.value == pytest.approx(cp.Problem(cp.Minimize(theirs), constraints).solve("CLARABEL"), rel=1e-6)
+
+
+def test_duals_are_those_of_cvxpy():
+    rng = np.random.default_rng(0)
+    A, y, x, z = regression(rng, 20, 6)
+    terms = [
+        mm.quantile(y - A @ x, 0.3),
+        2 * mm.max_norm(A @ x),
+        mm.equal(x.sum(), 1),
+        mm.linear(x, 0.1),
+        mm.least_squares(x),
+    ]
+    result, (r, s) = mm.Problem(sum(terms)).solve(), (cp.Variable(20), cp.Variable(20))
+    ties = [y - A @ z == r, A @ z == s, cp.sum(z) == 1]
+    cp.Problem(cp.Minimize(pinball(r, 0.3) + 2 * cp.norm_inf(s) + 0.1 * cp.sum(z) + cp.sum_squares(z) / 2), ties).solve(
+        "CLARABEL"
+    )
+    for term, expected in zip(terms, [*(tie.dual_value for tie in ties), 0.1, z.value], strict=True):
+        assert np.allclose(result.dual(term), expected, atol=1e-4)
+
+
+def test_images_take_the_generated_pass_and_keep_their_duals():
+    y, x = picture(np.random.default_rng(0), 128), mm.Variable((128, 129))
+    fit, down, across = mm.least_squares(x - y), 0.1 * mm.l1(mm.diff(x, axis=0)), 0.1 * mm.l1(mm.diff(x, 3))
+    for prior in (down + across, mm.total_variation(x, order=2), mm.total_variation(x, weights=1 + y**2)):
+        assert "in one pass each" in mm.Problem(fit + prior).plan(compiled=False).blocks[0].description
+    result = mm.Problem(fit + down + across).solve(compiled=False)
+    pulled = np.diff(np.eye(128), axis=0).T @ result.dual(down) + result.dual(across) @ np.diff(np.eye(129), 3, axis=0)
+    assert np.linalg.norm(pulled + result.dual(fit)) < 0.02 * np.linalg.norm(pulled)
+
+
+def test_generalised_variation_leaves_a_ramp_alone(tmp_path):
+    ramp, x = np.add.outer(np.arange(6.0), 2j * np.arange(7)), mm.Variable((6, 7), dtype=complex, name="x")
+    problem = mm.Problem(mm.least_squares(x - ramp) + mm.total_variation(x, order=2))
+    problem.solve().save(tmp_path / "ramp.npz")
+    assert np.allclose(problem.solve(init=mm.load(tmp_path / "ramp.npz"))[x], ramp, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda x, p: mm.linear(x, p * np.arange(6)),
+        lambda x, p: mm.quantile(mm.diff(x), p),
+        lambda x, p: 3 * p * mm.hinge(np.cumsum(x)),
+        lambda x, p: 9 * p * mm.max_norm(x),
+        lambda x, p: mm.l2_norm(mm.concatenate([x, [10 * p]])),
+        lambda x, p: mm.equal(x.mean(), p),
+        lambda x, p: mm.multinomial(p * x.reshape(2, 3), [0, 2]),
+        lambda x, p: mm.l21(x.reshape(1, 2, 3), (0, 2), weights=p * np.ones((1, 2, 1))),
+        lambda x, p: mm.at_most_rank(x.reshape(2, 3) - p, 1),
+        lambda x, p: mm.total_variation(x, order=2, ratio=p),
+    ],
+)
+def test_sensitivities_match_differences(prior):
+    rng, p = np.random.default_rng(2), mm.Parameter(0.3)
+    (A, y, x, _), direction = regression(rng, 9, 6), rng.standard_normal(6)
+    problem = mm.Problem(mm.least_squares(A @ x - y) + prior(x, p))
+    result = problem.solve(tol=1e-11)
+    slope, ends = problem.sensitivity(result).gradient({x: direction})[p], []
+    for p.value in (0.2999, 0.3001):
+        ends.append(direction @ problem.solve(init=result, tol=1e-11)[x])
+    assert slope == pytest.approx((ends[1] - ends[0]) / 2e-4, rel=2e-3) and abs(slope) > 1e-6
+
+
+def test_a_linear_term_is_unbounded_only_where_nothing_holds_it():
+    x, c = mm.Variable(5), np.array([1.0, -2, 3, 0.5, -1])
+    for rest in (0, mm.nonnegative(x), 0.5 * mm.l1(x), mm.least_squares(x[:2]), mm.nonnegative(mm.diff(x[:3]))):
+        with pytest.raises(mm.SolveError, match="unbounded below"):
+            mm.Problem(mm.linear(x, c) + rest).solve()
+    for scale in (1e-12, 1e9):
+        assert np.allclose(mm.Problem(mm.linear(x, scale * c) + mm.box(x, -1e3, 1e3)).solve()[x], -1e3 * np.sign(c))
+    assert not mm.Problem(mm.linear(x, abs(c)) + mm.nonnegative(x)).plan().warnings
+    assert "may fall" in mm.Problem(mm.linear(x, c) + mm.nonnegative(x)).plan().warnings[0]
+
+
+def test_a_rank_limit_completes_a_matrix():
+    rng, X = np.random.default_rng(0), mm.Variable((30, 25))
+    truth, seen = rng.standard_normal((30, 2)) @ rng.standard_normal((2, 25)), rng.random((30, 25)) < 0.5
+    result = mm.Problem(mm.least_squares(X - truth, weights=seen) + mm.at_most_rank(X, 2)).solve()
+    assert result.converged and not result.certified and np.allclose(result[X], truth, atol=1e-5)
+
+
+def test_counts_along_an_axis_keep_the_largest():
+    y, x = np.random.default_rng(0).standard_normal((7, 5)), mm.Variable((7, 5))
+    each = mm.Problem(mm.least_squares(x - y) + mm.at_most_k(x, 2, axis=0)).solve()[x]
+    assert np.allclose(each, y * (np.abs(y) >= np.sort(np.abs(y), 0)[-2]))
+    positive, norms = np.maximum(y, 0), np.linalg.norm(np.maximum(y, 0), axis=1, keepdims=True)
+    rows = mm.Problem(mm.least_squares(x - y) + mm.at_most_k_groups(x, 2, axis=1) + mm.nonnegative(x)).solve()[x]
+    assert np.allclose(rows, positive * (norms >= np.sort(norms, 0)[-2]))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_real_variable_warns_only_where_the_data_look_complex():
+    rng, F = np.random.default_rng(0), np.fft.fft(np.eye(16))
+    real, x, declared = rng.standard_normal(16), mm.Variable(16, name="x"), mm.Variable(16, dtype=float)
+    y = F @ (real + 1j * rng.standard_normal(16))
+    for objective in (mm.least_squares(F @ x - y), mm.l1(x - y), mm.least_squares(np.fft.fft(x) - y) + mm.l2_ball(x)):
+        with pytest.warns(UserWarning, match="x has no imaginary part.*dtype=complex.*dtype=float to silence"):
+            assert "complex data" in mm.Problem(objective).solve().plan.warnings[0]
+    deliberate = [
+        mm.least_squares(F @ declared - y),
+        mm.least_squares(F @ x - F @ real - 0.05 * y),
+        mm.least_squares(F @ x - y) + mm.nonnegative(x),
+        mm.least_squares(np.exp(1j * x) - y),
+        mm.least_squares(x + 1j * mm.Variable(16) - y),
+    ]
+    assert not any("complex data" in " ".join(mm.Problem(objective).solve().plan.warnings) for objective in deliberate)

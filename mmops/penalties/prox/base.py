@@ -77,8 +77,8 @@ class ProxPenalty(Penalty):
     constrains: ClassVar[bool] = True
     coercive: ClassVar[bool] = False
     _definitions: ClassVar[tuple[str, ...]] = ("value", "prox")
-    # The smooth term to suggest when this one cannot sit behind an operator.
-    _surrogate: ClassVar[str] = "a smooth penalty such as mm.hyperbolic(e, delta) or mm.geman_mcclure(e, delta)"
+    # For a nonconvex penalty: the smooth term that tends to it as ``delta`` falls, up to a factor.
+    _surrogate: ClassVar[str | None] = None
 
     def value(self, x: Array) -> float:
         """The total at ``x``, infinite outside the domain. It must be finite at whatever `prox` returns."""

@@ -20,7 +20,6 @@ class Bounds(BuiltIn):
     """A lower and an upper bound on each entry."""
 
     convex = separable = True
-    _surrogate = "mm.distance_to_box(e, lower, upper)"
 
     def _admit(self, layout: Layout) -> None:
         self._refuse_complex(layout)
@@ -155,7 +154,6 @@ class Simplex(BuiltIn):
     """t ≥ 0 and Σ t = 1."""
 
     convex = coercive = True
-    _surrogate = "mm.distance_to_box(e, 0, 1) plus mm.least_squares of the sum minus 1"
 
     def _admit(self, layout: Layout) -> None:
         self._refuse_complex(layout)
@@ -208,7 +206,6 @@ class L2Ball(NormBall):
     radius: Any = 1.0
 
     _evaluator = EuclideanBall
-    _surrogate = "mm.least_squares(e)"
 
     def _latex(self) -> str:
         return r"\iota_{\|\cdot\|_2 \leq r}(t)"
@@ -239,7 +236,6 @@ class L1Ball(NormBall):
     radius: Any = 1.0
 
     _evaluator = CrossPolytope
-    _surrogate = "mm.hyperbolic(e, delta)"
 
     def _latex(self) -> str:
         return r"\iota_{\|\cdot\|_1 \leq r}(t)"

@@ -51,8 +51,6 @@ class AtMostK(Count):
 
     k: Any
 
-    _surrogate = "mm.geman_mcclure(e, delta)"
-
     def _most(self, layout: Layout) -> int:
         return around_axis(layout)[1]
 
@@ -90,8 +88,6 @@ class AtMostKGroups(Count):
 
     k: Any
 
-    _surrogate = "mm.geman_mcclure(e, delta, axis=axis)"
-
     def _most(self, layout: Layout) -> int:
         return math.prod(n for axis, n in enumerate(layout.shape) if axis != layout.axis)
 
@@ -127,8 +123,6 @@ class AtMostRank(Count):
     """A matrix has rank at most k."""
 
     k: Any
-
-    _surrogate = "mm.least_squares(e - U @ V), for new variables U with k columns and V with k rows"
 
     def _admit(self, layout: Layout) -> None:
         self._refuse_options(layout, "axis", "weights")

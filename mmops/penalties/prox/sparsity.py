@@ -41,7 +41,6 @@ class L1(ScalarPenalty):
 
     convex = coercive = True
     _code = profiles.L1
-    _surrogate = "mm.hyperbolic(e, delta)"
 
     def as_norms(self) -> tuple[float, None]:
         return 1.0, None
@@ -77,7 +76,6 @@ class L21(ScalarPenalty):
     convex = coercive = True
     separable = _by_entry = False
     _code = profiles.L1
-    _surrogate = "mm.hyperbolic(e, delta, axis=axis)"
 
     def _admit(self, layout: Layout) -> None:
         if layout.axis is None and layout.weights is not None:
@@ -198,7 +196,6 @@ class MinimaxConcave(ScalarPenalty):
 
     _code = profiles.MCP
     _coefficients = ("lam", "gamma")
-    _surrogate = "mm.welsch(e, delta)"
 
     def validate(self) -> None:
         self._require_above("lam", 0, or_equal=True)
@@ -247,7 +244,6 @@ class Scad(ScalarPenalty):
 
     _code = profiles.SCAD
     _coefficients = ("lam", "a")
-    _surrogate = "mm.welsch(e, delta)"
 
     def validate(self) -> None:
         self._require_above("lam", 0, or_equal=True)
@@ -297,7 +293,6 @@ class LogSum(ScalarPenalty):
     coercive = True
     _code = profiles.LOG_SUM
     _coefficients = ("epsilon",)
-    _surrogate = "mm.cauchy(e, delta)"
 
     def validate(self) -> None:
         self._require_above("epsilon", 0)
@@ -338,7 +333,6 @@ class Nuclear(BuiltIn):
 
     convex = coercive = True
     constrains = False
-    _surrogate = "mm.least_squares(U) + mm.least_squares(V), with the matrix written as U @ V"
 
     def _admit(self, layout: Layout) -> None:
         self._refuse_options(layout, "axis", "weights")

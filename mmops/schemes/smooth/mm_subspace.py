@@ -157,7 +157,7 @@ class MMSubspace(Step):
         if not (np.isfinite(slope).all() and np.isfinite(curvature).all()):
             raise local.breakdown(gradient.images)
         if curvature[0, 0] <= 0 and slope[0] ** 2 > 0:
-            if all(state.traits.nonnegative for state in local.terms):
+            if all(state.traits.nonnegative and state.traits.nonnegative.value for state in local.terms):
                 return np.zeros_like(slope), 0.0  # Only underflow can flatten a function that is bounded below.
             labels = ", ".join(state.term.label for state in local.terms[:5])
             raise Breakdown(f"The objective is unbounded below: {labels} falls along a line with no curvature.")
