@@ -46,8 +46,8 @@ def make_data(size: int = 256, seed: int = 0, source: str | Path = "shepp_logan_
 def declare(data: Data, weight: float = WEIGHT) -> tuple[mm.Problem, mm.Variable]:
     x = mm.Variable(data.mask.shape, name="image", dtype=complex, init=data.zero_filled)
     levels = max((len(data.mask) // COARSEST).bit_length() - 1, 1)
-    wavelets = mm.wavelet(x, "db2", levels)
-    return mm.Problem(mm.least_squares(data.scanner @ x - data.samples) + weight * mm.l1(wavelets)), x
+    wavelets = pylops.signalprocessing.DWT2D(x.shape, wavelet="db2", level=levels, dtype=complex)
+    return mm.Problem(mm.least_squares(data.scanner @ x - data.samples) + weight * mm.l1(wavelets @ x)), x
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -28,7 +29,8 @@ _JOINING = "block column_stack concatenate dstack hstack stack vstack"
 
 def _numpy(name: str) -> Any:
     """None if this version of NumPy lacks it."""
-    return functools.reduce(lambda module, part: getattr(module, part, None), name.split("."), np)
+    module, _, last = name.rpartition(".")
+    return getattr(operator.attrgetter(module)(np) if module else np, last, None)
 
 
 def _roll(a: Expression, shift: Any, axis: Any = None) -> Expression:
@@ -111,9 +113,10 @@ def _interp(x: Any, xp: Any, fp: Any) -> Expression:
 
 def _polyval(p: Any, x: Any) -> Expression:
     coefficients, t = as_expression(p), as_expression(x)
-    return functools.reduce(
-        lambda total, c: times(total, t) + c, coefficients[1:], coefficients[0].broadcast_to(t.shape)
-    )
+    total = coefficients[0].broadcast_to(t.shape)
+    for k in range(1, coefficients.shape[0]):
+        total = times(total, t) + coefficients[k]
+    return total
 
 
 def _ediff1d(ary: Any, to_end: Any = (), to_begin: Any = ()) -> Expression:

@@ -426,6 +426,29 @@ def stopping_at_the_noise():
 
 
 @case
+def kinked_losses_linear_terms_and_differences():
+    labels = np.arange(28).reshape(7, 4) % 5
+
+    def objective(x, share):
+        fit = mm.least_squares(x - share(VOLUME)) + mm.linear(x, share(VOLUME**2)) + mm.quantile(x, 0.3)
+        return fit + mm.multinomial(x, labels) + 0.1 * mm.hinge(mm.diff(x, axis=0)) + mm.huber(x, 1.0, axis=(1, 2))
+
+    x, whole = mm.Variable(SHAPE, init=scattered(0 * VOLUME)), mm.Variable(SHAPE)
+    theirs = mm.Problem(objective(whole, np.asarray)).solve()
+    assert mm.Problem(objective(x, scattered)).solve().value == pytest.approx(theirs.value, rel=1e-4)
+    refused = {
+        "sum, mean": mm.l1(x.sum(0)),
+        "joins arrays": mm.l1(mm.stack([x, x])),
+        "wavelet": mm.l1(mm.wavelet(x)),
+        "max_norm.*ties together": mm.max_norm(x),
+        "split": mm.total_variation(x, order=2),
+    }
+    for words, term in refused.items():
+        with pytest.raises(mm.ModelError, match=words):
+            mm.Problem(mm.least_squares(x - 1) + term).solve()
+
+
+@case
 def progress_prints_once():
     with contextlib.redirect_stderr(io.StringIO()) as printed:
         mm.Problem(mm.huber(stacked() @ mm.Variable(12) - scattered(Y), 0.1)).solve(progress=True)

@@ -44,7 +44,7 @@ class TwoSlopes(Coupled):
         kinked = self.left < self.right
         lower = np.where(kinked & (x >= self.kink), self.kink, -np.inf).astype(x.dtype)
         upper = np.where(kinked & (x <= self.kink), self.kink, np.inf).astype(x.dtype)
-        slope = np.where(x > self.kink, self.right, self.left).astype(x.dtype)
+        slope = np.asarray(np.where(x > self.kink, self.right, self.left), x.dtype)
         return Face((lower < x) & (x < upper), lower, upper, slope, 0.0)
 
     def coercive_entries(self) -> Array:

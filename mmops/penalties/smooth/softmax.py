@@ -13,6 +13,7 @@ from mmops.evidence import Fact
 from mmops.penalties.base import Axes, Layout, register
 from mmops.penalties.dual_domains import Intervals, rounding
 from mmops.penalties.evaluators import SmoothEvaluator, SmoothTraits
+from mmops.penalties.prox.sets import Simplices
 from mmops.penalties.smooth.base import SmoothPenalty
 from mmops.penalties.smooth.fields import over_groups
 from mmops.penalties.smooth.subspace import ArrayEvaluator, stacked
@@ -40,8 +41,8 @@ class Multinomial(SmoothPenalty):
         grid = (1, math.prod(shape), 1)
         if axis is not None:
             grid = math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])
-        weights = np.full(grid[0] * grid[2], layout.weight * (1.0 if layout.weights is None else layout.weights), float)
-        weights = weights.reshape(grid[0], 1, grid[2])
+        flat = np.full(grid[0] * grid[2], layout.weight * (1.0 if layout.weights is None else layout.weights), float)
+        weights = flat.reshape(grid[0], 1, grid[2])
         return Softmax(self._targets(layout, grid, weights > 0), weights, layout.dtype)
 
     def _targets(self, layout: Layout, grid: tuple[int, int, int], live: Array) -> Array:
@@ -159,8 +160,6 @@ class Softmax(ArrayEvaluator):
         return self._box.scale(u) if self._is_balanced(u) else 0.0
 
     def project_dual(self, u: Array) -> None:
-        from mmops.penalties.prox.sets import Simplices
-
         weights = np.where(self.weights > 0, self.weights, 1)
         p = (self.targets + u.reshape(self.targets.shape) / weights).ravel()
         before, classes, after = self.targets.shape
