@@ -382,3 +382,14 @@ LARGEST_MISMATCH = 0.7
 # about 1e-3 above the minimum however long it runs.
 UNMATCHED_GAIN = 10.0
 FEWEST_UNMATCHED_STEPS = 20
+
+# PyProximal's operators
+
+# Its bisections and Dykstra iterations stop at about 1e-5 whatever the data's scale, which leaves a projection outside
+# its own set. A copy gets at least these settings.
+BORROWED_SETTINGS = {"xtol": 1e-24, "maxiter": 200, "tol": 1e-11, "niter": 2000}
+# A point that its projection moves by less than this share of its length is in the set, by the operator's own verdict.
+# An iterative projection moves even its own results a little.
+BORROWED_SET_SLACK = {False: 1e-9, True: 1e-5}
+# A prox is refused if another point is better by this share, a tenth of the default accuracy.
+BORROWED_PROX_EXCESS = 1e-5

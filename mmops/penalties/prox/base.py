@@ -1,5 +1,6 @@
 """The contract for nonsmooth penalties."""
 
+import importlib
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -87,6 +88,33 @@ class ProxPenalty(Penalty):
     def prox(self, v: Array, step: Weights) -> Array:
         """A global minimiser of ``value(x) + Σ |x − v|² / (2 step)``; ``step`` is a number or shaped like ``v``."""
         raise NotImplementedError
+
+    @staticmethod
+    def from_pyproximal(operator: Any, convex: bool | None = None) -> "ProxPenalty":
+        """A PyProximal operator as a penalty. Call the result on an expression to get a term.
+
+        An operator that mmops has under another name, such as ``L1`` or ``TV``, becomes the built-in term. Any other
+        runs its own prox, once probes have found that prox to agree with its value.
+
+        Parameters
+        ----------
+        operator : pyproximal.ProxOperator
+            It is copied, and acts on the flattened argument.
+        convex : bool, optional
+            Pass True if it is, for longer steps and to use it behind an operator.
+
+        Examples
+        --------
+        >>> import numpy as np, pyproximal, mmops as mm
+        >>> below = mm.ProxPenalty.from_pyproximal(pyproximal.HalfSpace(np.ones(2), 1.0), convex=True)
+        >>> x = mm.Variable(2)
+        >>> mm.Problem(mm.least_squares(x - [2, 1]) + below(x)).solve()[x].round(6) + 0
+        array([1., 0.])
+        """
+        # By name, since that module builds on this one and on the built-in penalties.
+        adapter = importlib.import_module("mmops.penalties.prox.pyproximal_penalty")
+        penalty: ProxPenalty = adapter.from_pyproximal(operator, convex)
+        return penalty
 
     @classmethod
     def _example(cls) -> Self:
