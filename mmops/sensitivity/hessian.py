@@ -110,6 +110,9 @@ class Hessian:
         for bound, jacobian, _, u in nonsmooth:
             # Changing a dual by a share δ of itself counts as δ² / 2 of the objective's size.
             squares = np.abs(u) ** 2
+            if not bound.function.constrains:
+                # A dual of a norm that is zero to rounding must not give its unknown a vanishing unit.
+                squares = np.where(squares > 0, np.maximum(squares, 1e-8 * squares.max()), 0)
             weights = squares * np.count_nonzero(u) if bound.function.entrywise else float(squares.sum())
             jacobian.add_gram_diagonal(weights / size, self.units)
         self.units = np.where(self.units > 1e-200, self.units, typical_size(self.units) or 1.0)

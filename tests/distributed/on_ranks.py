@@ -436,12 +436,14 @@ def kinked_losses_linear_terms_and_differences():
     x, whole = mm.Variable(SHAPE, init=scattered(0 * VOLUME)), mm.Variable(SHAPE)
     theirs = mm.Problem(objective(whole, np.asarray)).solve()
     assert mm.Problem(objective(x, scattered)).solve().value == pytest.approx(theirs.value, rel=1e-4)
+    theirs = mm.Problem(mm.least_squares(whole - VOLUME) + 0.3 * mm.total_variation(whole, order=2)).solve()
+    ours = mm.Problem(mm.least_squares(x - scattered(VOLUME)) + 0.3 * mm.total_variation(x, order=2)).solve()
+    assert ours.value == pytest.approx(theirs.value, rel=2e-4)
     refused = {
         "sum, mean": mm.l1(x.sum(0)),
         "joins arrays": mm.l1(mm.stack([x, x])),
         "wavelet": mm.l1(mm.wavelet(x)),
         "max_norm.*ties together": mm.max_norm(x),
-        "split": mm.total_variation(x, order=2),
     }
     for words, term in refused.items():
         with pytest.raises(mm.ModelError, match=words):

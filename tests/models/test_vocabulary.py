@@ -307,6 +307,7 @@ def test_generalised_variation_leaves_a_ramp_alone(tmp_path):
     assert np.allclose(problem.solve(init=mm.load(tmp_path / "ramp.npz"))[x], ramp, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "prior",
     [

@@ -5,35 +5,39 @@ import math
 import numpy as np
 
 from mmops.arrays import Array, Weights, as_real, inner, per_part
+from mmops.kernels.communicator import Communicator
 from mmops.operators.base import LinearMap
 from mmops.operators.facts.probes import length, probe
 
 
-def estimate_norm(linear: LinearMap, weights: Weights = 1.0, steps: int = 6) -> float:
+def estimate_norm(linear: LinearMap, weights: Weights = 1.0, steps: int = 6, comm: Communicator | None = None) -> float:
     """Estimate ‖W^½ A‖, the root of the largest eigenvalue of AᴴWA, by seeded Lanczos steps.
 
     Each step applies the map and its adjoint once. The estimate comes from below, so it is no bound.
+    With ``comm`` every process takes as many steps, which a map that communicates needs.
     """
     if not linear.rows or not linear.columns:
         return 0.0
+    every = (comm or Communicator()).all
     # The top singular vector of a blur or projection is smooth, so nearly orthogonal to a zero-mean probe.
     vector = probe(linear.columns, linear.input_dtype) + 0.4
     vector /= length(vector)
     previous, coupling = vector, 0.0
     tridiagonal = np.zeros((steps + 1, steps + 1))
-    for step in range(min(steps, 2 * linear.columns)):
+    for step in range(steps):
         image = linear.forward(vector)
         image *= weights
         residual = linear.adjoint(image)
         tridiagonal[step, step] = height = inner(vector, residual)
-        if not math.isfinite(height):
+        if not every(math.isfinite(height)):
             return math.inf
         residual -= height * vector + coupling * previous
         coupling = length(residual)
-        if step == steps - 1 or coupling <= 1e-5 * height:
+        done = step + 1 >= 2 * linear.columns or coupling <= 1e-5 * abs(height)
+        if step == steps - 1 or every(done):
             break
-        tridiagonal[step + 1, step] = coupling
-        previous, vector = vector, residual / coupling
+        coupling = tridiagonal[step + 1, step] = 0.0 if done else coupling
+        previous, vector = vector, residual / (coupling or math.inf)
     return math.sqrt(max(np.linalg.eigvalsh(tridiagonal[: step + 1, : step + 1])[-1], 0.0))
 
 

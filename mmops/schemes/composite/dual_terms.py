@@ -99,7 +99,7 @@ class DualTerm:
     def squared_norm(self, steps: Weights, metric: Weights) -> float:
         """An estimate of ‖Diag(metric)^−½ L Diag(steps)^½‖². Its users check it as they run."""
         roots = build.diagonal(np.sqrt(steps), self.local.size, self.local.dtype)
-        norm = self.call(estimate_norm, build.compose(self.linear, roots), 1 / metric, 10)
+        norm = self.call(estimate_norm, build.compose(self.linear, roots), 1 / metric, 10, self.local.comm)
         if not math.isfinite(norm):
             raise breakdown([self])
         return NORM_MARGIN * self.local.comm.max(norm) ** 2 or 1.0
