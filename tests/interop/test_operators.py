@@ -19,6 +19,7 @@ import sigpy.mri
 from scico.linop.xray import XRayTransform2D
 
 import mmops as mm
+from mmops.operators.reading.patches import PATCHES
 
 pytestmark = pytest.mark.filterwarnings("error::mmops.ConvergenceWarning")
 RNG = np.random.default_rng(0)
@@ -183,6 +184,13 @@ def test_an_operator_serves_as_a_jacobian_and_in_a_quadratic():
     forward = mm.Nonlinear(lambda v: (operator(v), operator), (10, 8))
     np.testing.assert_allclose(mm.Problem(mm.least_squares(forward(x) - y)).solve()[x], 1, atol=1e-4)
     np.testing.assert_allclose(mm.Problem(mm.quadratic(x, operator.H * operator, y @ matrix)).solve()[x], 1, atol=1e-4)
+
+
+def test_each_listed_method_is_wrapped():
+    for module in ("sigpy.linop", "scico.operator", "scico.linop"):
+        for name, methods in PATCHES[module].items():
+            own = vars(getattr(sys.modules[module], name))
+            assert all(mm.Expression in own[method].defers_to for method in methods)
 
 
 def test_mmops_imports_none_of_them_and_may_come_first():

@@ -61,7 +61,10 @@ CONVEX = {
     "L1": (pp.L1(3.0), lambda z: 3 * cp.norm1(z)),
     "weighted L1": (pp.L1(5 * W, V), lambda z: 5 * W @ cp.abs(z - V)),
     "L2": (pp.L2(b=V, sigma=3.0), lambda z: 1.5 * cp.sum_squares(z - V)),
-    "iterative L2": (pp.L2(OPAQUE, V[:4], W, 3.0, 2.0, niter=1), lambda z: 1.5 * cp.sum_squares(C @ z - V[:4]) + 2 * W @ z),
+    "iterative L2": (
+        pp.L2(OPAQUE, V[:4], W, 3.0, 2.0, niter=1),
+        lambda z: 1.5 * cp.sum_squares(C @ z - V[:4]) + 2 * W @ z,
+    ),
     "L2Convolve": (pp.L2Convolve(BLUR[:, 0], V, 12, 4.0), lambda z: 2 * cp.sum_squares(BLUR @ z - V)),
     "Quadratic": (pp.Quadratic(OPAQUE.H @ OPAQUE, V, 7.0), lambda z: cp.sum_squares(C @ z) / 2 + V @ z + 7),
     "L21": (pp.L21(3, 4.0), lambda z: 4 * cp.sum(cp.norm(grid(z), axis=0))),
@@ -96,10 +99,13 @@ CONVEX = {
     "shifted": (pp.L1(2.0).precomposition(-1.5, V), lambda z: 2 * cp.norm1(V - 1.5 * z)),
     "tilted set": (pp.Box(-0.3, 0.3) + V, lambda z: [V @ z, cp.abs(z) <= 0.3]),
     "Sum": (pp.Sum([pp.L1(2.0), pp.Box(0, 1)]), lambda z: [2 * cp.norm1(z), z >= 0, z <= 1]),
-    "VStack": (pp.VStack([pp.Box(0, 1), pp.HuberCircular(1e-9)], [5, 7]), lambda z: [z[:5] >= 0, z[:5] <= 1, cp.norm(z[5:])]),
+    "VStack": (
+        pp.VStack([pp.Box(0, 1), pp.HuberCircular(1e-9)], [5, 7]),
+        lambda z: [z[:5] >= 0, z[:5] <= 1, cp.norm(z[5:])],
+    ),
     "own class": (Quartic(), lambda z: cp.sum(z**4) / 4),
     "subclass": (Doubled(2.0), lambda z: 4 * cp.norm1(z)),
-}  # fmt: skip
+}
 
 
 def oracle(written, inner):
