@@ -70,6 +70,7 @@ from mmops.plugins import registered
 if _typing.TYPE_CHECKING:
     from mmops import testing
     from mmops.convergence.contraction import Rates, rates
+    from mmops.denoisers import plug_and_play
     from mmops.planning.plan import Plan
     from mmops.problem import Problem
     from mmops.sensitivity.local import Sensitivity
@@ -77,11 +78,14 @@ if _typing.TYPE_CHECKING:
     from mmops.solving.report import Report
     from mmops.solving.result import Result, Status, load
     from mmops.stream import Stream
+    from mmops.torch_layers import torch_layer
 
 # Declaring a model needs none of these, so each loads when it is first asked for.
 _HOMES = {
     "Rates": "mmops.convergence.contraction",
     "rates": "mmops.convergence.contraction",
+    "plug_and_play": "mmops.denoisers",
+    "torch_layer": "mmops.torch_layers",
     "Plan": "mmops.planning.plan",
     "Problem": "mmops.problem",
     "Sensitivity": "mmops.sensitivity.local",
@@ -160,6 +164,7 @@ __all__ = [
     "multinomial",
     "nonnegative",
     "nuclear",
+    "plug_and_play",
     "poisson",
     "power",
     "quadratic",
@@ -178,6 +183,7 @@ __all__ = [
     "stack",
     "tanh",
     "testing",
+    "torch_layer",
     "total_variation",
     "tukey",
     "wavelet",

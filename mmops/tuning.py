@@ -196,6 +196,26 @@ INNER_MEMORY = 40
 # A large run whose gains shrink fourfold at each Gauss-Newton step is on no plateau, and may stop this near.
 DEFAULT_NEWTON_GAP = 3e-5
 
+# Penalties with no majorant, torch layers and plug-and-play.
+
+# The nanoseconds of a call of a function in torch or JAX with its gradient, before it touches any data.
+AUTODIFF_CALL_NS = 3e5
+# The number that stands for such a penalty's curvature. It follows each secant, within these factors.
+MEASURED_CURVATURE = ScaleRule(shrink=0.1, grow=2.0, least=1e-300, most=1e300)
+# The first step is at most this many times as long as the argument.
+LONGEST_FIRST_STEP = 10.0
+# Its minimum may be zero, so its size counts as at least this share of its decrease, or of its argument's square.
+MEASURED_SIZE = 1e-6
+# The pairs of its L-BFGS model; and the share of the model's curvature along a step that a pair must keep.
+SECANT_MEMORY, POWELL_SHARE = 20, 0.2
+# Steps on that model cost no evaluation, so they go on until the latest gain is this share of their mean gain.
+SECANT_TRUNCATION = 0.05
+# The stationarity to which a layer solves a small model. gradcheck divides the answer's error by 1e-6.
+LAYER_TOL = 1e-13
+# Plug-and-play takes an objective for a likelihood if its curvature times the sum of the squared strengths reaches
+# this. Otherwise its steps would leave over e⁻⁴ of the misfit, and the last coupling is this share of the curvature.
+LEAST_DATA_PROGRESS, LAST_COUPLING = 4.0, 0.5
+
 # The planner.
 
 # A second inner step pays once a whole step costs this many passes over the terms that are not quadratic.

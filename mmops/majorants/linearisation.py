@@ -14,8 +14,9 @@ from mmops.modelling.model import Model, SmoothTerm
 from mmops.modelling.rules import Elementwise
 from mmops.modelling.symbols import Variable
 from mmops.operators import build
-from mmops.penalties.base import Layout
+from mmops.penalties.base import Layout, Penalty
 from mmops.penalties.smooth.convex import LeastSquares
+from mmops.penalties.smooth.measured import MeasuredEvaluator, SecantModel
 
 T = TypeVar("T", SmoothTerm, CompositeTerm)
 
@@ -35,7 +36,7 @@ class Linearisation:
         held = frozenset([*self.anchors.values(), *self.weights.values()])
         names = source.names | dict.fromkeys(held, "")
         model = Model(names, source.precision, source.compiled, rounding=source.rounding, held=held)
-        model.smooth = [self._tangent(state.term) for state in outer.terms]
+        model.smooth = [self._tangent(_modelled(state.term)) for state in outer.terms]
         model.smooth += [self._damping(model, variable) for variable in outer.block.places]
         model.composite = [self._tangent(term) for term in outer.composite]
         model.separable = {v: function for v, function in source.separable.items() if v in outer.variables}
@@ -71,6 +72,8 @@ class Linearisation:
     def _adopt(self) -> None:
         self.point.deadline = self.outer.point.deadline
         for own, state in zip(self.states, self.outer.terms, strict=True):
+            if isinstance(own.function, SecantModel):
+                own.function.centre(state.argument)
             own.adopt(state.argument)
 
     def _tangent(self, term: T) -> T:
@@ -90,3 +93,10 @@ class Linearisation:
         return SmoothTerm(
             "the damping", Form(size, dtype, ((one, product),), None, 1), penalty._bind(layout), penalty, layout
         )
+
+
+def _modelled(term: SmoothTerm) -> SmoothTerm:
+    """The term with a quasi-Newton model in place of a penalty that has no majorant."""
+    if not isinstance(term.function, MeasuredEvaluator):
+        return term
+    return dataclasses.replace(term, function=SecantModel(term.function, term.form.size), penalty=Penalty())

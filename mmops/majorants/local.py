@@ -71,8 +71,11 @@ class LocalModel:
         self.cofactors = frozenset[Variable]().union(*cofactors)
         # Every term's argument is affine in x, so the images of a move say exactly where it ends.
         self.affine = all(term.form.affine for term in self.composite) and self.cofactors.isdisjoint(self.variables)
+        # A penalty with no majorant gets exact arguments, which keep to its domain and let it know a point again.
+        self.measured = bool(model.measured) and any(state.traits.measured for state in self.terms)
+        self.affine &= not self.measured
         # Its steps have to linearise the terms, as those of a model with only products of unknowns need not.
-        self.nonlinear = bool(model.nonlinear) and not self.affine
+        self.nonlinear = self.measured or (bool(model.nonlinear) and not self.affine)
         self._maps = {} if self.nonlinear else {k: self.jacobian(s.term.form) for k, s in enumerate(self.terms)}
         self._map_watches = [Watch(point, sources) for sources in cofactors]
         self._x_watch, self._gradient_watch, self._prox_watch = Watch(point, self.variables), Watch(point), Watch(point)

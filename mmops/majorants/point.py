@@ -45,7 +45,8 @@ class Point:
         """The terms' sum, and the sum of the smooth ones' magnitudes (or, with none, that of the others)."""
         if self._totals_watch.stale:
             values, nonsmooth = [state.value for state in self.states.values()], self.nonsmooth_value
-            total, size = self.model.comm.sums(sum(values) + nonsmooth, sum(map(abs, values or [nonsmooth])))
+            moduli = sum(map(abs, values or [nonsmooth])) + sum(t.function.least_size for t in self.model.measured)
+            total, size = self.model.comm.sums(sum(values) + nonsmooth, moduli)
             self._totals = total, size
             self._totals_watch.mark()
         return self._totals

@@ -108,3 +108,8 @@ class Model:
     def nonlinear(self) -> frozenset[Variable]:
         """The variables of the terms whose arguments are nonlinear."""
         return frozenset[Variable]().union(*(term.form.variables for term in self.terms if term.form.nonlinear))
+
+    @functools.cached_property
+    def measured(self) -> list[SmoothTerm]:
+        """The terms that have no majorant, so that their curvature is measured."""
+        return [term for term in self.smooth if term.function.traits.measured]

@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from mmops.arrays import Array, Shape, real_dtype
+from mmops.autodiff import Differentiable, JaxFunction, TorchFunction
 from mmops.errors import ModelError
 from mmops.modelling.expressions import Expression, Mapped, wrap
 from mmops.modelling.formulas import built_in, traced
-from mmops.modelling.simulators import Simulator
+from mmops.modelling.lowering import Lowering
+from mmops.modelling.simulators import Simulator, learning_dtypes
+from mmops.modelling.symbols import variables_in
 
 
 def exp(e: Any) -> Expression:
@@ -170,8 +174,76 @@ class Nonlinear:
         name = getattr(linearise, "__name__", "")
         self._simulator = Simulator(linearise, name if name.isidentifier() else "Nonlinear")
 
+    @staticmethod
+    def from_torch(f: Callable[[Any], Any], shape: int | Sequence[int] | None = None) -> "Nonlinear":
+        """A forward model written in torch. One call gives its value and the products with its Jacobian there.
+
+        Parameters
+        ----------
+        f
+            A function or module from one tensor, in the shape of the argument, to one tensor. Either may be complex.
+        shape
+            The shape of the value. By default ``f`` is called once to find it, at the variables' ``init`` or at ones.
+
+        Examples
+        --------
+        >>> import torch, mmops as mm
+        >>> F, x = mm.Nonlinear.from_torch(lambda t: torch.cumprod(t, 0)), mm.Variable(3, init=1.0)
+        >>> mm.Problem(mm.least_squares(F(x) - [2, 6, 24])).solve()[x].round(6)
+        array([2., 3., 4.])
+        """
+        return _Differentiated(TorchFunction(f)) if shape is None else Nonlinear(TorchFunction(f), shape)
+
+    @staticmethod
+    def from_jax(f: Callable[[Any], Any], shape: int | Sequence[int] | None = None) -> "Nonlinear":
+        """The same as `from_torch`, for a function written in JAX. Wrap it in ``jax.jit`` for speed.
+
+        Examples
+        --------
+        >>> import jax, mmops as mm
+        >>> F, x = mm.Nonlinear.from_jax(jax.numpy.cumprod), mm.Variable(3, init=1.0)
+        >>> mm.Problem(mm.least_squares(F(x) - [2, 6, 24])).solve()[x].round(6)
+        array([2., 3., 4.])
+        """
+        return _Differentiated(JaxFunction(f)) if shape is None else Nonlinear(JaxFunction(f), shape)
+
     def __call__(self, e: Any) -> Expression:
         return Mapped(self._simulator, self._shape, (wrap(e),))
 
     def __repr__(self) -> str:
         return f"Nonlinear({self._simulator.name}, shape={self._shape})"
+
+
+class _Differentiated(Nonlinear):
+    """A function in torch or JAX, whose value takes its shape from each argument."""
+
+    def __init__(self, function: Differentiable) -> None:
+        self._function = function
+        self._shapes: dict[Shape, Shape] = {}
+
+    def __call__(self, e: Any) -> Expression:
+        e = wrap(e)
+        if e.shape not in self._shapes:
+            sample = _sample(e)
+            try:
+                self._shapes[e.shape] = self._function.at(sample).value.shape
+            except ModelError:
+                raise
+            except Exception as error:
+                raise ModelError(
+                    f"{self._function!r} raised {type(error).__name__}: {error}. It was called to find the shape of "
+                    "its value, at the variables' init or at ones. If that is outside its domain, pass shape=."
+                ) from error
+        return Nonlinear(self._function, self._shapes[e.shape])(e)
+
+    def __repr__(self) -> str:
+        return f"Nonlinear.from_{self._function.library}({self._function!r})"
+
+
+@learning_dtypes
+def _sample(e: Expression) -> Array:
+    variables = variables_in([e])
+    lowering = Lowering(np.result_type(*[real_dtype(v.dtype) for v in variables] or [float]), False, {})
+    values = {v: v._flat(1.0 if v.init is None else v.init, "init", lowering.dtype(v.dtype)) for v in variables}
+    with np.errstate(all="ignore"):
+        return lowering.form(e).evaluate(values).reshape(e.shape)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from mmops.arrays import Array, Shape, as_real, complex_dtype, inner, is_complex
+from mmops.autodiff import Jacobian
 from mmops.errors import ModelError
 from mmops.modelling.mappings import BoundMapping, Dtype, Evaluation, Mapping, Operand
 from mmops.operators import build
@@ -137,6 +138,8 @@ class Run(Evaluation):
             function.simulator.is_complex = True
             raise TurnedComplex(f"{name} returned real values at first, and complex values later.")
         self.value[...], self.eps = value.ravel(), epsilon(value.dtype)
+        if isinstance(returned[1], Jacobian):
+            self.eps = returned[1].eps
         if np.isfinite(self.value).all():
             self._jacobian = self._lowered(returned[1])
 

@@ -34,6 +34,8 @@ class SmoothTraits:
     domain_floor
         The penalty is finite only above this. If it is finite, the curvature holds only above the
         ``floor`` that the planner sets.
+    measured
+        The curvature is only an estimate that the steps keep, and ``majorant`` says that there is none.
     """
 
     majorant: Fact[str] | None
@@ -44,6 +46,7 @@ class SmoothTraits:
     compiled: bool
     domain_floor: float = -np.inf
     refusal: str | None = None
+    measured: bool = False
 
 
 class Conjugable:
@@ -108,6 +111,8 @@ class SmoothEvaluator(Conjugable, ABC):
     floor: Weights | None = None
     # Roughly how many nanoseconds `gradient` takes on one core.
     cost: float
+    # What its value counts as at least, where accuracy is judged.
+    least_size = 0.0
 
     @abstractmethod
     def value(self, t: Array) -> float:

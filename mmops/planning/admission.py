@@ -9,6 +9,7 @@ from mmops.majorants.point import Point
 from mmops.modelling.forms import Composition
 from mmops.modelling.model import Model, SmoothTerm
 from mmops.modelling.simulators import Run
+from mmops.penalties.smooth.measured import MeasuredEvaluator, Sample
 
 
 def admit(model: Model) -> None:
@@ -69,16 +70,39 @@ def _admit_domain(model: Model, term: SmoothTerm) -> None:
 
 
 def admit_simulators(point: Point) -> None:
-    """Refuse a user's forward model that fails at this point, or whose Jacobian is wrong there."""
+    """Refuse a user's forward model that fails at this point, or whose Jacobian is wrong there.
+
+    One that computes in single precision sets the model's rounding.
+    """
     raise_failures(point)
     if fault := simulator_fault(point):
         raise ModelError(fault)
+    roundings = [run.eps for _, run in _runs(point)]
+    for label, function, (_, value, gradient) in _samples(point):
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            raise ModelError(
+                f"{label} has no finite {'gradient' if np.isfinite(value) else 'value'} at the start. Pass an init "
+                "inside its domain, and away from any point at which it is not differentiable."
+            )
+        function.needs_gradient = True
+        roundings.append(function.eps)
+    if point.model.nonlinear or point.model.measured:
+        point.model.rounding = point.model.comm.max(max([point.model.rounding, *roundings]))
 
 
 def raise_failures(point: Point) -> None:
     for label, run in _runs(point):
         if (error := run.failure) is not None:
             raise ModelError(f"{label}: {run.function.name} raised {type(error).__name__}: {error}") from error
+    for label, function, _ in _samples(point):
+        if (error := function.failure) is not None:
+            raise ModelError(f"{label} raised {type(error).__name__}: {error}") from error
+
+
+def _samples(point: Point) -> Iterator[tuple[str, MeasuredEvaluator, Sample]]:
+    for term in point.model.measured:
+        assert isinstance(term.function, MeasuredEvaluator)
+        yield term.label, term.function, term.function.sample(point.states[term].argument)
 
 
 def simulator_fault(point: Point) -> str | None:

@@ -72,9 +72,13 @@ def _of_terms(objective: Objective, model: Model) -> list[tuple[str, str]]:
     penalties = (term.penalty for term in objective._terms)
     if own := {p.registered_name: None for p in penalties if isinstance(p, ProxPenalty) and not isinstance(p, BuiltIn)}:
         labels["{} has an exact prox, and is continuous on its domain", "assumed"] = list(own)
+    if model.measured:
+        labels["{} is continuously differentiable", "assumed"] = [term.label for term in model.measured]
     found = [(claim.format(_each_of(names)), standing) for (claim, standing), names in labels.items()]
-    if model.smooth:
-        found.append(("each penalty lies below its majorant", _TESTED[min(map(majorant_evidence, model.smooth))]))
+    if majorised := [majorant_evidence(term) for term in model.smooth if not term.function.traits.measured]:
+        found.append(
+            (f"each {'other ' * bool(model.measured)}penalty lies below its majorant", _TESTED[min(majorised)])
+        )
     return found
 
 

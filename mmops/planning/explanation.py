@@ -44,6 +44,7 @@ _KINDS = {
     "inexact prox": "descent with an inner solver for the nonsmooth terms",
     "coordinate": "one unknown at a time",
     "gauss-newton": "damped steps on the linearised model",
+    "quasi-newton": "steps whose curvature is measured from gradients",
 }
 
 
@@ -134,6 +135,9 @@ def _unmatched_warnings(model: Model) -> list[str]:
 def _coercivity_warnings(model: Model, growth: Coercivity) -> list[str]:
     if growth.evidence is not None or not (growth.falling or growth.free):
         return []
+    # Nothing at all is known of a function in torch or JAX, as the plan's assumptions say.
+    if model.measured:
+        return []
     if growth.falling:
         return [
             f"The objective may not be coercive, so there may be no minimum: {_listed(growth.falling, ', ')} may fall "
@@ -149,7 +153,7 @@ def _coercivity_warnings(model: Model, growth: Coercivity) -> list[str]:
 
 def _idle_options(design: Design, options: Options) -> list[str]:
     kinds = {choice.kind for choice in design.choices}
-    if "gauss-newton" in kinds:
+    if kinds & {"gauss-newton", "quasi-newton"}:
         return []  # They may tune the steps on the linearisation.
     idle = [name for name, users in _USERS.items() if getattr(options, name) is not None and kinds.isdisjoint(users)]
     return [f"{', '.join(idle)} had no effect: no block takes the kind of step that it tunes."] if idle else []
@@ -166,6 +170,9 @@ def _block(model: Model, choice: Choice, in_detail: bool) -> BlockPlan:
         rule = state.function.traits.majorant
         assert rule is not None
         formula = f", {rule.origin}" if rule.origin and rule.value != "exact" else ""
+        if state.traits.measured:
+            curvatures.append((state.term.label, "no majorant is known, so it is measured from gradients"))
+            continue
         if state.term.form.nonlinear:
             origin = f"{rule.value}{formula}, through the Jacobian: a Gauss-Newton model, and no majorant"
             curvatures.append((state.term.label, origin))

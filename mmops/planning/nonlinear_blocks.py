@@ -1,4 +1,4 @@
-"""The steps of a block whose terms have nonlinear arguments."""
+"""The steps of a block whose terms have nonlinear arguments, or penalties with no majorant."""
 
 import dataclasses
 from collections.abc import Callable
@@ -19,6 +19,8 @@ from mmops.planning.factored_blocks import Guarded, InteriorPoint
 from mmops.planning.prox_blocks import forward_backward
 from mmops.schemes.nonlinear.gauss_newton import Damping, GaussNewton, Renewed
 from mmops.schemes.nonlinear.levenberg_marquardt import LevenbergMarquardt
+from mmops.schemes.nonlinear.quasi_newton import ProximalQuasiNewton, QuasiNewton
+from mmops.schemes.secants import secants
 from mmops.schemes.smooth.mm_subspace import MMSubspace, SubspaceSettings
 
 _CHECKED = ("a step on the linearisation lowers the true objective enough, or is shortened and damped",)
@@ -28,6 +30,10 @@ def nonlinear(request: Request, choose: Callable[[Request], Choice]) -> Choice:
     """``choose`` gives a step for a block whose arguments are affine."""
     if request.options.scheme == "direct":
         raise ModelError("scheme='direct' does not apply: the model is nonlinear. Leave the choice to the planner.")
+    if request.local.measured:
+        return dataclasses.replace(
+            _quasi_newton(request, choose), kind="quasi-newton", rejected=tuple(request.rejected)
+        )
     choice: Choice | None
     try:
         choice = _levenberg_marquardt(request)
@@ -36,6 +42,24 @@ def nonlinear(request: Request, choose: Callable[[Request], Choice]) -> Choice:
         choice = None
     choice = choice or _gauss_newton(request, choose)
     return dataclasses.replace(choice, kind=choice.kind or "gauss-newton", rejected=tuple(request.rejected))
+
+
+def _quasi_newton(request: Request, choose: Callable[[Request], Choice]) -> Choice:
+    local, options, found = request.local, request.options, secants(request.local)
+    checked = ("each trial lowers the true objective enough, or is shortened",)
+    prox, model = local.prox, local.point.model
+    separate = prox is None or (prox.entrywise and local.convex_prox and local.dtype.kind == "f" and prox.face(local.x))
+    if separate and not (local.composite or request.kind or model.nonlinear or model.scattered):
+        step, method = QuasiNewton(local, found), "projected L-BFGS" if prox else "L-BFGS"
+        description = f"{method} with memory {tuning.SECANT_MEMORY}, and a line search"
+        return Choice(method, step, description, local.step_cost, True, checked)
+    damping = Damping(Linearisation(local))
+    kind = request.kind or ("prox" if request.nonsmooth else "subspace")
+    inner = choose(dataclasses.replace(request, local=damping.model.inner, kind=kind))
+    most = tuning.MOST_INNER_STEPS if options.noise is None else 2
+    description = f"proximal quasi-Newton: damped steps on an L-BFGS model of the penalty, each by {inner.description}"
+    outer, cost = ProximalQuasiNewton(damping, inner.step, most, found), local.step_cost + 10 * inner.cost
+    return Choice("proximal quasi-Newton", outer, description, cost, False, (*checked, *inner.checked))
 
 
 def _levenberg_marquardt(request: Request) -> Choice:

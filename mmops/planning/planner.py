@@ -134,8 +134,8 @@ def _schedule(choices: Sequence[Choice], options: Options) -> Schedule:
 
 def _scheme_name(choices: Sequence[Choice]) -> str:
     kinds = {choice.kind for choice in choices}
-    if "gauss-newton" in kinds:
-        return "gauss-newton"
+    if linearised := kinds & {"gauss-newton", "quasi-newton"}:
+        return min(linearised)
     if len(choices) <= 1:
         names = {"subspace": "3mg", "nested": "nam", "prox": "vmfb", "inexact prox": "vmfb", "coordinate": "bc-vmfb"}
         names["newton"] = "direct" if choices and choices[0].step.exact else "vmfb"

@@ -69,6 +69,8 @@ def departures(objective: Objective, design: Design, options: Options, coercive:
         if math.isfinite(term.function.traits.domain_floor) and floor_evidence(term) is None:
             reason = "an argument may come near the edge of its penalty's domain, where the gradient is not Lipschitz"
             found.append(Departure(reason, False))
+        elif term.function.traits.measured:
+            found.append(Departure("a penalty has no known majorant, so each step is tested instead", False))
         elif (rule := term.function.traits.majorant) is not None and rule.evidence == Evidence.ESTIMATED:
             found.append(Departure("a penalty's majorant is only estimated, so each step is tested instead"))
     return list(dict.fromkeys(found))

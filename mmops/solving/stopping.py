@@ -49,7 +49,7 @@ class StoppingRule:
         self.convex, self.cost, (self.values, self.measures), self.refresh = convex, cost, history, refresh
         model = self.point.model
         # Each step nearly minimises a model of the objective. A simulator's operator is costly at any size.
-        newton = [step for step in sweep.steps if isinstance(step, GaussNewton)]
+        newton = [step for step in sweep.steps if isinstance(step, GaussNewton) and step.newton]
         self.newton = 0 < len(newton) == len(sweep.steps)
         self.small = model.is_small and not (self.newton and any(step.model.inner.opaque for step in newton))
         self.assessor = Assessor(self.point, sweep.steps)

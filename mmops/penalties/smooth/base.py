@@ -1,10 +1,14 @@
 """The class from which every smooth penalty derives."""
 
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from mmops.arrays import Array, Weights, as_array
+from mmops.autodiff import Differentiable, JaxFunction, TorchFunction
 from mmops.errors import ModelError
 from mmops.evidence import Evidence, Fact
 from mmops.penalties.base import Layout, Penalty, is_current, owner_of
@@ -14,6 +18,7 @@ from mmops.penalties.smooth.conjugates import ScalarConjugate
 from mmops.penalties.smooth.derivation import derivation_of, faithful_trace
 from mmops.penalties.smooth.fields import laid_out, name_of, numeric_fields, over_groups, sign_of
 from mmops.penalties.smooth.handwritten import HandwrittenEvaluator
+from mmops.penalties.smooth.measured import MeasuredEvaluator
 from mmops.penalties.smooth.separable import SeparableEvaluator
 from mmops.penalties.smooth.traits import FACTS, formula_facts
 from mmops.penalties.supplied_conjugate import supplied_conjugate
@@ -51,6 +56,42 @@ class SmoothPenalty(Penalty):
     """
 
     _definitions: ClassVar[tuple[str, ...]] = ("formula", "value", "gradient")
+
+    @staticmethod
+    def from_torch(f: Callable[[Any], Any], *, convex: bool | None = None) -> "SmoothPenalty":
+        """A differentiable scalar function of the whole array, written in torch, as a penalty.
+
+        No curvature is asked for: it is measured from gradients, and each trial is tested and calls ``f`` once. Where
+        ``f`` raises an exception or returns NaN, the step is shortened.
+
+        Parameters
+        ----------
+        f
+            Takes a tensor in the shape of the argument, and returns a real tensor with one entry.
+        convex
+            True if you know that it is. The plan marks this as asserted.
+
+        Examples
+        --------
+        >>> import torch, mmops as mm
+        >>> soft_maximum, x = mm.SmoothPenalty.from_torch(lambda t: torch.logsumexp(t, 0)), mm.Variable(2)
+        >>> mm.Problem(soft_maximum(x) + mm.least_squares(x - 1)).solve()[x].round(4)
+        array([0.5, 0.5])
+        """
+        return Differentiated(TorchFunction(f), convex)
+
+    @staticmethod
+    def from_jax(f: Callable[[Any], Any], *, convex: bool | None = None) -> "SmoothPenalty":
+        """The same as `from_torch`, for a function written in JAX. Wrap it in ``jax.jit`` for speed.
+
+        Examples
+        --------
+        >>> import jax, mmops as mm
+        >>> soft_maximum, x = mm.SmoothPenalty.from_jax(jax.nn.logsumexp), mm.Variable(2)
+        >>> mm.Problem(soft_maximum(x) + mm.least_squares(x - 1)).solve()[x].round(4)
+        array([0.5, 0.5])
+        """
+        return Differentiated(JaxFunction(f), convex)
 
     def formula(self, t: Any) -> Any:
         """Return the penalty on one entry as a SymPy expression in the real symbol ``t``."""
@@ -189,6 +230,36 @@ class SmoothPenalty(Penalty):
             return None
         names = {f"p{i}": tex_name(name, i) for i, name in enumerate(fields)} | {"t": "t"}
         return str(sympy.latex(formula, symbol_names={symbol: names[symbol.name] for symbol in formula.free_symbols}))
+
+
+@dataclass(frozen=True)
+class Differentiated(SmoothPenalty):
+    """A function in torch or JAX. It goes by the function's name, and is not in the registry."""
+
+    function: Differentiable
+    convex: bool | None
+
+    def __post_init__(self) -> None:
+        if self.convex not in (None, True, False):
+            raise ModelError(f"convex must be True, False or None, not {self.convex!r}.")
+
+    @property
+    def registered_name(self) -> str:  # type: ignore[override]
+        return repr(self.function)
+
+    def _admit(self, layout: Layout) -> None:
+        self._refuse_structure(layout)
+
+    def _derived(self, layout: Layout) -> SmoothEvaluator:
+        self._refuse_structure(layout)
+        return MeasuredEvaluator(self.function, layout, self.convex)
+
+    def _bind_to(self, t: Any) -> tuple[SmoothEvaluator, Array]:
+        evaluator, array = super()._bind_to(t)
+        assert isinstance(evaluator, MeasuredEvaluator)
+        if math.isinf(evaluator.value(array.ravel())) and evaluator.failure is not None:
+            raise evaluator.failure
+        return evaluator, array
 
 
 def _overridden(penalty: SmoothPenalty) -> tuple[str, ...]:

@@ -91,10 +91,14 @@ class Renewed(Switch):
 class GaussNewton(Step):
     """``inner`` is a step on the linearisation, and takes at most ``most`` iterations for each step here."""
 
+    # A share that ends the inner iterations in place of the usual ones, and their first limit; and whether the model
+    # is good enough for the gains to fall as those of Newton steps do.
+    truncation, first_limit, newton = 0.0, tuning.FIRST_INNER_STEPS, True
+
     def __init__(self, damping: Damping, inner: Step, most: int) -> None:
         super().__init__(damping.model.outer)
         self.model, self.damping, self.inner, self.most = damping.model, damping, inner, most
-        self._limit = min(tuning.FIRST_INNER_STEPS, most)
+        self._limit = min(self.first_limit, most)
         # The damping of the inner model; and its gain so far, with the first inner step's predicted decrease.
         self._weights = damping.weights()
         self._gain: tuple[float, float] | None = None
@@ -175,7 +179,7 @@ class GaussNewton(Step):
             self.local, gain / tuning.SUFFICIENT_DECREASE / 100, self.point.value
         ):
             self.damping.reject(move, gain / 4)
-            self._limit = max(self._limit // 2, min(tuning.FIRST_INNER_STEPS, self.most))
+            self._limit = max(self._limit // 2, min(self.first_limit, self.most))
         elif ratio > 0.6:
             self.damping.scale.judged(True)
             self._limit = min(2 * self._limit, self.most)
@@ -200,7 +204,7 @@ class GaussNewton(Step):
         inner, local = self.inner, self.model.inner
         start = value = local.smooth_value() + local.nonsmooth_value()
         first, gains = 0.0, [0.0]
-        truncation = tuning.SIMULATOR_TRUNCATION if local.opaque else tuning.TRUNCATION
+        truncation = self.truncation or (tuning.SIMULATOR_TRUNCATION if local.opaque else tuning.TRUNCATION)
         for count in range(1, self._limit + 1):
             local.sync()
             first = max(inner.take() * (count == 1), first)
