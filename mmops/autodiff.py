@@ -6,6 +6,7 @@ A Jacobian is linear over the reals, and its adjoint is the one for the inner pr
 import contextlib
 import functools
 import importlib
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -151,13 +152,15 @@ class TorchFunction(Differentiable):
 
 class JaxFunction(Differentiable):
     library = "jax"
+    # Whether it casts to single precision inside, and back again. The first call tells.
+    _casts: bool | None = None
 
     def _linearised(self, x: Array) -> Linearised:
         import jax
 
         # This setting lasts for the block and the thread only. A function that refuses doubles gets none.
-        switch = getattr(jax, "enable_x64", None) or importlib.import_module("jax.experimental").enable_x64
-        precision = functools.partial(switch, x.dtype.char in "dD")
+        home = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
+        precision = functools.partial(home.enable_x64, x.dtype.char in "dD" or jax.config.jax_enable_x64)
         with precision():
             y, pullback = jax.vjp(self.f, jax.numpy.array(x))
         if not isinstance(y, jax.Array) or not jax.numpy.issubdtype(y.dtype, jax.numpy.inexact):
@@ -167,7 +170,7 @@ class JaxFunction(Differentiable):
         # JAX transposes without conjugating.
         def pull(w: Array) -> Array:
             with precision():
-                return np.conj(pullback(_conjugated(w, y.dtype))[0])
+                return np.conj(pullback(_cast(np.conj(w), y.dtype))[0])
 
         @functools.cache
         def transposed() -> Any:
@@ -175,9 +178,13 @@ class JaxFunction(Differentiable):
 
         def by_transposition(v: Array) -> Array:
             with precision():
-                return np.conj(transposed()((_conjugated(v, x.dtype),))[0]).astype(value.dtype)
+                return np.array(transposed()((_cast(v, x.dtype),))[0], value.dtype)
 
-        eps = float(max(jax.numpy.finfo(dtype).eps for dtype in (x.dtype, y.dtype)))
+        if self._casts is None:
+            self._casts = False
+            with precision(), contextlib.suppress(Exception):
+                self._casts = bool(re.search("new_dtype=(float32|complex64)", str(jax.make_jaxpr(pullback)(y))))
+        eps = max(float(jax.numpy.finfo(kind).eps) for kind in (x.dtype, y.dtype, np.float32 if self._casts else float))
         value = np.array(y, np.promote_types(y.dtype, np.float32))
         return Linearised(value, eps, pull, (by_transposition,))
 
@@ -193,8 +200,8 @@ def _in_precision(x: Array, double: bool) -> Array:
     return np.asarray(x, ("fd", "FD")[is_complex(x.dtype)][double])
 
 
-def _conjugated(array: Array, dtype: Any) -> Array:
-    return np.asarray(np.conj(array) if is_complex(dtype) else array.real, dtype)
+def _cast(array: Array, dtype: Any) -> Array:
+    return np.asarray(array if is_complex(dtype) else array.real, dtype)
 
 
 def _recording() -> contextlib.ExitStack:
