@@ -2,21 +2,20 @@
 
 import dataclasses
 import functools
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from mmops import tuning
 from mmops.arrays import Array, as_array, is_complex
 from mmops.autodiff import imported
-from mmops.errors import ModelError, SolveError
+from mmops.errors import ModelError
 from mmops.modelling.expressions import Expression
 from mmops.modelling.symbols import Parameter, variables_in
-from mmops.operators.base import epsilon
 from mmops.problem import Problem
-from mmops.sensitivity.answers import SMALL, SMALL_ITERATIONS, refuse_distributed
+from mmops.sensitivity.answers import SMALL, refuse_distributed
+from mmops.sensitivity.local import Sensitivity
+from mmops.sensitivity.polishing import polished
 from mmops.solving.result import Result
 from mmops.solving.settings import assigned
 
@@ -124,23 +123,23 @@ class TorchLayer:
         except ValueError:
             raise ModelError(f"The tensors' batch shapes {leading} do not broadcast.") from None
 
-    def _solve(self, values: Sequence[Array]) -> Result:
+    def _solve(self, values: Sequence[Array]) -> tuple[Result, Callable[[], Sensitivity]]:
+        """The answer, and a function that gives its sensitivity."""
         problem = self._problem
         with assigned(dict(zip(self._parameters, values, strict=True))):
             result = problem.solve(**self._keywords)
-            small = sum(variable.size for variable in problem.variables) < SMALL
-            if not (small and result.converged and _ACCURACY.isdisjoint(self._keywords)):
-                return result
-            # Differences of the answer, such as gradcheck takes, need all its digits.
-            tol = max(tuning.LAYER_TOL, *(8 * epsilon(variable.dtype) for variable in problem.variables))
-            try:
-                with warnings.catch_warnings(action="ignore"):
-                    further = problem.solve(
-                        result.plan, init=result, tol=tol, max_iter=SMALL_ITERATIONS, progress=False
-                    )
-            except SolveError:
-                return result
-        return dataclasses.replace(further, status=result.status)
+        small = sum(variable.size for variable in problem.variables) < SMALL
+        if not (small and result.converged and _ACCURACY.isdisjoint(self._keywords)):
+            return result, functools.cache(lambda: problem.sensitivity(result, refine=False))
+        # Differences of the answer, such as gradcheck takes, need all its digits.
+        try:
+            local = problem.sensitivity(result)
+        except ModelError:  # The answer has no derivative, which matters only to a backward pass.
+            return result, lambda: problem.sensitivity(result)
+        if any(variable.dtype.char in "fF" for variable in problem.variables):
+            return local.result, lambda: local
+        exact = polished(problem.objective, local.result, problem._operators, local._hessian)
+        return dataclasses.replace(local.result, _values=exact), lambda: local
 
 
 @functools.cache
@@ -151,8 +150,10 @@ def _function() -> Any:
         @staticmethod
         def forward(context: Any, layer: TorchLayer, precision: Any, device: Any, *tensors: Any) -> tuple[Any, ...]:
             # Copies, since an optimiser changes its tensors in place.
-            result = layer._solve([np.array(as_array(tensor.detach(), "A tensor")) for tensor in tensors])
-            context.layer, context.result, context.local = layer, result, None
+            result, context.local = layer._solve(
+                [np.array(as_array(tensor.detach(), "A tensor")) for tensor in tensors]
+            )
+            context.layer = layer
             context.kinds = [(tensor.dtype, tensor.device) for tensor in tensors]
             return tuple(
                 torch.tensor(array, dtype=precision.to_complex() if is_complex(array.dtype) else precision).to(device)
@@ -165,9 +166,7 @@ def _function() -> Any:
             layer, loss = context.layer, dict[Expression, Array]()
             for output, cotangent in zip(layer._outputs, cotangents, strict=True):
                 loss[output] = loss.get(output, 0) + as_array(cotangent.detach(), "The loss's gradient")
-            if context.local is None:
-                context.local = layer._problem.sensitivity(context.result, refine=False)
-            slopes = context.local.gradient(loss)
+            slopes = context.local().gradient(loss)
             gradients = [
                 torch.tensor(slopes[parameter], dtype=dtype, device=device) if needed else None
                 for parameter, (dtype, device), needed in zip(

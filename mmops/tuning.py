@@ -210,8 +210,8 @@ MEASURED_SIZE = 1e-6
 SECANT_MEMORY, POWELL_SHARE = 20, 0.2
 # Steps on that model cost no evaluation, so they go on until the latest gain is this share of their mean gain.
 SECANT_TRUNCATION = 0.05
-# The stationarity to which a layer solves a small model. gradcheck divides the answer's error by 1e-6.
-LAYER_TOL = 1e-13
+# A layer's Newton steps on a small model, and the residual that ends them. gradcheck multiplies an error by 1e6.
+POLISHING_STEPS, POLISHED_RESIDUAL = 6, 1e-13
 # Plug-and-play takes an objective for a likelihood if its curvature times the sum of the squared strengths reaches
 # this. Otherwise its steps would leave over e⁻⁴ of the misfit, and the last coupling is this share of the curvature.
 LEAST_DATA_PROGRESS, LAST_COUPLING = 4.0, 0.5

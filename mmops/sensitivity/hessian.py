@@ -82,9 +82,17 @@ class Hessian:
     """
 
     @np.errstate(all="ignore")
-    def __init__(self, objective: Objective, result: Result, operators: OperatorCache, compiled: bool) -> None:
+    def __init__(
+        self,
+        objective: Objective,
+        result: Result,
+        operators: OperatorCache,
+        compiled: bool,
+        point: tuple[Array, list[Array]] | None = None,
+    ) -> None:
+        """``point`` stands in for the result's x and its nonsmooth terms' duals, in real coordinates."""
         self.coordinates = coordinates = Coordinates(result._names)
-        self.x, self.size = coordinates.joined(result._values), coordinates.size
+        self.x, self.size = point[0] if point else coordinates.joined(result._values), coordinates.size
         self.values = {variable: coordinates.part(self.x, variable) for variable in result._names}
         with at_settings(result):
             lowering = Lowering(float, compiled, operators)
@@ -100,7 +108,8 @@ class Hessian:
                 )
                 jacobian.add_gram_diagonal(curvature.diagonal(), self.units)
             else:
-                nonsmooth.append((bound, jacobian, t, result._duals.written(k).astype(t.dtype)))
+                dual = point[1][len(nonsmooth)].view(t.dtype) if point else result._duals.written(k)
+                nonsmooth.append((bound, jacobian, t, dual.astype(t.dtype)))
         if not np.isfinite(self.units).all():
             raise ModelError(
                 "A smooth term has no finite curvature at the answer, which lies on the edge of its domain."

@@ -80,7 +80,7 @@ class Inverse:
         best = Solution(x, weighted, float(scale > 0))
         for count in range(MOST_ROUNDS * (scale > 0)):
             inner = max(0.3 * tolerance / best.error, ROUND_TOLERANCE * self.preconditioner.soft, 1e-8)
-            move, finished = self._shifted_solve(residual, min(inner, 0.1), damping)
+            move, finished = self.shifted_solve(residual, min(inner, 0.1), damping)
             x, weighted = x + move, [old + new for old, new in zip(weighted, hessian.changes(move), strict=True)]
             changes = [own + more for own, more in zip(weighted, carried, strict=True)]
             for k, summand in enumerate(hessian.summands):
@@ -140,7 +140,7 @@ class Inverse:
         units = self.hessian.units
         vector = np.random.default_rng(1).standard_normal(units.size) / np.sqrt(units)
         for count in range(4):
-            before, (vector, finished) = self._length(vector), self._shifted_solve(self._shift * vector, 1e-6)
+            before, (vector, finished) = self._length(vector), self.shifted_solve(self._shift * vector, 1e-6)
             # Each pass scales a direction of curvature λ by δ / (λ + δ).
             if not finished or self._length(vector) < (1e-4 if count == 0 else 0.01 * before):
                 return None
@@ -158,7 +158,7 @@ class Inverse:
             np.asarray(first + solve(residual)) if self.hessian.compliant or self.hessian.resolution > 1e-13 else first
         )
 
-    def _shifted_solve(self, side: Array, tolerance: float, damping: float = 0.0) -> tuple[Array, bool]:
+    def shifted_solve(self, side: Array, tolerance: float, damping: float = 0.0) -> tuple[Array, bool]:
         x, count = np.zeros_like(side), 0
         for step in self._steps(side, tolerance, damping):
             x += step.length * step.direction
