@@ -75,8 +75,9 @@ class Differentiable(ABC):
 
     def push(self, x: Array, found: Linearised) -> Product:
         """The product with the Jacobian: the first way that passes a dot test, since not every function has each."""
+        ways: list[Product] = [*found.pushes, functools.partial(self._difference, x, found.eps)]
         if self._way is not None:
-            return (*found.pushes, functools.partial(self._difference, x, found.eps))[self._way]
+            return ways[self._way]
         random = np.random.default_rng(0)
         v, w = (random.standard_normal(like.shape).astype(like.dtype) for like in (x, found.value))
         back, way = found.pull(w).astype(x.dtype), len(found.pushes)
@@ -88,7 +89,7 @@ class Differentiable(ABC):
                     break
         # A Jacobian that is zero or undefined here says nothing of the ways.
         self._way = way if back.any() and np.isfinite(back).all() else None
-        return (*found.pushes, functools.partial(self._difference, x, found.eps))[way]
+        return ways[way]
 
     def _difference(self, x: Array, eps: float, v: Array) -> Array:
         step = eps ** (1 / 3) * float(np.abs(x).max() or 1.0) / float(np.abs(v).max() or 1.0)

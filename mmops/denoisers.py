@@ -3,6 +3,7 @@
 Venkatakrishnan, Bouman and Wohlberg, "Plug-and-play priors for model based reconstruction".
 """
 
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -13,6 +14,7 @@ from mmops.arrays import Array, as_finite, inner, is_complex
 from mmops.errors import ModelError
 from mmops.modelling.symbols import Parameter, Variable
 from mmops.modelling.terms import Objective
+from mmops.modelling.transforms import diff
 from mmops.penalties.smooth import least_squares
 from mmops.problem import Problem
 from mmops.solving.result import Result
@@ -45,7 +47,7 @@ def plug_and_play(
     objective
         The fit to the data, with any constraints and other terms.
     x
-        The variable to denoise. Its ``init``, or else zero, is the first z.
+        The variable to denoise. Its ``init`` is the first z. Without one, that is a smooth fit to the data.
     denoiser
         Takes an array shaped like ``x`` and a strength, and returns such an array.
     strengths
@@ -63,7 +65,7 @@ def plug_and_play(
     >>> def shrink(v, strength):
     ...     return np.sign(v) * np.maximum(np.abs(v) - strength**2, 0)
     >>> x = mm.Variable(2)
-    >>> mm.plug_and_play(mm.least_squares(x - [3.0, 0.5]), x, shrink, [1.0] * 30).round(6)
+    >>> mm.plug_and_play(mm.least_squares(x - [3.0, 0.5]), x, shrink, [1.0] * 30).round(4)
     array([2., 0.])
     """
     objective = objective.objective if isinstance(objective, Problem) else objective
@@ -78,17 +80,24 @@ def plug_and_play(
         raise ModelError(f"noise must be a positive number, not {noise!r}.")
     init, keywords = keywords.pop("init", None), {"progress": False, **keywords}
     start = init[x] if isinstance(init, Result) else (init or {}).get(x, x.init)
-    z = Variable(x.shape, dtype=x.dtype, init=0 if start is None else start).init
-    centre, coupling, dual = Parameter(z, name="denoised"), Parameter(1.0, name="coupling"), np.zeros_like(z)
+    dual = np.zeros(x.shape, x.dtype)
+    centre, coupling = Parameter(dual, name="denoised"), Parameter(1.0, name="coupling")
     problem, result = Problem(objective + coupling * least_squares(x - centre)), init
 
     def data_step(near: Array, weight: float, init: Any) -> Result:
         centre.value, coupling.value = near, weight
         return problem.solve(init=init, **keywords)
 
-    variance = _variance(Problem(objective), x, data_step, levels.astype(float), init) if noise is None else noise**2
+    variance = _variance(x, data_step, levels.astype(float), init) if noise is None else float(noise) ** 2
+    if start is None:
+        # A denoiser is slow to fill gaps in the data, and this fills them with a smooth surface.
+        ridge = sum(least_squares(diff(x, axis=k)) for k in range(x.ndim) if x.shape[k] > 1) + 1e-4 * least_squares(x)
+        with warnings.catch_warnings(action="ignore"):
+            smooth = Problem(objective + variance / float(levels[0]) ** 2 * ridge)
+            start = (result := smooth.solve(init=init, max_iter=tuning.SMOOTH_START_STEPS, progress=False))[x]
+    z = Variable(x.shape, dtype=x.dtype, init=start).init
     for step, strength in enumerate(levels.tolist()):
-        weight = float(variance) / strength**2
+        weight = variance / strength**2
         result = data_step(z - dual / weight, weight, result)
         fitted = result[x]
         z = _checked(denoiser(np.asarray(fitted + dual / weight), strength), x, step)
@@ -96,7 +105,7 @@ def plug_and_play(
     return np.asarray(z)
 
 
-def _variance(data: Problem, x: Variable, data_step: Callable[..., Result], levels: Array, init: Any) -> float:
+def _variance(x: Variable, data_step: Callable[..., Result], levels: Array, init: Any) -> float:
     """The default noise², from the objective's curvature h between two short steps down from zero."""
     weight = 1 / levels.min() ** 2
     first = data_step(np.zeros(x.shape, x.dtype), weight, init)

@@ -214,7 +214,10 @@ SECANT_TRUNCATION = 0.05
 POLISHING_STEPS, POLISHED_RESIDUAL = 6, 1e-13
 # Plug-and-play takes an objective for a likelihood if its curvature times the sum of the squared strengths reaches
 # this. Otherwise its steps would leave over e⁻⁴ of the misfit, and the last coupling is this share of the curvature.
+# Deblurring with DnCNN gains 0.2 dB at a quarter, but loses 6 dB at a tenth.
 LEAST_DATA_PROGRESS, LAST_COUPLING = 4.0, 0.5
+# The most iterations of the smooth fit from which it starts.
+SMOOTH_START_STEPS = 200
 
 # The planner.
 

@@ -243,7 +243,7 @@ class _Differentiated(Nonlinear):
 @learning_dtypes
 def _sample(e: Expression) -> Array:
     variables = variables_in([e])
-    lowering = Lowering(np.result_type(*[real_dtype(v.dtype) for v in variables] or [float]), False, {})
+    lowering = Lowering(np.result_type(*[real_dtype(v.dtype) for v in variables] or [np.dtype(float)]), False, {})
     values = {v: v._flat(1.0 if v.init is None else v.init, "init", lowering.dtype(v.dtype)) for v in variables}
     with np.errstate(all="ignore"):
         return lowering.form(e).evaluate(values).reshape(e.shape)

@@ -98,7 +98,7 @@ class Hessian:
             lowering = Lowering(float, compiled, operators)
             terms = [(k, BoundTerm.of(t, lowering)) for k, t in enumerate(objective._terms) if t.argument._varies]
         self.rounding, self.summands = lowering.rounding, list[Summand]()
-        self.units, size, nonsmooth = np.zeros(self.size), 0.0, []
+        self.units, size, nonsmooth = np.zeros(self.size), 0.0, list[tuple[BoundTerm, Jacobian, Array, Array]]()
         for k, bound in terms:
             jacobian, t = Jacobian(bound.form, coordinates, self.values), bound.form.evaluate(self.values)
             size += abs(value) if math.isfinite(value := bound.function.value(t)) else 0.0

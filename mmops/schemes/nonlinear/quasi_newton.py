@@ -66,7 +66,7 @@ class QuasiNewton(Step):
             smooth = face.free & (face.lower < x) & (x < face.upper) & np.equal(face.curvature, 0)
             mapping = np.where(smooth, mapping + face.gradient, (x - z) / steps).astype(x.dtype)
         free = face.free & (face.lower <= x) & (x <= face.upper)
-        self.lbfgs.apply(move := free * mapping, steps)
+        self.lbfgs.apply(move := np.where(free, mapping, 0), steps)
         # The whole move may cross a kink that the prox step crosses.
         ends = np.minimum(face.lower, x), np.maximum(face.upper, x)
         lower, upper = np.where(face.free, ends[0], np.minimum(x, z)), np.where(face.free, ends[1], np.maximum(x, z))
