@@ -3,7 +3,6 @@
 The nodes record what was written. `lowering` turns them into forms.
 """
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
@@ -22,12 +21,12 @@ from mmops.modelling.mappings import Mapping
 from mmops.modelling.nodes import Names, Node
 from mmops.modelling.notation import Binding, Text
 from mmops.modelling.rules import Elementwise, MatrixProduct, Rule
-from mmops.modelling.shapes import axes_of, axis_of, broadcast_shape, flat_positions
+from mmops.modelling.shapes import axes_of, broadcast_shape, flat_positions
 from mmops.modelling.terms import Objective, Term
 from mmops.operators.base import LinearMap
 from mmops.operators.reading.adapting import adapted, is_adapter
 from mmops.operators.reading.interop import is_operator, operator_name, output_shape, parts_first
-from mmops.operators.reading.prepared import CumulativeSum, Prepared, Summation
+from mmops.operators.reading.prepared import Prepared
 
 
 class Expression(Node):
@@ -153,21 +152,19 @@ class Expression(Node):
 
     def sum(self, axis: int | Sequence[int] | None = None, *, keepdims: bool = False) -> "Expression":
         """The sum along an axis, or several, or by default all."""
-        axes = axes_of(axis, self, "sum")
-        kept = tuple(1 if k in axes else n for k, n in enumerate(self.shape))
-        shape = kept if keepdims else tuple(n for k, n in enumerate(self.shape) if k not in axes)
-        summed = self.reshape(shape) if kept == self.shape else Applied(Summation(self.shape, kept), self, shape)
-        return Spelled(summed, "sum", self, notation.axis_text(axis))
+        return self._by_numpy(np.sum, axis, keepdims=keepdims)
 
     def mean(self, axis: int | Sequence[int] | None = None, *, keepdims: bool = False) -> "Expression":
         """The mean along an axis, or several, or by default all."""
-        total = self.sum(axis, keepdims=keepdims)
-        return Spelled(total * (total.size / self.size), "mean", self, notation.axis_text(axis))
+        return self._by_numpy(np.mean, axis, keepdims=keepdims)
 
     def cumsum(self, axis: int | None = None) -> "Expression":
         """The cumulative sum along an axis, or by default of the flattened entries."""
-        shape, along = ((self.size,), 0) if axis is None else (self.shape, axis_of(axis, self, "cumsum"))
-        return Spelled(Applied(CumulativeSum(shape, along), self, shape), "cumsum", self, notation.axis_text(axis))
+        return self._by_numpy(np.cumsum, axis)
+
+    def _by_numpy(self, function: Any, *arguments: Any, **keywords: Any) -> "Expression":
+        result: Expression = dispatch.HANDLERS[function](self, *arguments, **keywords)
+        return result
 
     def transpose(self, *axes: Any) -> "Expression":
         """The axes permuted, as by ``numpy.transpose``."""
@@ -219,6 +216,8 @@ class Expression(Node):
 
     def _penalise(self, penalty: Any, axis: Any, weights: Any) -> Objective:
         if isinstance(axis, tuple | list):
+            from mmops.modelling.arranging import Grouped
+
             return Grouped(self, axes_of(axis, self, f"{penalty.registered_name}({self!r})")).term(penalty, weights)
         return Term.declare(penalty, self, axis, weights)
 
@@ -349,46 +348,6 @@ class Reshaped(Expression):
 
     def _write(self, names: Names, depth: int) -> Text:
         return self._children[0]._written(names, depth)
-
-
-class Spelled(Reshaped):
-    """The child, printed as the call that made it from ``argument``, which lies under it along first children."""
-
-    def __init__(self, child: Expression, function: str, argument: Expression, options: str = "") -> None:
-        super().__init__(child, child.shape)
-        self.function, self.options, self.levels = function, options, 1
-        while child is not argument:
-            child, self.levels = child._children[0], self.levels + 1
-
-    def _write(self, names: Names, depth: int) -> Text:
-        argument: Expression = self
-        for _ in range(self.levels):
-            argument = argument._children[0]
-        return Text(f"{self.function}({argument._written(names, depth).words}{self.options})")
-
-
-class Grouped(Reshaped):
-    """The argument of a term with several ``axes``, which are merged into one where the first of them was."""
-
-    def __init__(self, e: Expression, axes: Shape) -> None:
-        self.axes, self.original, self.axis = axes, e.shape, min(axes, default=0)
-        rest = [k for k in range(e.ndim) if k not in axes]
-        self.order = (*rest[: self.axis], *axes, *rest[self.axis :])
-        shape = [e.shape[k] for k in rest]
-        shape.insert(self.axis, math.prod(e.shape[k] for k in axes))
-        in_order = self.order == tuple(range(e.ndim))
-        super().__init__(e if in_order else Taken(e, positions(e.shape).transpose(self.order), ""), tuple(shape))
-
-    def term(self, penalty: Any, weights: Any) -> Objective:
-        fields = {name: self._per_group(value) for name, value in penalty._fields().items()}
-        return Term.declare(dataclasses.replace(penalty, **fields), self, self.axis, self._per_group(weights))
-
-    def _per_group(self, value: Any) -> Any:
-        """Drop the axes that ``keepdims`` would leave in an array."""
-        shape = np.shape(value) if isinstance(value, list) else getattr(value, "shape", ())
-        if not self.axes or len(shape) != len(self.original) or any(shape[k] != 1 for k in self.axes):
-            return value
-        return np.squeeze(value, self.axes)
 
 
 class Entrywise(Expression):

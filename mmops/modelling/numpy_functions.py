@@ -10,14 +10,14 @@ import numpy as np
 
 from mmops.arrays import as_finite
 from mmops.errors import ModelError
-from mmops.modelling.arranging import as_expression, concatenate, joining, moving
+from mmops.modelling.arranging import Spelled, as_expression, concatenate, joining, moving
 from mmops.modelling.contractions import dot, einsum, inner, kron, tensordot, times
 from mmops.modelling.dispatch import HANDLERS
-from mmops.modelling.expressions import Applied, Expression, Mapped, Spelled
+from mmops.modelling.expressions import Applied, Expression, Mapped
 from mmops.modelling.formulas import BUILT_IN, built_in
 from mmops.modelling.functions import convolve
 from mmops.modelling.shapes import axis_of
-from mmops.modelling.transforms import diff, fourier
+from mmops.modelling.transforms import cumsum, diff, fourier, mean, total
 
 # Each moves the entries of its first argument.
 _MOVING = """array_split broadcast_to copy delete diag diagflat diagonal dsplit expand_dims flip fliplr flipud
@@ -113,10 +113,10 @@ def _interp(x: Any, xp: Any, fp: Any) -> Expression:
 
 def _polyval(p: Any, x: Any) -> Expression:
     coefficients, t = as_expression(p), as_expression(x)
-    total = coefficients[0].broadcast_to(t.shape)
+    value = coefficients[0].broadcast_to(t.shape)
     for k in range(1, coefficients.shape[0]):
-        total = times(total, t) + coefficients[k]
-    return total
+        value = times(value, t) + coefficients[k]
+    return value
 
 
 def _ediff1d(ary: Any, to_end: Any = (), to_begin: Any = ()) -> Expression:
@@ -157,9 +157,9 @@ _FORMS: dict[str, Callable[..., Any]] = {
     "exp2": lambda e: 2**e,
     **dict.fromkeys(("deg2rad", "radians"), lambda e: e * (math.pi / 180)),
     **dict.fromkeys(("rad2deg", "degrees"), lambda e: e * (180 / math.pi)),
-    "sum": Expression.sum,
-    "mean": Expression.mean,
-    "cumsum": Expression.cumsum,
+    "sum": total,
+    "mean": mean,
+    "cumsum": cumsum,
     "cumulative_sum": lambda x, axis=None: x.cumsum(axis),
     "average": _average,
     "trapezoid": _trapezoid,

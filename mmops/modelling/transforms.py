@@ -1,4 +1,4 @@
-"""Differences, wavelets and Fourier transforms of expressions."""
+"""Sums, differences, wavelets and Fourier transforms of expressions."""
 
 import math
 import numbers
@@ -8,10 +8,29 @@ from typing import Any
 import numpy as np
 
 from mmops.errors import ModelError
-from mmops.modelling.arranging import as_expression, concatenate, moving
-from mmops.modelling.expressions import Applied, Expression, Spelled
+from mmops.modelling.arranging import Spelled, as_expression, concatenate, moving
+from mmops.modelling.expressions import Applied, Expression
+from mmops.modelling.notation import axis_text
 from mmops.modelling.shapes import axes_of, axis_of
-from mmops.operators.reading.prepared import HighDifference, WaveletTransform
+from mmops.operators.reading.prepared import CumulativeSum, HighDifference, Summation, WaveletTransform
+
+
+def total(a: Expression, axis: Any = None, *, keepdims: bool = False) -> Expression:
+    axes = axes_of(axis, a, "sum")
+    kept = tuple(1 if k in axes else n for k, n in enumerate(a.shape))
+    shape = kept if keepdims else tuple(n for k, n in enumerate(a.shape) if k not in axes)
+    summed = a.reshape(shape) if kept == a.shape else Applied(Summation(a.shape, kept), a, shape)
+    return Spelled(summed, "sum", a, axis_text(axis))
+
+
+def mean(a: Expression, axis: Any = None, *, keepdims: bool = False) -> Expression:
+    summed = total(a, axis, keepdims=keepdims)
+    return Spelled(summed * (summed.size / a.size), "mean", a, axis_text(axis))
+
+
+def cumsum(a: Expression, axis: int | None = None) -> Expression:
+    shape, along = ((a.size,), 0) if axis is None else (a.shape, axis_of(axis, a, "cumsum"))
+    return Spelled(Applied(CumulativeSum(shape, along), a, shape), "cumsum", a, axis_text(axis))
 
 
 def diff(e: Any, n: int = 1, axis: int = -1, prepend: Any = None, append: Any = None) -> Expression:

@@ -9,8 +9,8 @@ import numpy as np
 
 from mmops.arrays import Shape, real_dtype
 from mmops.errors import ModelError
-from mmops.modelling.arranging import stack
-from mmops.modelling.expressions import Applied, Expression, Spelled
+from mmops.modelling.arranging import Spelled, stack
+from mmops.modelling.expressions import Applied, Expression
 from mmops.modelling.shapes import axis_of
 from mmops.modelling.symbols import Variable, variables_in
 from mmops.modelling.terms import Objective

@@ -14,7 +14,7 @@ from mmops.majorants.block import Piece
 from mmops.majorants.local import LocalModel
 from mmops.majorants.point import Point
 from mmops.majorants.terms import TermState
-from mmops.modelling.expressions import Grouped
+from mmops.modelling.arranging import Grouped
 from mmops.modelling.model import CompositeTerm
 from mmops.modelling.symbols import Variable
 from mmops.modelling.terms import Objective, Term

@@ -315,3 +315,16 @@ def test_a_handwritten_smooth_penalty_may_supply_its_conjugate():
 
     with pytest.raises(AssertionError, match="conjugate"):
         mm.testing.check_penalty(Wrong())
+
+
+def test_the_multinomial_conjugate_meets_fenchel_young_and_matches_cvxpy():
+    labels, weights = np.array([0, 2, 1, 1]), np.array([0.5, 0, 2, 1])
+    function = BUILT_IN["multinomial"](labels)._bind(Layout((4, 3), np.dtype(float), 1, 0.7, weights))
+    t, u = noise(np.random.default_rng(0), float), np.empty(N)
+    assert function.gradient(t, u) + function.conjugate(u) == pytest.approx(u @ t)
+    z = cp.Variable((4, 3))
+    loss = 0.7 * weights @ (cp.log_sum_exp(z, 1) - z[np.arange(4), labels])
+    most = cp.Problem(cp.Maximize(0.6 * u @ cp.vec(z, "C") - loss)).solve(cp.CLARABEL)
+    assert function.conjugate(0.6 * u) == pytest.approx(most, abs=1e-6)
+    assert function.conjugate(u + 0.01) == np.inf and 0 < function.dual_scale(50 * u) < 1
+    assert_domain_is_consistent(function, t)

@@ -12,6 +12,7 @@ from mmops.penalties.base import Layout
 from mmops.penalties.prox.constraints import Box, L1Ball, L2Ball, Nonnegative, Simplex
 from mmops.penalties.prox.counts import AtMostK
 from mmops.penalties.prox.fusion import Placed, fuse
+from mmops.penalties.prox.losses import Hinge, MaxNorm, Quantile
 from mmops.penalties.prox.sparsity import L0, L1, L21, MinimaxConcave, Nuclear, Power
 
 N = 12
@@ -51,6 +52,12 @@ def in_cvxpy(piece, x):
             return weights * cp.sum(cp.power(cp.abs(flat), penalty.p)), []
         case L21():
             return cp.sum(cp.multiply(weights, cp.norm(t, 2, axis=layout.axis if t.ndim > 1 else None))), []
+        case Quantile():
+            return cp.sum(cp.multiply(weights, cp.maximum(penalty.q * flat, (penalty.q - 1) * flat))), []
+        case Hinge():
+            return cp.sum(cp.multiply(weights, cp.pos(1 - cp.multiply(penalty.labels, flat)))), []
+        case MaxNorm():
+            return weights * cp.max(cp.abs(flat)), []
         case Nuclear():
             return weights * cp.normNuc(t), []
         case Box():
@@ -90,6 +97,10 @@ def assert_matches_cvxpy(pieces, dtype=float, compiled=False):
 
 
 CASES = {
+    "quantile": [place(Quantile(0.3), weights=np.linspace(0, 2, N), scale=SCALES, shift=SHIFTS)],
+    "hinge in a box": [place(Hinge(np.sign(SHIFTS)), weight=0.7), place(Box(-0.5, 1.5))],
+    "max norm": [place(MaxNorm(), weight=2.0, scale=SCALES, shift=SHIFTS)],
+    "max norm beside a hinge": [place(MaxNorm(), (8,), SHUFFLED[:8]), place(Hinge(), (4,), SHUFFLED[8:])],
     "simplex": [place(Simplex())],
     "simplices of columns": [place(Simplex(), (3, 4), SHUFFLED, axis=0)],
     "simplices in a box": [place(Simplex(), (3, 4), axis=1), place(Box(np.linspace(-0.1, 0.2, N), 0.4))],

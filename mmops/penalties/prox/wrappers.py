@@ -238,7 +238,10 @@ class Clipped(Wrapper):
         step = float(np.finfo(like.dtype).eps ** 0.5 * (np.abs(point).max() or 1e-8) / (np.abs(like).max() or 1.0))
         moved = np.empty_like(point)
         self.inner.prox(point, step, moved)
-        return np.where(np.isfinite(end), (point - moved) / step, end).astype(like.dtype)
+        slope = (point - moved) / step
+        if (face := self.inner.face(point)) is not None:
+            slope = np.where(face.free, face.gradient, slope)
+        return np.where(np.isfinite(end), slope, end).astype(like.dtype)
 
     def describe(self) -> str:
         return f"{self.inner.describe()} + box"

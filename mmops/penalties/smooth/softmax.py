@@ -147,7 +147,8 @@ class Softmax(ArrayEvaluator):
 
     def _is_balanced(self, u: Array) -> bool:
         """Whether each sample's duals sum to zero, to the rounding of the probabilities."""
-        return bool((np.abs(self._sums(u.reshape(self.targets.shape))) <= 4 * rounding(u) * self.weights).all())
+        duals = u.reshape(self.targets.shape)
+        return bool((np.abs(self._sums(duals)) <= 2 * rounding(u) * (self.weights + self._sums(np.abs(duals)))).all())
 
     def conjugate(self, u: Array) -> float:
         """The weighted Σ p log p, where p = targets + u / weight must be probabilities."""
