@@ -97,6 +97,11 @@ class Hessian:
         with at_settings(result):
             lowering = Lowering(float, compiled, operators)
             terms = [(k, BoundTerm.of(t, lowering)) for k, t in enumerate(objective._terms) if t.argument._varies]
+        if lowering.unmatched:
+            raise ModelError(
+                f"The Hessian needs the true adjoint of {lowering.unmatched[0].name}, which is only approximate. To "
+                "choose a weight, use tune(held_out=0.2) or path."
+            )
         self.rounding, self.summands = lowering.rounding, list[Summand]()
         self.units, size, nonsmooth = np.zeros(self.size), 0.0, list[tuple[BoundTerm, Jacobian, Array, Array]]()
         for k, bound in terms:

@@ -170,6 +170,8 @@ def test_a_nonlinear_operator_is_refused_with_advice():
     for apply in (operator, functools.partial(mm.apply, operator)):
         with pytest.raises(mm.ModelError, match="from_jax"):
             apply(x)
+    result = mm.Problem(mm.least_squares(mm.Nonlinear.from_jax(operator)(x) - [1, 2, 3])).solve()
+    np.testing.assert_allclose(result[x], np.log([1, 2, 3]), atol=1e-4)
 
 
 def test_an_adjoint_that_needs_doubles_is_refused_with_advice():

@@ -96,3 +96,16 @@ def test_budgets_and_the_noise_level_end_the_run_as_usual():
     assert problem.solve(noise=0.1).status == "stopped"
     short = problem.solve(max_iter=3)
     assert short.status == "max_iter" and short.gap == np.inf and "approximate" in short.message
+
+
+def test_the_hessian_is_refused_but_held_out_data_choose_a_weight():
+    (project, back, y), x, weight = matrices(), mm.Variable(144), mm.Parameter(1.0)
+    fit = mm.least_squares(mm.assume(pair(project, back), approximate_adjoint=True) @ x - y)
+    problem = mm.Problem(fit + weight * mm.least_squares(x))
+    with pytest.raises(mm.ModelError, match="true adjoint"), pytest.warns(mm.ConvergenceWarning):
+        problem.sensitivity(problem.solve())
+    with pytest.raises(mm.ModelError, match="held_out"):
+        problem.tune([weight], fit=fit)
+    with pytest.warns(mm.ConvergenceWarning, match="did not converge"):
+        best = problem.tune([weight], fit=fit, held_out=0.2)
+    assert np.linalg.norm(best[x] - TRUTH.ravel()) < 0.3 * np.linalg.norm(TRUTH)

@@ -105,9 +105,8 @@ def _to_scico(x: Array, shape: Any, dtype: Any) -> Any:
 
 
 def _from_scico(result: Any) -> Array:
-    if isinstance(result, loaded_classes("scico.numpy", "BlockArray")):
-        return np.concatenate([np.asarray(block).ravel() for block in result])
-    return np.asarray(result).ravel()
+    blocks: Any = result if isinstance(result, loaded_classes("scico.numpy", "BlockArray")) else [result]
+    return np.concatenate([np.asarray(block).ravel() for block in blocks])
 
 
 class AstraAdapter(Adapter):
