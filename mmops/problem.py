@@ -316,8 +316,6 @@ class Problem:
             checkpoints = None if path is None else Checkpoints(path, controls.checkpoint_interval, comm.rank == 0)
             seed = comm.from_first(controls.seed)
             ready, derived, interventions = self._prepare(comm, chosen, start, seed, operators, guess, bool(plan))
-            for warning in (text for text in derived.warnings if text.startswith(complex_data.OPENING)):
-                warnings.warn(warning, UserWarning, stacklevel)
             limits = controls.limits(ready.sweep.point.model.eps)
             used = plan if plan is not None and plan == derived else derived
             earlier = init if isinstance(init, Result) else None
@@ -325,6 +323,8 @@ class Problem:
             driver = Driver(ready, used, comm.from_first(limits), began, origin, checkpoints, interventions)
             progress = Progress(controls.progress if comm.rank == 0 else False, derived.scheme, limits.tol)
             result = driver.run(controls.callback, progress)
+        for warning in complex_data.confirmed_warnings(derived.warnings, ready.sweep.point):
+            warnings.warn(warning, UserWarning, stacklevel)
         unasked = result.status is Status.MAX_ITER and controls.max_iter is None
         if unasked or (result.status is Status.STALLED and limits.tol > 0 and driver.point.model.exact_adjoints):
             reached = f"stationarity {result.history.stationarity[-1]:.1e} after {result.iterations} iterations"

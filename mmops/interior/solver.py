@@ -183,6 +183,10 @@ def follow_path(program: Program, interrupted: Callable[[], bool], scale: float,
 def _finish(path: CentralPath) -> Certificate:
     """The best pair among the path's own points and those of its face. A point of the face is preferred."""
     duals: list[Dual] = [feasible_dual(path)]
+    program = path.program
+    if not duals[0].feasible and program.fixed is None and not program.linear.any():
+        # Where every term can vanish, y tends to zero and never looks feasible beside its own size. Zero itself is.
+        duals.append(Dual(program, path.x, np.zeros(program.rows.count)))
     found: list[Certificate] = []
     for primal, dual in Face(path).points():
         duals.append(dual)

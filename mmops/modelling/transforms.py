@@ -124,13 +124,16 @@ def fourier(name: str, e: Any, lengths: Any, axes: Any, norm: str | None) -> Exp
             x = moving(np.pad, 0)(x, ends)[(slice(None),) * axis + (slice(length),)]
     from pylops.signalprocessing import FFT, FFTND
 
-    transform = FFTND(x.shape, axes=axes, norm="ortho") if len(axes) > 1 else FFT(x.shape, axis=axes[0], norm="ortho")
-    inverse, count = name.startswith("i"), math.prod(x.shape[axis] for axis in axes)
+    inverse, half, count = name.startswith("i"), name.startswith("r"), math.prod(x.shape[axis] for axis in axes)
+    options = {"norm": "ortho", "real": half, "dtype": float if half else complex}
+    transform = FFTND(x.shape, axes=axes, **options) if len(axes) > 1 else FFT(x.shape, axis=axes[0], **options)
     image: Expression = Applied.whole(transform.H if inverse else transform, x)
     if norm != "ortho":
         image = image * count ** (-0.5 if inverse != (norm == "forward") else 0.5)
-    if name.startswith("r"):
-        image = image[(slice(None),) * axes[-1] + (slice(x.shape[axes[-1]] // 2 + 1),)]
+    if half:
+        # pylops multiplies by √2 each frequency that also stands for its mirror.
+        bins = np.arange(image.shape[axes[-1]]).reshape([-1 if axis == axes[-1] else 1 for axis in range(x.ndim)])
+        image = image * np.where(2 * bins % x.shape[axes[-1]], math.sqrt(0.5), 1.0)
     return Spelled(image, name, start)
 
 

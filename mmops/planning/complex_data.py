@@ -1,15 +1,20 @@
 """Notice a variable that is real only by default, where the data look as if they came from a complex one."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from mmops.arrays import Array, inner, is_complex
+from mmops.majorants.point import Point
 from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
 from mmops.modelling.symbols import Variable
 from mmops.operators import build
+from mmops.operators.base import LinearMap
 from mmops.operators.facts.probes import length
+from mmops.operators.primitives.blocks import Blocks
 from mmops.operators.primitives.entrywise import ToComplex
+from mmops.operators.primitives.products import Product
 from mmops.penalties.prox.sets import Ball
 from mmops.tuning import IMAGINARY_SHARE
 
@@ -17,7 +22,7 @@ OPENING = "A real variable meets complex data"
 
 
 def complex_data_warnings(model: Model) -> list[str]:
-    """A variable is taken to be meant as real if it has a bound, or enters a nonlinear function."""
+    """A variable is taken to be meant as real if it has a bound, or enters a real FFT or a nonlinear function."""
     found = []
     for variable in model.variables if model.comm.size == 1 else ():
         if not variable._real_by_default or variable in model.nonlinear:
@@ -27,6 +32,7 @@ def complex_data_warnings(model: Model) -> list[str]:
         fits = [term for term in terms if term.form.offset is not None and is_complex(term.form.dtype)]
         # Another unknown in the same fit may account for the imaginary part.
         fits = [term for term in fits if not any(is_complex(other.dtype) for other in term.form.variables)]
+        fits = [term for term in fits if not any(_has_real_fft(linear) for linear, _ in term.form.parts)]
         if fits and not _is_bounded(model, variable) and (fit := _complex_fit(model, variable, fits)):
             name = model.names[variable]
             found.append(
@@ -36,6 +42,21 @@ def complex_data_warnings(model: Model) -> list[str]:
     return found
 
 
+def confirmed_warnings(warnings: Sequence[str], point: Point) -> list[str]:
+    """Those of a plan's warnings that are of this kind, unless the answer fits data that could have refuted it."""
+    if not (own := [warning for warning in warnings if warning.startswith(OPENING)]):
+        return []
+    model = point.model
+    fused = [term for terms in model.fused.values() for term in terms if isinstance(term, CompositeTerm)]
+    for form in (term.form for term in [*model.terms, *fused] if is_complex(term.form.dtype)):
+        if form.offset is not None:
+            data = length(np.full(form.size, form.offset))
+            few = 2 * form.size <= sum(variable.size for variable in form.variables)
+            if few or length(form.evaluate(point.values)) > IMAGINARY_SHARE / 2 * data:
+                return own
+    return []
+
+
 def _is_bounded(model: Model, variable: Variable) -> bool:
     functions = [model.separable[variable]] if variable in model.separable else []
     functions += [term.function for term in model.terms_of[variable] if isinstance(term, CompositeTerm)]
@@ -43,6 +64,13 @@ def _is_bounded(model: Model, variable: Variable) -> bool:
     return any(
         f.constrains and (np.isfinite(f.lower) | np.isfinite(f.upper)).any() and not _is_ball(f) for f in functions
     )
+
+
+def _has_real_fft(linear: LinearMap) -> bool:
+    linear = linear.unwrapped
+    if isinstance(linear, Product | Blocks):
+        return any(map(_has_real_fft, linear.factors if isinstance(linear, Product) else linear.parts))
+    return linear.fourier_layout is not None and linear.fourier_layout.half
 
 
 def _is_ball(function: object) -> bool:

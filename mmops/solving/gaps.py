@@ -153,6 +153,11 @@ class Assessor:
                 total += float(np.sum(np.minimum(curvature, typical) * np.abs(miss).astype(float) ** 2)) / 2
             elif not term.function.constrains:
                 total += abs(term.function.value(miss) - term.function.value(0 * miss))
+        for variable, function in point.model.separable.items():
+            if not function.constrains and function.convex and function.convex.value:
+                x = point.values[variable]
+                miss = (share * (x - x.mean())).astype(x.dtype)
+                total += function.value(x + miss) + function.value(x - miss) - 2 * function.value(x)
         return point.model.comm.total(total)
 
 

@@ -31,13 +31,16 @@ class Rays:
 
     def after_step(self, iteration: int) -> None:
         """Raise `Breakdown` if the step fell too far, or if the run's direction since its last half does."""
-        point, lowest = self.point, -self.scale / self.point.model.eps**0.75
         if not self.active:
             return
-        if self._may_rescale and -np.inf < point.value <= lowest:
+        point = self.point
+        # A run that starts at a minimum of zero predicts no decrease, and has no scale but its rounding.
+        self.scale = self.scale or (abs(point.value) if np.isfinite(point.value) else 0.0)
+        lowest = -self.scale / point.model.eps**0.75
+        if self._may_rescale and -np.inf < point.value < lowest:
             self.scale, self._may_rescale = abs(point.value), False
             return
-        if not point.value > lowest:
+        if not point.value >= lowest:
             point.assign(self._last)
         elif iteration < 8 or iteration & (iteration - 1) or not self._ray_falls_below(lowest):
             return

@@ -190,6 +190,8 @@ class StoppingRule:
         limits, stationarity = self.limits, self.stationarity
         share = 10 * limits.tol * tuning.EXACT_FIT if self.small or limits.tol_given else max(limits.tol, 1e-6)
         nearly = size <= (share if self.point.model.composite else share**2) * stationarity.unknowns
+        # An exact step on kinks alone has no curvature in which to measure x.
+        nearly = nearly or (due and stationary and self.sweep.exact and not self.point.model.smooth)
         if not (stationarity.bounded_below and nearly and (due or limits.gap is None)):
             return False
         if not (due or stationary):

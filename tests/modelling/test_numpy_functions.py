@@ -36,7 +36,7 @@ np.vecdot(x, V); np.linalg.multi_dot([C, x.T, C]); np.real(x); np.imag(1j * x); 
 np.convolve(z.ravel(), V); np.convolve(V, z.ravel(), "same"); np.convolve(y, V[:3], "same"); np.convolve(x.ravel(), y, "valid")
 np.interp([-1, 0.3, 2.5, 9], [0, 1, 2, 4], y); np.polyval(y, C); np.polyval(V, x)
 np.fft.fft(x); np.fft.ifft(x, 6, 0); np.fft.fft2(z, norm="ortho"); np.fft.ifftn(z, norm="forward"); np.fft.rfft2(x.real)
-np.fft.fftn(z, (2, 5), (1, 2)); np.fft.fftshift(np.fft.ifft2(x))
+np.fft.fftn(z, (2, 5), (1, 2)); np.fft.rfft(z.real, axis=1); np.fft.rfftn(z.real, axes=(2, 0)); np.fft.fftshift(np.fft.ifft2(x))
 """
 
 

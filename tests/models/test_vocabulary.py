@@ -339,6 +339,17 @@ def test_a_linear_term_is_unbounded_only_where_nothing_holds_it():
     for rest in (0, mm.nonnegative(x), 0.5 * mm.l1(x), mm.least_squares(x[:2]), mm.nonnegative(mm.diff(x[:3]))):
         with pytest.raises(mm.SolveError, match="unbounded below"):
             mm.Problem(mm.linear(x, c) + rest).solve()
+    rng, long = np.random.default_rng(0), mm.Variable(13)
+    for _ in range(6):
+        slope = mm.linear(long, rng.standard_normal(13))
+        for rest in (mm.huber(mm.diff(long, 2), 0.5), 0.2 * mm.max_norm(long) + mm.equal(long.mean(), 0.3)):
+            with pytest.raises(mm.SolveError, match="unbounded below"):
+                mm.Problem(slope + rest).solve()
+        bends = mm.diff(long, 2)
+        held = mm.linear(bends, rng.uniform(-0.3, 0.3, 11)) + mm.quantile(bends, 0.4) + mm.huber(mm.diff(long), 0.5)
+        assert mm.Problem(held).solve().value == pytest.approx(0, abs=1e-9)
+        margin = mm.hinge(long - rng.standard_normal(13), np.sign(rng.standard_normal(13)))
+        assert mm.Problem(margin + mm.equal(long.mean(), 0.3)).solve().converged
     for scale in (1e-12, 1e9):
         assert np.allclose(mm.Problem(mm.linear(x, scale * c) + mm.box(x, -1e3, 1e3)).solve()[x], -1e3 * np.sign(c))
     assert not mm.Problem(mm.linear(x, abs(c)) + mm.nonnegative(x)).plan().warnings
@@ -373,6 +384,7 @@ def test_a_real_variable_warns_only_where_the_data_look_complex():
         mm.least_squares(F @ declared - y),
         mm.least_squares(F @ x - F @ real - 0.05 * y),
         mm.least_squares(F @ x - y) + mm.nonnegative(x),
+        mm.least_squares(np.fft.rfft(x) - y[:9]),
         mm.least_squares(np.exp(1j * x) - y),
         mm.least_squares(x + 1j * mm.Variable(16) - y),
     ]

@@ -127,8 +127,14 @@ def adjoint(terms: Sequence[DualTerm], duals: Sequence[Array], out: Array) -> No
 
 def typical_value(local: LocalModel) -> float:
     """The value of the terms behind operators where nothing cancels. Their rounding follows this."""
-    values = (term.function.value(with_random_signs(term.form, local.point.values)) for term in local.composite)
-    return local.comm.total(sum(abs(value) for value in values if math.isfinite(value)))
+    total = 0.0
+    for term in local.composite:
+        value = term.function.value(t := with_random_signs(term.form, local.point.values))
+        if term.form.offset is not None and not term.function.constrains:
+            # If x has few nonzeros the random signs may leave it as it is, and then their opposites do not.
+            value = max(value, term.function.value(2 * term.form.offset - t))
+        total += abs(value) if math.isfinite(value) else 0.0
+    return local.comm.total(total)
 
 
 def breakdown(terms: Sequence[DualTerm]) -> Breakdown:

@@ -150,7 +150,9 @@ class ProxNewton(Step):
             labels = falling or [placed.label for placed in subproblem.placed]
             raise Breakdown(f"The objective is unbounded below: {', '.join(labels[:5])} falls along a feasible ray.")
         best = solution.best
-        z = subproblem.entries(best.primal.x) if math.isfinite(best.primal.value) else local.x.copy()
+        # Far out along a ray no step is long enough to count, so the method that takes over must not start there.
+        strayed = self._whole and solution.outcome == "unsolved" and 0 < -best.primal.value < 2 * best.gap
+        z = subproblem.entries(best.primal.x) if math.isfinite(best.primal.value) and not strayed else local.x.copy()
         if local.prox is not None:
             local.prox.project(z)
         # In single precision, rounded data can open a valley so long that no z at its end could be stored.

@@ -8,17 +8,23 @@ import numpy as np
 
 from mmops.arrays import Array, Weights, inner
 from mmops.errors import Breakdown
+from mmops.evidence import Evidence
 from mmops.majorants.diagonal import bare_diagonal, positive
 from mmops.majorants.local import LocalModel
 from mmops.majorants.point import REFRESH, Watch
+from mmops.penalties.smooth.folded import UNBOUNDED
 from mmops.tuning import GRADIENT_ERROR, LEAST_MAJORANT_WEIGHT, NOISE_TEST_PERIOD
 
 
 class NullSpaceTest:
     def __init__(self, local: LocalModel, always: bool) -> None:
         self.local, self.always, self.error, self._steps = local, always, (GRADIENT_ERROR * local.eps) ** 2, 0
-        bounded = {state.term.label: state.traits.nonnegative for state in local.terms}
-        self._unbounded = [label for label, fact in bounded.items() if local.quadratic and not (fact and fact.value)]
+        # Along a line on which a true majorant has no curvature, only a quadratic term's linear part can fall.
+        majorants = [state.traits.majorant for state in local.terms if state.traits.domain_floor == -np.inf]
+        proven = [fact for fact in majorants if fact and fact.evidence == Evidence.PROVEN and fact.value != UNBOUNDED]
+        known = local.quadratic or (len(proven) == len(local.terms) and not local.nonlinear)
+        bounded = {state.term.label: state.traits.nonnegative for state in local.terms if state.traits.quadratic}
+        self._unbounded = [label for label, fact in bounded.items() if known and not (fact and fact.value)]
         self._diagonal: Weights = 0.0
         self._watch = Watch(local.point, [*local.cofactors, *[REFRESH] * (not local.quadratic)])
 
