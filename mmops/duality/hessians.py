@@ -7,6 +7,7 @@ import numpy as np
 from mmops.arrays import Array
 from mmops.operators.base import LinearMap
 from mmops.penalties.evaluators import SmoothEvaluator
+from mmops.penalties.smooth.measured import MeasuredEvaluator
 from mmops.penalties.smooth.separable import TINY_SQUARE, SeparableEvaluator
 
 # The relative step at which a central difference's truncation and rounding balance.
@@ -38,7 +39,8 @@ def _differenced(function: SmoothEvaluator, t: Array, image: Array) -> Array:
     ahead, behind = np.zeros_like(t), np.zeros_like(t)
     if not image.any():
         return ahead
-    step = DIFFERENCE_STEP * (np.abs(t).max() or 1.0) / np.abs(image).max()
+    rounding = function.eps if isinstance(function, MeasuredEvaluator) else 0.0
+    step = max(DIFFERENCE_STEP, rounding ** (1 / 3)) * (np.abs(t).max() or 1.0) / np.abs(image).max()
     function.gradient(t + step * image, ahead)
     function.gradient(t - step * image, behind)
     return np.asarray((ahead - behind) / (2 * step))

@@ -10,6 +10,7 @@ from mmops.arrays import Array
 from mmops.majorants.terms import Seconds, TermState
 from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
 from mmops.modelling.symbols import Variable
+from mmops.tuning import MEASURED_SIZE
 
 # Watched like a variable: it changes whenever the terms' arguments are recomputed.
 REFRESH = "refresh"
@@ -45,7 +46,9 @@ class Point:
         """The terms' sum, and the sum of the smooth ones' magnitudes (or, with none, that of the others)."""
         if self._totals_watch.stale:
             values, nonsmooth = [state.value for state in self.states.values()], self.nonsmooth_value
-            moduli = sum(map(abs, values or [nonsmooth])) + sum(t.function.least_size for t in self.model.measured)
+            moduli = sum(map(abs, values or [nonsmooth]))
+            for term in self.model.measured:
+                moduli += MEASURED_SIZE * term.function.typical
             total, size = self.model.comm.sums(sum(values) + nonsmooth, moduli)
             self._totals = total, size
             self._totals_watch.mark()

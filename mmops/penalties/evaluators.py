@@ -111,8 +111,8 @@ class SmoothEvaluator(Conjugable, ABC):
     floor: Weights | None = None
     # Roughly how many nanoseconds `gradient` takes on one core.
     cost: float
-    # What its value counts as at least, where accuracy is judged.
-    least_size = 0.0
+    # For a function whose value may be a difference of large parts, or fall to zero: about the size of those parts.
+    typical = 0.0
 
     @abstractmethod
     def value(self, t: Array) -> float:

@@ -29,7 +29,8 @@ _CHECKED = ("a step on the linearisation lowers the true objective enough, or is
 def nonlinear(request: Request, choose: Callable[[Request], Choice]) -> Choice:
     """``choose`` gives a step for a block whose arguments are affine."""
     if request.options.scheme == "direct":
-        raise ModelError("scheme='direct' does not apply: the model is nonlinear. Leave the choice to the planner.")
+        reason = "a penalty has no known curvature" if request.local.measured else "the model is nonlinear"
+        raise ModelError(f"scheme='direct' does not apply: {reason}. Leave the choice to the planner.")
     if request.local.measured:
         return dataclasses.replace(
             _quasi_newton(request, choose), kind="quasi-newton", rejected=tuple(request.rejected)
@@ -49,13 +50,19 @@ def _quasi_newton(request: Request, choose: Callable[[Request], Choice]) -> Choi
     checked = ("each trial lowers the true objective enough, or is shortened",)
     prox, model = local.prox, local.point.model
     separate = prox is None or (prox.entrywise and local.convex_prox and local.dtype.kind == "f" and prox.face(local.x))
-    if separate and not (local.composite or request.kind or model.nonlinear or model.scattered):
+    if separate and not (local.composite or request.kind or options.scheme or model.nonlinear or model.scattered):
         step, method = QuasiNewton(local, found), "projected L-BFGS" if prox else "L-BFGS"
         description = f"{method} with memory {tuning.SECANT_MEMORY}, and a line search"
         return Choice(method, step, description, local.step_cost, True, checked)
     damping = Damping(Linearisation(local))
     kind = request.kind or ("prox" if request.nonsmooth else "subspace")
-    inner = choose(dataclasses.replace(request, local=damping.model.inner, kind=kind))
+    posed = dataclasses.replace(request, local=damping.model.inner, kind=kind)
+    if all(term.form.affine for term in local.composite):
+        inner = choose(posed)
+    elif (solved := _interior_point(posed, None)) is not None:
+        inner = solved
+    else:
+        return prox_linear(request)
     most = tuning.MOST_INNER_STEPS if options.noise is None else 2
     description = f"proximal quasi-Newton: damped steps on an L-BFGS model of the penalty, each by {inner.description}"
     outer, cost = ProximalQuasiNewton(damping, inner.step, most, found), local.step_cost + 10 * inner.cost

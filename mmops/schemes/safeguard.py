@@ -28,7 +28,7 @@ def terms_rounding(point: Point, terms: Iterable[TermState]) -> float:
     """The error of their values. A formula may cancel, and an entry's then follows its curvature times its square."""
     size = squares = 0.0
     for state in terms:
-        size += abs(state.value)
+        size += abs(state.value) + state.function.typical
         if state.has_argument:
             squares += float(np.sum((state.curvature(0.0) * np.abs(state.argument).astype(float) ** 2) ** 2))
     size, squares = point.model.comm.sums(size, squares)

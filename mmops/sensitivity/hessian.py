@@ -23,6 +23,7 @@ from mmops.operators.base import epsilon
 from mmops.operators.facts.probes import length
 from mmops.penalties.base import Layout
 from mmops.penalties.prox import ProxPenalty
+from mmops.penalties.smooth.measured import MeasuredEvaluator
 from mmops.sensitivity.curvatures import ProxCurvature, SmoothCurvature, TermCurvature
 from mmops.sensitivity.jacobians import Coordinates, Jacobian, width
 from mmops.solving.result import Result
@@ -135,6 +136,8 @@ class Hessian:
         for _, bound in terms:
             runs = (source.at(self.values) for source in bound.form.sources() if isinstance(source, Composition))
             self.rounding = max([self.rounding, *(run.eps for run in runs if isinstance(run, Run))])
+            if isinstance(bound.function, MeasuredEvaluator) and bound.function.eps > self.rounding:
+                self.rounding = bound.function.eps ** (2 / 3)  # The error of a difference of its gradients.
         # The best step of a central difference goes as the cube root of the rounding.
         self.scales *= (self.rounding / epsilon(float)) ** (1 / 3)
         for bound, jacobian, t, u in nonsmooth:

@@ -71,7 +71,7 @@ def _audit_gradients(local: LocalModel) -> None:
     """Raise `Breakdown` if a hand-written gradient disagrees with its value at every step length tried."""
     for state in local.terms:
         rule = state.traits.majorant
-        if rule is None or rule.evidence != Evidence.ASSERTED:
+        if rule is None or not (rule.evidence == Evidence.ASSERTED or state.traits.measured):
             continue
         t, gradient = state.argument, state.gradient
         length = float(np.linalg.norm(gradient))

@@ -14,7 +14,7 @@ from mmops.majorants.point import Point
 from mmops.modelling.composite import with_random_signs
 from mmops.schemes.composite.dual_terms import typical_value
 from mmops.schemes.step import Step
-from mmops.tuning import EXACT_FIT, LEAST_MAJORANT_WEIGHT
+from mmops.tuning import EXACT_FIT, LEAST_MAJORANT_WEIGHT, MEASURED_SIZE
 
 
 def independent_parts(steps: list[Step]) -> list[list[Step]]:
@@ -40,7 +40,9 @@ def magnitudes(part: list[Step]) -> tuple[float, float]:
     for step in part:
         step.local.sync()
         found.append(step.magnitudes() or _in_mean_curvature(step.local))
-    return sum(sizes[0] for sizes in found), max((sizes[1] for sizes in found), default=0.0)
+    # A minimum at zero would leave a function with no known level nothing to be judged by.
+    least = sum(MEASURED_SIZE * state.function.typical for step in part for state in step.local.terms)
+    return sum(sizes[0] for sizes in found) + least, max((sizes[1] for sizes in found), default=0.0)
 
 
 def argument_rounding(point: Point) -> float:

@@ -115,6 +115,7 @@ def shapes_of_models():
         "product": lambda p: mm.least_squares(U @ V - M[:5, :4]) + p(U) + p(V),
         "complex": lambda p: mm.least_squares((A + 1j * M[:15]) @ z - Y) + p(z),
         "nonlinear": lambda p: p(mm.tanh(A @ x) - Y) + mm.least_squares(x),
+        "robust": lambda p: mm.l1(mm.tanh(A[:, :4] @ x[:4]) - Y) + 3 * p(x),
         "twice": lambda p: p(A @ x - Y) + mm.Parameter(0.3) * p(x),
         "single": lambda p: p(A @ small - Y) + mm.l1(small),
         "image": lambda p: p(image - noisy) + 0.2 * mm.total_variation(image) + mm.nonnegative(image),
@@ -149,6 +150,36 @@ def test_a_single_precision_module_converges_to_the_digits_that_it_has():
     layer.weight.data, layer.bias.data = torch.tensor(M).float(), torch.tensor(B).float()
     result = mm.Problem(mm.SmoothPenalty.from_torch(lambda t: layer(t).logsumexp(0))(x)).solve()
     assert result.converged and result.value == pytest.approx(by_scipy(log_sum_exp, np.zeros(N)).fun, rel=1e-6)
+
+
+@pytest.mark.parametrize("centre", [0.0, 3.0])
+def test_a_minimum_of_zero_is_reached_without_running_to_rounding(centre):
+    x, counted = mm.Variable(N, init=B[:N]), Counted(lambda t: smooth_absolute((t - centre) * torch.linspace(1, 3, N)))
+    result = mm.Problem(mm.SmoothPenalty.from_torch(counted)(x)).solve()
+    assert result.converged and len(counted.points) < 100
+    np.testing.assert_allclose(result[x], centre, atol=1e-6)
+
+
+@pytest.mark.parametrize("f", [smooth_absolute, lambda t: smooth_absolute(t.float())], ids=["double", "single"])
+def test_error_bars_are_those_of_the_same_built_in_penalty(f):
+    x, found = mm.Variable(N), []
+    for penalty in (mm.SmoothPenalty.from_torch(f), lambda e: mm.hyperbolic(e, delta=1.0)):
+        problem = mm.Problem(1e-9 * penalty(M @ x - B))
+        found.append(problem.sensitivity(problem.solve()).std(x))
+    np.testing.assert_allclose(*found, rtol=1e-2)
+
+
+def test_check_penalty_finds_a_wrong_gradient():
+    mm.testing.check_penalty(mm.SmoothPenalty.from_torch(smooth_absolute))
+    mm.testing.check_penalty(mm.SmoothPenalty.from_torch(lambda t: smooth_absolute(t.float())))
+    with pytest.raises(AssertionError, match="differences give"):
+        mm.testing.check_penalty(mm.SmoothPenalty.from_torch(lambda t: (t * t.detach()).sum()))
+
+
+def test_a_wrong_gradient_is_not_called_converged():
+    x, penalty = mm.Variable(N), mm.SmoothPenalty.from_torch(lambda t: (t * t.detach()).sum())
+    with pytest.raises(mm.SolveError, match="gradient is not that of its value"):
+        mm.Problem(5 * penalty(x) + mm.least_squares(A @ x - Y)).solve()
 
 
 def test_a_start_on_a_maximum_is_left():

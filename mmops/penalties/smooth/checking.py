@@ -13,6 +13,7 @@ from mmops.penalties.conjugate_checks import conjugate_fault
 from mmops.penalties.evaluators import SmoothEvaluator
 from mmops.penalties.smooth.base import SmoothPenalty
 from mmops.penalties.smooth.fields import name_of
+from mmops.penalties.smooth.measured import MeasuredEvaluator
 
 SCALES = tuple(10 ** np.arange(-3, 3.1, 0.5))
 POINTS_PER_SCALE = 3
@@ -26,14 +27,15 @@ def check_smooth(penalty: SmoothPenalty, shape: Shape | None = None, seed: int =
     penalty = penalty._resolved()
     shape = _shape_for(penalty) if shape is None else shape
     checker = _Checker(penalty, shape, seed)
-    if refusal := checker.evaluator.traits.refusal:
+    measured = checker.evaluator.traits.measured
+    if (refusal := checker.evaluator.traits.refusal) and not measured:
         raise AssertionError(refusal)
     points = list(checker.points())
     if not points:
         raise AssertionError(f"{name_of(penalty)}: the value is not finite at any point that was tried.")
     for t in points:
         checker.check_gradient(t)
-    for t in points:
+    for t in () if measured else points:
         checker.check_bounds(t)
     if optional_method(penalty, "conjugate"):
         checker.check_conjugate(points)
@@ -68,7 +70,8 @@ class _Checker:
         self.scales = [*SCALES, *(size * factor for size in sorted(sizes) for factor in (0.1, 0.5, 1, 2, 10))]
         # A value that is a small difference of larger numbers carries their rounding.
         levels = [abs(self.evaluator.value(np.full(self.size, float(size)))) for size in {1.0, *sizes}]
-        self.noise = 1e-14 * max((level for level in levels if level < np.inf), default=0.0)
+        self.rounding = max(1e-15, 5 * self.evaluator.eps) if isinstance(self.evaluator, MeasuredEvaluator) else 1e-15
+        self.noise = 10 * self.rounding * max((level for level in levels if level < np.inf), default=0.0)
 
     def points(self) -> Iterator[Array]:
         for scale in self.scales * POINTS_PER_SCALE:
@@ -99,7 +102,7 @@ class _Checker:
         slope, estimates = gradient @ d, []
         for step in (1e-3, 1e-4, 1e-5, 1e-6, 1e-7):
             estimates.append((self.evaluator.value(t + step * d) - self.evaluator.value(t - step * d)) / (2 * step))
-            allowed = 1e-5 * np.abs(gradient * d).sum() + (1e-15 * abs(value) + self.noise) / step
+            allowed = 1e-5 * np.abs(gradient * d).sum() + (self.rounding * abs(value) + self.noise) / step
             if abs(estimates[-1] - slope) <= allowed:
                 return
         self.fail(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mmops import tuning
-from mmops.arrays import Array, as_real, is_complex
+from mmops.arrays import Array, as_real, inner, is_complex
 from mmops.autodiff import Differentiable
 from mmops.errors import ModelError
 from mmops.evidence import Evidence, Fact
@@ -21,6 +21,14 @@ class Sample(NamedTuple):
     t: Array
     value: float
     gradient: Array
+
+
+def secant_curvature(old: Sample, new: Sample) -> float:
+    """Where f curves little or downwards along s, ‖y‖ / ‖s‖ is the safer figure."""
+    s, y = new.t - old.t, new.gradient - old.gradient
+    squares, product, moved = inner(y, y), inner(s, y), inner(s, s)
+    mean = math.sqrt(squares / moved) if moved else 0.0
+    return squares / product if product > 0.01 * mean * moved else mean
 
 
 class MeasuredEvaluator(ArrayEvaluator):
@@ -36,7 +44,7 @@ class MeasuredEvaluator(ArrayEvaluator):
         refusal = f"{function!r} has no majorant curvature: a solve measures its curvature from gradients."
         self.traits = SmoothTraits(rule, False, asserted, None, None, False, -np.inf, refusal, True)
         self.cost = tuning.AUTODIFF_CALL_NS + 100.0 * math.prod(layout.shape)
-        self.estimate, self.eps = 1.0, 0.0
+        self.estimate, self.eps = 0.0, 0.0
         # What the latest call raised; and whether a point with no finite gradient counts as outside the domain.
         self.failure: Exception | None = None
         self.needs_gradient = False
@@ -79,11 +87,23 @@ class MeasuredEvaluator(ArrayEvaluator):
         return self.value(t)
 
     def curvature(self, t: Array, majorant_weight: float = 1.0) -> float:
+        self.estimate = self.estimate or self._first_estimate(self.sample(t))
         return self.estimate
+
+    def _first_estimate(self, start: Sample) -> float:
+        """From one short step, since a guess would depend on the units of f and of its argument."""
+        t, _, gradient = start
+        down = -gradient if gradient.any() else np.ones_like(t)
+        reach, slope = math.sqrt(inner(t, t)) or 1.0, math.sqrt(inner(gradient, gradient))
+        for share in np.array([1.0, -1.0]) * self.eps ** (1 / 3) * reach / math.sqrt(inner(down, down)):
+            if 0 < (met := secant_curvature(start, self.sample((t + share * down).astype(t.dtype)))) < math.inf:
+                # Where f is nearly straight, its first step must not be far longer than its argument.
+                return max(met, slope / (tuning.LONGEST_FIRST_STEP * reach))
+        return slope / reach if 0 < slope < math.inf else 1.0
 
     def along(self, t: Array, images: Sequence[Array], steps: Array, majorant_weight: float) -> tuple[Array, Array]:
         point, rows = stacked(t, images, steps)
-        return projected(rows, self.sample(point.astype(t.dtype)).gradient, self.estimate)
+        return projected(rows, self.sample(point.astype(t.dtype)).gradient, self.curvature(t))
 
 
 class SecantModel(ArrayEvaluator):
@@ -118,7 +138,8 @@ class SecantModel(ArrayEvaluator):
 
     def _assemble(self, size: int) -> None:
         """The updates B + y yᵀ / ⟨s, y⟩ − B s sᵀ B / ⟨s, B s⟩, on the coefficients of each row of U in the pairs."""
-        self.sigma = self.bound = self.measured.estimate
+        assert self.anchor is not None
+        self.sigma = self.bound = self.measured.curvature(self.anchor.t)
         basis = np.array([vector for pair in self.pairs for vector in pair]).reshape(-1, size)
         gram, count = basis @ basis.T, len(basis)
         rows, self.signs, unit = np.zeros((count, count)), np.tile([-1.0, 1.0], count // 2), np.eye(count)
