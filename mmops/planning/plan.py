@@ -25,8 +25,8 @@ class BlockPlan:
     size
         Its number of entries.
     update
-        ``"exact"``, ``"subspace"``, ``"nested"``, ``"prox"``, ``"inexact prox"``, ``"coordinate"``, ``"newton"``
-        or ``"gauss-newton"``.
+        ``"exact"``, ``"subspace"``, ``"nested"``, ``"prox"``, ``"inexact prox"``, ``"coordinate"``, ``"newton"``,
+        ``"gauss-newton"`` or ``"quasi-newton"``.
     description
         The update in words.
     curvatures
@@ -50,7 +50,8 @@ class Plan:
     Attributes
     ----------
     scheme
-        ``"3mg"``, ``"b2ms"``, ``"vmfb"``, ``"bc-vmfb"``, ``"nam"``, ``"direct"`` or ``"gauss-newton"``.
+        ``"3mg"``, ``"b2ms"``, ``"vmfb"``, ``"bc-vmfb"``, ``"nam"``, ``"direct"``, ``"gauss-newton"`` or
+        ``"quasi-newton"``.
     formula
         The objective in words.
     blocks

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("error::mmops.ConvergenceWarning")
 RNG = np.random.default_rng(0)
 
 
-@pytest.mark.parametrize("name", ["libraries.md", "migrating.md"])
+@pytest.mark.parametrize("name", ["autodiff.md", "libraries.md", "migrating.md"])
 def test_a_page_runs_with_its_heavy_examples(name):
     page, namespace = Path(__file__).parents[2] / "docs" / name, {}
     text = page.read_text("utf-8")
