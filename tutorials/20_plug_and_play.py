@@ -36,7 +36,7 @@ fit = mm.least_squares(blurred - data)
 images = {"Data": data}
 priors = {
     "Total variation": (mm.total_variation(x), [1e-3, 2e-3, 4e-3]),
-    "Learned filters": (learned_prior.prior(x, *learned_prior.load()), [0.007, 0.014, 0.028]),
+    "Learned filters": (learned_prior.prior(x, *learned_prior.load()), [0.01, 0.02, 0.04]),
 }
 for name, (prior, weights) in priors.items():
     answers = [mm.Problem(fit + weight * prior).solve(init={x: data}, tol=1e-4)[x] for weight in weights]
