@@ -247,6 +247,8 @@ class _RunningObjective:
             model = normalise(self.prior, self.names, self.operators, compiled=False)
         if curved := [term.label for term in model.terms if term.form.nonlinear or term in model.folded]:
             raise ModelError(f"A stream's prior takes only linear expressions, and {curved[0]} holds a nonlinear one.")
+        if model.measured:
+            raise ModelError(f"A stream's prior needs a majorant, and {model.measured[0].label} has none.")
         rough = [*model.separable_labels.get(self.x, []), *(term.label for term in model.composite)]
         rough += [term.label for term in model.smooth if math.isfinite(term.function.traits.domain_floor)]
         if rough:

@@ -289,6 +289,8 @@ def _admit(model: Model) -> None:
             f"The rates hold for smooth problems, and {rough[0]} is not smooth. Use a smooth stand-in such as "
             "mm.hyperbolic, or read the observed rate from result.report()."
         )
+    if model.measured:
+        raise ModelError(f"The rates rest on a majorant, and {model.measured[0].label} has none.")
     bent = [t.label for t in model.smooth if not ((fact := t.function.traits.convex) and fact.value)]
     if bent or model.cofactors:
         raise ModelError(

@@ -248,3 +248,10 @@ def test_a_result_is_saved_and_reported(tmp_path):
 def test_refusals_name_their_cause(f, options, words):
     with pytest.raises(mm.ModelError, match=words):
         mm.Problem(mm.SmoothPenalty.from_torch(f)(mm.Variable(3), **options)).solve()
+
+
+def test_what_rests_on_a_majorant_refuses_it():
+    term = mm.SmoothPenalty.from_torch(smooth_absolute, convex=True)(x := mm.Variable(3))
+    for call in (lambda: mm.Stream(x, term), lambda: mm.rates(mm.Problem(term + mm.least_squares(x - 1)))):
+        with pytest.raises(mm.ModelError, match="a majorant, and smooth_absolute"):
+            call()
