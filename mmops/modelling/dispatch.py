@@ -115,6 +115,6 @@ def as_numpy(subject: Any) -> Array:
 def no_value(subject: Any) -> ModelError:
     return NoValue(
         f"{subject!r} is an expression, and has no value to make a number or an array of. Join expressions with "
-        "mm.stack or mm.concatenate, and add a list of them with Python's sum. Read a value from result[e] after "
-        "solving, or from a Parameter's .value."
+        "mm.stack or mm.concatenate, add a list of them with Python's sum, and write A @ e for A.dot(e). Read a value "
+        "from result[e] after solving, or from a Parameter's .value."
     )

@@ -61,6 +61,7 @@ np.maximum(x, 0) | mm.quantile(e, 1) | mm.quantile(x, 1)
 np.var(x) | e - e.mean() | 2 * mm.least_squares(x - x.mean())
 x >= 1 | mm.nonnegative(e - f) | mm.nonnegative(x - 1)
 np.array([x, 2 * x]) | mm.stack | mm.l21(mm.stack([x, 2 * x]), 0)
+A.dot(x) | A @ e | mm.l1(A @ x)
 np.fft.irfft(z) | np.fft.ifftn(e).real | mm.l1(np.fft.ifftn(z).real)
 """
 
@@ -119,3 +120,44 @@ def test_a_penalty_of_ones_own_is_split_off_and_has_no_surrogate(monkeypatch):
         result = problem.solve(init=result)
         rho.value *= 2
     assert np.abs(result[signal] - truth).max() < 0.03
+
+
+U, V, weight = mm.Variable((2, 1), name="U"), mm.Variable((1, 3), name="V"), mm.Parameter(0.5)
+RIDGE = mm.least_squares(A @ x - 1) + weight * mm.least_squares(x)
+LASSO, FACTORS = mm.least_squares(A @ x - 1) + mm.l1(x), mm.least_squares(U @ V - Y.reshape(2, 3) ** 2)
+
+
+def solved(objective, **options):
+    result = mm.Problem(objective).solve(**options)
+    assert result.converged
+    return result
+
+
+# The same for options and for calls other than a plain solve.
+CALLS = """
+solved(FACTORS, scheme="3mg") | Leave scheme and blocks to the planner | solved(FACTORS)
+solved(LASSO, scheme="3mg") | mm.hyperbolic for a norm | solved(mm.least_squares(A @ x - 1) + mm.hyperbolic(x, 0.1), scheme="3mg")
+solved(RIDGE + mm.box(x, 0, 1), scheme="3mg") | mm.distance_to_box for a bound | solved(RIDGE + mm.distance_to_box(x, 0, 1), scheme="3mg")
+solved(RIDGE, scheme="3mg", blocks=[x[:3], x[3:]]) | use 'b2ms', 'bc-vmfb' or 'nam' | [solved(RIDGE, scheme=s, blocks=[x[:3], x[3:]]) for s in ("b2ms", "bc-vmfb", "nam")]
+solved(RIDGE + mm.simplex(x), blocks=[x[:3], x[3:]]) | keep those entries in one block | solved(RIDGE + mm.simplex(x), blocks=[x])
+solved(mm.least_squares(np.exp(x) - 2), scheme="direct") | Leave the choice to the planner | solved(mm.least_squares(np.exp(x) - 2))
+solved(RIDGE, init={x: 1j * Y}) | dtype=complex | solved(mm.least_squares(z - 1), init={z: 1j * Y})
+solved(RIDGE, init=solved(FACTORS)) | pass a dict | solved(RIDGE, init={x: solved(FACTORS)[U @ V].ravel()})
+solved(mm.least_squares(x - Y) + mm.box(x, 0, 1) + mm.box(x, 2, 3)) | relax one of them | solved(mm.least_squares(x - Y) + mm.box(x, 0, 2.5) + mm.box(x, 2, 3))
+solved(FACTORS + mm.l1(U @ V) + mm.box(A[:, :2] @ U, 1, 2)) | mm.distance_to_box | solved(FACTORS + mm.l1(U @ V) + mm.distance_to_box(A[:, :2] @ U, 1, 2) + mm.least_squares(U) + mm.least_squares(V))
+solved(mm.poisson(np.arange(6) * x, 1) + mm.nonnegative(x)) | add a background | solved(mm.poisson(np.arange(6) * x + 0.1, 1) + mm.nonnegative(x))
+solved(mm.least_squares(x - Y, covariance=mm.Parameter(R))) | give its inverse to mm.quadratic | solved(mm.quadratic(x - Y, mm.Parameter(np.linalg.inv(R))))
+solved(RIDGE).dual(mm.l1(x)) | Keep the term in a name | solved(FACTORS + RIDGE).dual(FACTORS)
+mm.Problem(RIDGE).path(mm.Parameter(1.0), [1, 2]) | use it in the objective | mm.Problem(RIDGE).path(weight, [1, 2])
+mm.Problem(RIDGE).sensitivity(solved(LASSO)) | Solve | (p := mm.Problem(RIDGE)).sensitivity(p.solve(init=solved(LASSO)))
+mm.rates(mm.Problem(LASSO)) | mm.hyperbolic | mm.rates(mm.Problem(mm.least_squares(A @ x - 1) + mm.hyperbolic(x, 0.1)))
+mm.testing.check_penalty(mm.l1(x)) | without calling it | mm.testing.check_penalty(mm.registered()["l1"]())
+"""
+
+
+@pytest.mark.parametrize(("refused", "advice", "mended"), [row.split(" | ") for row in CALLS.strip().split("\n")])
+def test_the_advice_on_a_call_works(refused, advice, mended):
+    with pytest.raises(mm.ModelError) as caught:
+        eval(refused)
+    assert advice in str(caught.value)
+    eval(mended)

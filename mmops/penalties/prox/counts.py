@@ -135,6 +135,10 @@ class AtMostRank(Count):
     def _limited(self, count: int, layout: Layout) -> ProxEvaluator:
         return LowRank(count, layout.shape)
 
+    @classmethod
+    def _example(cls) -> Self:
+        return cls(1)
+
     def _latex(self) -> str:
         return r"\iota_{\operatorname{rank} \leq k}(t)"
 
