@@ -85,7 +85,7 @@ class StoppingRule:
             )
             to_come = min(to_come, target, size) if self.iteration >= 8 and not (stalled or self.sweep.exact) else 0.0
         elif not self._history_suffices(max(recent, to_come), target, last or fast):
-            return not self.small and self._fits_exactly(size, stationary)
+            return not self.small and (self._is_certified_early(size, target) or self._fits_exactly(size, stationary))
         self._postpone(size)
         self.refresh()
         assessment = self._assess(target, stationary or stalled)
@@ -157,6 +157,17 @@ class StoppingRule:
             return True
         needed = math.log(now / self.limits.tol) / math.log(before / now) * (1 + self.iteration // 8)
         return further + needed > max(tuning.CHEAP_DIGITS_SHARE * self._reached_at, 1)
+
+    def _is_certified_early(self, size: float, target: float) -> bool:
+        """A run of a few long iterations is done before the last third of its history shows it. A bound may tell."""
+        fast = self.convex and self.iteration > 2 and remaining_newton_decrease(self.values) <= target / 10
+        if not (fast and self._history_suffices(0.0, target, False)):
+            return False
+        self._postpone(size)
+        self.refresh()
+        if met := (bound := self.assessor(0).bound).gap <= target:
+            self._keep(Gap(bound.gap + self._value_error(target), bound.evidence))
+        return met
 
     def _assess(self, target: float, stuck: bool) -> Assessment:
         steps = min(max(self.iteration // 16, tuning.FEWEST_PROBE_STEPS), tuning.MOST_PROBE_STEPS)

@@ -7,6 +7,7 @@ import numpy as np
 import pylops
 import pytest
 import scipy.fft
+import scipy.sparse
 
 import mmops as mm
 from mmops.majorants import factored
@@ -265,3 +266,16 @@ def test_a_set_is_called_empty_only_on_a_certificate(first_order):
         mm.Problem(mm.least_squares(x) + mm.box(np.ones((2, 2)) @ x - [1, 2], 0, 0)).solve()
     with pytest.raises(mm.ModelError, match="gave up"):
         mm.Problem(mm.least_squares(x) + mm.box(nearly_singular @ x - [1, 2], 0, 0)).solve()
+
+
+def test_a_few_long_iterations_stop_on_a_certificate():
+    rng = np.random.default_rng(0)
+    M = scipy.sparse.random_array(
+        (2000, 10_000), density=0.01, format="csc", random_state=rng, data_sampler=rng.standard_normal
+    )
+    y = M @ (rng.standard_normal(10_000) * (rng.random(10_000) < 0.02)) + rng.standard_normal(2000)
+    x = mm.Variable(10_000)
+    problem = mm.Problem(mm.least_squares(M @ x - y) + 0.05 * np.abs(M.T @ y).max() * mm.l1(x))
+    early, late = problem.solve(), problem.solve(tol=1e-6)
+    assert early.converged and early.certified and early.iterations < late.iterations
+    assert early.value - late.value <= early.gap <= 1e-4 * early.value
