@@ -22,7 +22,7 @@ from mmops.penalties.base import register
 from mmops.penalties.prox import (
     ProxPenalty,
     at_most_k,
-    at_most_k_groups,
+    at_most_k_each,
     at_most_rank,
     box,
     equal,
@@ -127,7 +127,7 @@ __all__ = [
     "arctan",
     "assume",
     "at_most_k",
-    "at_most_k_groups",
+    "at_most_k_each",
     "at_most_rank",
     "box",
     "cauchy",

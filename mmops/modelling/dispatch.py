@@ -102,19 +102,25 @@ def call_ufunc(ufunc: np.ufunc, method: str, subject: Any, inputs: tuple[Any, ..
     return call(ufunc, name, subject, inputs, keywords)
 
 
-def as_numpy(subject: Any) -> Array:
-    """What ``np.asarray(subject)`` does."""
-    # SciPy's sparse matrices hand an operation over to the other operand only if that converts to a 0-d object array.
-    if sys._getframe(2).f_globals.get("__name__", "").startswith("scipy.sparse._"):
-        holder = np.empty((), object)
-        holder[()] = subject
-        return holder
-    raise no_value(subject)
+def as_numpy(subject: Any, dtype: Any) -> Array:
+    """What ``np.asarray(subject, dtype)`` does. Only callers that want the expression itself get an object array.
+
+    SciPy's sparse matrices hand an operation over only to an operand that converts so, and ``np.sum([e, f])`` and
+    ``np.mean([e, f])`` add up the objects.
+    """
+    caller = sys._getframe(2)
+    module = caller.f_globals.get("__name__", "")
+    reducing = module.startswith("numpy._core.") and caller.f_code.co_name in ("_wrapreduction", "_mean")
+    if not (dtype == np.dtype(object) or reducing or module.startswith("scipy.sparse._")):
+        raise no_value(subject)
+    holder = np.empty((), object)
+    holder[()] = subject
+    return holder
 
 
 def no_value(subject: Any) -> ModelError:
     return NoValue(
         f"{subject!r} is an expression, and has no value to make a number or an array of. Join expressions with "
-        "mm.stack or mm.concatenate, add a list of them with Python's sum, and write A @ e for A.dot(e). Read a value "
+        "mm.stack or mm.concatenate, add a list of them with sum, and write A @ e for A.dot(e). Read a value "
         "from result[e] after solving, or from a Parameter's .value."
     )

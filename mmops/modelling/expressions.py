@@ -54,7 +54,7 @@ class Expression(Node):
         return dispatch.call(function, function.__name__, self, arguments, keywords)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        return dispatch.as_numpy(self)
+        return dispatch.as_numpy(self, dtype)
 
     def __index__(self) -> int:
         raise dispatch.no_value(self)

@@ -127,6 +127,12 @@ def _entrywise(name: str, *arguments: Any) -> Expression:
     return Mapped.entrywise(built_in(name, len(arguments)), *arguments)
 
 
+def _dtype(e: Expression) -> np.dtype[Any]:
+    if (dtype := getattr(e, "dtype", None)) is None:
+        raise ModelError(f"{e!r} has no dtype until it is solved for; read that of result[e].")
+    return np.dtype(dtype)
+
+
 def _flat(a: Any) -> Expression:
     return as_expression(a).ravel()
 
@@ -148,6 +154,9 @@ _FORMS: dict[str, Callable[..., Any]] = {
     "size": lambda a, axis=None: a.size if axis is None else a.shape[axis],
     "zeros_like": lambda a: np.zeros(a.shape, getattr(a, "dtype", float)),
     "ones_like": lambda a: np.ones(a.shape, getattr(a, "dtype", float)),
+    "iscomplexobj": lambda x: _dtype(x).kind == "c",
+    "isrealobj": lambda x: _dtype(x).kind != "c",
+    "result_type": lambda *given: np.result_type(*(_dtype(a) if isinstance(a, Expression) else a for a in given)),
     "real": lambda val: val.real,
     "imag": lambda val: val.imag,
     "conjugate": lambda e: e.conj(),

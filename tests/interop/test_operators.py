@@ -57,8 +57,8 @@ OPERATORS = {
     "scico like blocks": (lambda: sl.VerticalStack([sl.Identity(SHAPE)] * 2, collapse_output=False), (2, *SHAPE)),
     "scico called double": (lambda: sl.CircularConvolve(KERNEL, SHAPE, input_dtype=np.float64), SHAPE),
     "scico X-ray": (lambda: XRayTransform2D(SHAPE, np.linspace(0, 3, 7), det_count=11), (7, 11)),
-    "astra linear": (lambda: tomography("linear"), (9, 12)),
-    "astra fan": (lambda: tomography("strip_fanflat", "fanflat", 30, 10), (9, 12)),
+    "astra linear": (lambda: tomography("linear"), (108,)),
+    "astra fan": (lambda: tomography("strip_fanflat", "fanflat", 30, 10), (108,)),
 }
 
 
@@ -93,6 +93,8 @@ def test_each_spelling_applies_the_operator_in_its_shapes(name):
         assert e.shape == OPERATORS[name][1]
         np.testing.assert_allclose(result[e].ravel(), expected, atol=1e-5 * np.abs(expected).max())
     assert mm.apply(mm.assume(operator, norm=1e3), x).shape == (mm.combine([1], [operator]) @ x).shape == e.shape
+    if name.startswith("astra"):
+        return  # It is a SciPy operator, and so flat.
     with pytest.raises(mm.ModelError, match=r"takes shape \(8, 6\).*\(6, 8\)"):
         operator @ x.T
     with pytest.raises(mm.ModelError, match="on the left"):
@@ -138,7 +140,7 @@ def test_block_input_and_a_transposed_projector():
     operator, matrix = case("astra linear")
     s, point = mm.Variable((9, 12)), RNG.random((9, 12))
     found = mm.Problem(mm.least_squares(s - point)).solve()[operator.T @ s]
-    np.testing.assert_allclose(found, (point.ravel() @ matrix).reshape(SHAPE), rtol=1e-5)
+    np.testing.assert_allclose(found, point.ravel() @ matrix, rtol=1e-5)
 
 
 def test_sigpy_keeps_double_precision_on_a_real_variable():

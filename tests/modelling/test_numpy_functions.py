@@ -125,6 +125,13 @@ def test_a_refusal_says_what_to_write(case, words):
         eval(case, globals(), {"x": mm.Variable(4)})
 
 
+def test_lists_of_expressions_add_up_and_variables_have_a_dtype():
+    x = mm.Variable(4)
+    for total in (np.sum([x, 2 * x]), 2 * np.mean([x, 2 * x], axis=0), np.array([x, 2 * x], dtype=object).sum()):
+        assert np.allclose(lowered(total).evaluate({x: V}), 3 * V)
+    assert np.isrealobj(x) and np.iscomplexobj(mm.Variable(4, dtype=complex)) and np.result_type(x, 1j).kind == "c"
+
+
 @pytest.mark.parametrize("kind", ["csr_array", "csc_matrix", "coo_array", "dia_matrix", "lil_matrix", "dok_array"])
 def test_a_sparse_matrix_still_hands_over(kind):
     x = mm.Variable(4)

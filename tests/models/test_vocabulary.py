@@ -365,10 +365,10 @@ def test_a_rank_limit_completes_a_matrix():
 
 def test_counts_along_an_axis_keep_the_largest():
     y, x = np.random.default_rng(0).standard_normal((7, 5)), mm.Variable((7, 5))
-    each = mm.Problem(mm.least_squares(x - y) + mm.at_most_k(x, 2, axis=0)).solve()[x]
+    each = mm.Problem(mm.least_squares(x - y) + mm.at_most_k_each(x, 2, axis=0)).solve()[x]
     assert np.allclose(each, y * (np.abs(y) >= np.sort(np.abs(y), 0)[-2]))
     positive, norms = np.maximum(y, 0), np.linalg.norm(np.maximum(y, 0), axis=1, keepdims=True)
-    rows = mm.Problem(mm.least_squares(x - y) + mm.at_most_k_groups(x, 2, axis=1) + mm.nonnegative(x)).solve()[x]
+    rows = mm.Problem(mm.least_squares(x - y) + mm.at_most_k(x, 2, axis=1) + mm.nonnegative(x)).solve()[x]
     assert np.allclose(rows, positive * (norms >= np.sort(norms, 0)[-2]))
 
 

@@ -1,4 +1,4 @@
-"""SigPy's, SCICO's and ASTRA's operators as pylops operators: flat NumPy arrays in and out, with dims and dimsd."""
+"""SigPy's and SCICO's operators as pylops operators: flat NumPy arrays in and out, with dims and dimsd."""
 
 import math
 import sys
@@ -107,19 +107,3 @@ def _to_scico(x: Array, shape: Any, dtype: Any) -> Any:
 def _from_scico(result: Any) -> Array:
     blocks: Any = result if isinstance(result, loaded_classes("scico.numpy", "BlockArray")) else [result]
     return np.concatenate([np.asarray(block).ravel() for block in blocks])
-
-
-class AstraAdapter(Adapter):
-    """``OpTomo`` is a SciPy operator already, but a flat one."""
-
-    def __init__(self, source: Any) -> None:
-        if hasattr(source, "parent"):
-            super().__init__(source, np.float32, source.parent.sshape, source.parent.vshape, "OpTomo.T")
-        else:
-            super().__init__(source, np.float32, source.vshape, source.sshape, "OpTomo")
-
-    def _matvec(self, x: Array) -> Array:
-        return self.source.matvec(x)
-
-    def _rmatvec(self, y: Array) -> Array:
-        return self.source.rmatvec(y)

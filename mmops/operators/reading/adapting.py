@@ -10,7 +10,6 @@ from mmops.foreign import loaded_classes
 _ADAPTERS = (
     ("sigpy.linop", ("Linop",), "SigPyAdapter"),
     ("scico.linop", ("LinearOperator",), "ScicoAdapter"),
-    ("astra.optomo", ("OpTomo", "OpTomoTranspose"), "AstraAdapter"),
 )
 # One adapter for each source, by its identity, so that an operator that is used twice is analysed once.
 _MADE: "weakref.WeakValueDictionary[int, Any]" = weakref.WeakValueDictionary()

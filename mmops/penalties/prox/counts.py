@@ -47,15 +47,15 @@ class Count(BuiltIn):
 
 @register("at_most_k")
 class AtMostK(Count):
-    """At most k entries are nonzero."""
+    """At most k entries are nonzero, or with an axis at most k groups."""
 
     k: Any
 
     def _most(self, layout: Layout) -> int:
-        return around_axis(layout)[1]
+        return math.prod(n for axis, n in enumerate(layout.shape) if axis != layout.axis)
 
     def _limited(self, count: int, layout: Layout) -> ProxEvaluator:
-        return Sparse(count, around_axis(layout))
+        return (Sparse if layout.axis is None else SparseGroups)(count, around_axis(layout))
 
     def _latex(self) -> str:
         return r"\iota_{\|\cdot\|_0 \leq k}(t)"
@@ -71,35 +71,35 @@ def at_most_k(e: Any, k: Any, axis: Axes = None) -> Any:
     k : int or Parameter
         At least 0.
     axis : int or tuple of int, optional
-        Count along this axis: ``axis=0`` allows k nonzeros in each column. To allow k nonzero columns instead, use
-        `at_most_k_groups`.
+        Count the Euclidean norms along this axis, as `l0` does: ``axis=1`` allows k nonzero rows. To allow k nonzeros
+        in each row instead, use `at_most_k_each`.
 
     Examples
     --------
     >>> import mmops as mm
-    >>> term = mm.at_most_k(mm.Variable((4, 10)), 2, axis=0)
+    >>> term = mm.at_most_k(mm.Variable((10, 4)), 2, axis=1)
     """
     return AtMostK(k)(e, axis=axis)
 
 
-@register("at_most_k_groups")
-class AtMostKGroups(Count):
-    """At most k groups are nonzero. With no axis, each entry is a group."""
+@register("at_most_k_each")
+class AtMostKEach(Count):
+    """Each slice along the axis has at most k nonzero entries."""
 
     k: Any
 
     def _most(self, layout: Layout) -> int:
-        return math.prod(n for axis, n in enumerate(layout.shape) if axis != layout.axis)
+        return around_axis(layout)[1]
 
     def _limited(self, count: int, layout: Layout) -> ProxEvaluator:
-        return (Sparse if layout.axis is None else SparseGroups)(count, around_axis(layout))
+        return Sparse(count, around_axis(layout))
 
     def _latex(self) -> str:
-        return r"\iota_{\|\cdot\|_{2,0} \leq k}(t)"
+        return r"\sum_j \iota_{\|\cdot\|_0 \leq k}(t_j)"
 
 
-def at_most_k_groups(e: Any, k: Any, axis: Axes) -> Any:
-    """The constraint that at most k of the Euclidean norms along ``axis`` are nonzero. It is not convex.
+def at_most_k_each(e: Any, k: Any, axis: Axes) -> Any:
+    """The constraint that each slice along ``axis`` has at most k nonzero entries. It is not convex.
 
     Parameters
     ----------
@@ -108,14 +108,14 @@ def at_most_k_groups(e: Any, k: Any, axis: Axes) -> Any:
     k : int or Parameter
         At least 0.
     axis : int or tuple of int
-        The axis along which entries form a group, as in `l21`: ``axis=1`` allows k nonzero rows.
+        The axis along which to count: ``axis=0`` allows k nonzeros in each column, as sparse codes have.
 
     Examples
     --------
     >>> import mmops as mm
-    >>> term = mm.at_most_k_groups(mm.Variable((10, 4)), 2, axis=1)
+    >>> term = mm.at_most_k_each(mm.Variable((10, 4)), 2, axis=0)
     """
-    return AtMostKGroups(k)(e, axis=axis)
+    return AtMostKEach(k)(e, axis=axis)
 
 
 @register("at_most_rank")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mmops.penalties.prox.constraints import box, equal, l1_ball, l2_ball, simplex
-from mmops.penalties.prox.counts import at_most_k, at_most_k_groups
+from mmops.penalties.prox.counts import at_most_k
 from mmops.penalties.prox.losses import l2_norm
 from mmops.penalties.prox.sparsity import l0, l1, l21, nuclear, scad
 from mmops.penalties.smooth import huber, least_squares, linear, quadratic
@@ -72,7 +72,7 @@ _TERMS: dict[str, Declare] = {
     "Intersection": _intersection,
     "L0": lambda f, e: _weighted(l0, e, f.sigma),
     "L0Ball": lambda f, e: at_most_k(e, f.radius),
-    "L10Ball": lambda f, e: at_most_k_groups(e.reshape(f.ndim, -1), f.radius, 0),
+    "L10Ball": lambda f, e: at_most_k(e.reshape(f.ndim, -1), f.radius, 0),
     "L1": lambda f, e: _weighted(l1, e if f.g is None else e - f.g, f.sigma),
     "L1Ball": lambda f, e: l1_ball(e, f.radius),
     "L2": _l2,
