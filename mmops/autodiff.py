@@ -22,14 +22,14 @@ Product = Callable[[Array], Array]
 class Linearised(NamedTuple):
     """A value, with the relative rounding error of its computation.
 
-    ``pull`` is the product with the Jacobian's adjoint, and ``pushes`` are the ways to the product with the Jacobian
+    ``vjp`` is the product with the Jacobian's adjoint, and ``jvps`` are the ways to the product with the Jacobian
     itself, best first. They take and return arrays in the shapes of the value and of the argument.
     """
 
     value: Array
     eps: float
-    pull: Product
-    pushes: tuple[Product, ...]
+    vjp: Product
+    jvps: tuple[Product, ...]
 
 
 class Differentiable(ABC):
@@ -43,7 +43,7 @@ class Differentiable(ABC):
         imported(self.library)
         name = getattr(f, "__name__", type(f).__name__)
         self.f, self.__name__ = f, name if name.isidentifier() and name != "partial" else f"{self.library}_function"
-        # The precision that worked after the other was refused; and the first of `Linearised.pushes` that works.
+        # The precision that worked after the other was refused; and the first of `Linearised.jvps` that works.
         self._double: bool | None = None
         self._way: int | None = None
 
@@ -73,17 +73,17 @@ class Differentiable(ABC):
         found = self.at(x)
         return found.value, Jacobian(self, x, found)
 
-    def push(self, x: Array, found: Linearised) -> Product:
+    def jvp(self, x: Array, found: Linearised) -> Product:
         """The product with the Jacobian: the first way that passes a dot test, since not every function has each."""
-        ways: list[Product] = [*found.pushes, functools.partial(self._difference, x, found.eps)]
+        ways: list[Product] = [*found.jvps, functools.partial(self._difference, x, found.eps)]
         if self._way is not None:
             return ways[self._way]
         random = np.random.default_rng(0)
         v, w = (random.standard_normal(like.shape).astype(like.dtype) for like in (x, found.value))
-        back, way = found.pull(w).astype(x.dtype), len(found.pushes)
-        for number, push in enumerate(found.pushes):
+        back, way = found.vjp(w).astype(x.dtype), len(found.jvps)
+        for number, jvp in enumerate(found.jvps):
             with contextlib.suppress(Exception):
-                image = push(v).astype(w.dtype)
+                image = jvp(v).astype(w.dtype)
                 if abs(inner(image, w) - inner(v, back)) <= found.eps**0.5 * np.abs(v * back).sum():
                     way = number
                     break
@@ -104,10 +104,10 @@ class Jacobian:
         self.shape, self.eps = (found.value.size, x.size), found.eps
 
     def matvec(self, v: Array) -> Array:
-        return self.function.push(self.x, self.found)(v.reshape(self.x.shape)).ravel()
+        return self.function.jvp(self.x, self.found)(v.reshape(self.x.shape)).ravel()
 
     def rmatvec(self, w: Array) -> Array:
-        return self.found.pull(w.reshape(self.found.value.shape)).ravel()
+        return self.found.vjp(w.reshape(self.found.value.shape)).ravel()
 
 
 class TorchFunction(Differentiable):
@@ -135,20 +135,20 @@ class TorchFunction(Differentiable):
                 return torch.autograd.grad(output, source, weights, **options)[0]
 
         @functools.cache
-        def pulled() -> tuple[Any, Any]:
+        def recorded_vjp() -> tuple[Any, Any]:
             with _recording():
                 weights = torch.zeros_like(y, requires_grad=True)
             return gradient(y, leaf, weights, True), weights
 
         def by_transposition(v: Array) -> Array:
-            return _entries(gradient(*pulled(), tensor(v, leaf)))
+            return _entries(gradient(*recorded_vjp(), tensor(v, leaf)))
 
         def by_forward_mode(v: Array) -> Array:
             return _entries(torch.func.jvp(self.f, (leaf.detach().clone(),), (tensor(v, leaf),))[1])
 
         eps = max(torch.finfo(dtype).eps for dtype in _dtypes_between(leaf, y))
-        pushes = by_transposition, by_forward_mode
-        return Linearised(_entries(y), eps, lambda w: _entries(gradient(y, leaf, tensor(w, y))), pushes)
+        jvps = by_transposition, by_forward_mode
+        return Linearised(_entries(y), eps, lambda w: _entries(gradient(y, leaf, tensor(w, y))), jvps)
 
 
 class JaxFunction(Differentiable):
@@ -169,7 +169,7 @@ class JaxFunction(Differentiable):
             raise ModelError(f"{self!r} must return one array of floating-point numbers, but returned {given}.")
 
         # JAX transposes without conjugating.
-        def pull(w: Array) -> Array:
+        def vjp(w: Array) -> Array:
             with precision():
                 return np.conj(pullback(_cast(np.conj(w), y.dtype))[0])
 
@@ -187,7 +187,7 @@ class JaxFunction(Differentiable):
                 self._casts = bool(re.search("new_dtype=(float32|complex64)", str(jax.make_jaxpr(pullback)(y))))
         eps = max(float(jax.numpy.finfo(kind).eps) for kind in (x.dtype, y.dtype, np.float32 if self._casts else float))
         value = np.array(y, np.promote_types(y.dtype, np.float32))
-        return Linearised(value, eps, pull, (by_transposition,))
+        return Linearised(value, eps, vjp, (by_transposition,))
 
 
 def imported(library: str) -> Any:

@@ -80,9 +80,9 @@ class Certificate(NamedTuple):
 
 def certify(program: Program, primal: Primal, dual: Dual) -> Certificate:
     """The duality gap as Σ g(t) + g*(y) − y t, whose terms cannot cancel, plus what the dual residual could add."""
-    scalar, softness, x = program.scalar, program.softness, np.abs(primal.x)
+    scalar, smoothing, x = program.scalar, program.smoothing, np.abs(primal.x)
     t, y, slopes = primal.t[scalar], dual.y[scalar], program.slopes(primal.t)
-    gap = np.abs((slopes - y) * (t - softness * (slopes + y) / 2)).sum() + np.abs(dual.residual) @ x
+    gap = np.abs((slopes - y) * (t - smoothing * (slopes + y) / 2)).sum() + np.abs(dual.residual) @ x
     rounding = 4 * EPS * primal.sizes
     noise = np.abs(program.slopes(np.copysign(np.abs(t) + rounding[scalar], t))) @ rounding[scalar]
     noise += np.abs(dual.y) @ rounding + 4 * EPS * (dual.sizes @ x)

@@ -27,7 +27,7 @@ class Chain(NamedTuple):
 def chain_of(program: Program) -> Chain | None:
     """The program as a positive diagonal quadratic plus intervals on differences of neighbours, if it is that."""
     compiled = program.compiled
-    size, kinked = program.size, [k for k, span in enumerate(program.spans) if not program.softness[span].all()]
+    size, kinked = program.size, [k for k, span in enumerate(program.spans) if not program.smoothing[span].all()]
     if program.fixed is not None or program.cones or len(kinked) != 1 or not (compiled or size <= LONGEST_INTERPRETED):
         return None
     span, matrix = program.spans[kinked[0]], program.terms[kinked[0]].matrix
@@ -37,12 +37,12 @@ def chain_of(program: Program) -> Chain | None:
     if (
         (links := _links(matrix)) is None
         or program.offset[span].any()
-        or program.softness[span].any()
+        or program.smoothing[span].any()
         or not all(is_sparse(part) and np.diff(part.indptr).max() <= 1 for part in others)
         or not (np.isinf(program.lower[squares]) & np.isinf(program.upper[squares])).all()
     ):
         return None
-    weights = np.divide(1, program.softness, out=np.zeros(len(squares)), where=squares)
+    weights = np.divide(1, program.smoothing, out=np.zeros(len(squares)), where=squares)
     curvature = program.rows.squares.adjoint(weights)
     return Chain(span, links, weights, curvature) if curvature.min() > 1e-12 * curvature.max() else None
 

@@ -31,7 +31,7 @@ class Cone(ABC):
 
     @abstractmethod
     def linearise(self) -> tuple[Array, Array | None, Array | None]:
-        """The reciprocal of the diagonal of W, less any softness; and the directions and ratios of its `RowWeights`."""
+        """The reciprocal of W's diagonal, less any smoothing; and the directions and ratios of its `RowWeights`."""
 
     @abstractmethod
     def target(self, mu: float, predictor: Change | None) -> Array:
@@ -69,7 +69,7 @@ class Orthant(Cone):
         return rows
 
     def argument(self, y: Array) -> Array:
-        return self.on_rows(self.program.softness * y, self.s)
+        return self.on_rows(self.program.smoothing * y, self.s)
 
     def linearise(self) -> tuple[Array, None, None]:
         self.ratio = self.s / self.z

@@ -33,7 +33,7 @@ class CentralPath:
         self.x, self.y, self.orthant, self.cones, self.sizes = starting_point(program, scale)
         self.count = program.pairs
         self.first_gap = sum(cone.gap() for cone in self.cones)
-        self.balance, self._least_sizes = self.sizes[1] / self.sizes[0], 1e-9 * self.sizes
+        self.typical_weight, self._least_sizes = self.sizes[1] / self.sizes[0], 1e-9 * self.sizes
         self._constraint_units = (self.system.row_units**2 * program.constraints)[program.scalar]
         # The share of the first residuals that is left, and the length of the last step.
         self.infeasibility = self.step = 1.0
@@ -59,11 +59,13 @@ class CentralPath:
         self._primal = np.concatenate([cone.argument(self.y[cone.span]) for cone in self.cones]) - self.t
         self._dual = -(program.gradient(self.x) + program.rows.adjoint(self.y))
         self.sizes = np.maximum(self._sizes(), np.maximum(self.sizes / 10, self._least_sizes))
-        self.balance = min(max(self.sizes[1] / self.sizes[0], self.balance / 10), self.balance * 10)
+        self.typical_weight = min(
+            max(self.sizes[1] / self.sizes[0], self.typical_weight / 10), self.typical_weight * 10
+        )
         self.damping, softening = self._proximal * self.gap / max(self.count, 1) / self.sizes**2
-        self.softness = program.softness + softening * self._constraint_units
+        self.smoothing = program.smoothing + softening * self._constraint_units
         inverses, directions, ratios = zip(*(cone.linearise() for cone in self.cones), strict=True)
-        self.weights = RowWeights(1 / np.concatenate([inverses[0] + self.softness, *inverses[1:]]))
+        self.weights = RowWeights(1 / np.concatenate([inverses[0] + self.smoothing, *inverses[1:]]))
         if program.directions is not None:
             pattern = with_entries(program.directions, np.concatenate(directions[1:]))
             self.weights = RowWeights(self.weights.diagonal, pattern, np.concatenate(ratios[1:]))
@@ -75,7 +77,7 @@ class CentralPath:
         self.predictor = self._direction([cone.target(0.0, None) for cone in self.cones], checked=not system.accurate)
 
     def factor(self, weights: RowWeights) -> None:
-        self.system.factor(weights, self.balance, self.damping)
+        self.system.factor(weights, self.typical_weight, self.damping)
 
     def correct(self) -> bool:
         """Step toward σμ, with σ from how far the predictor got. Returns False if the step is not finite."""

@@ -49,7 +49,7 @@ def feasible_primal(path: CentralPath) -> Primal:
 
 
 class Face:
-    """On a ``held`` row t = softness · y. On any other interval y lies at an end.
+    """On a ``held`` row t = smoothing · y. On any other interval y lies at an end.
 
     A pair's s is taken to vanish if the predictor would remove more than half of it: Tapia's indicator, which has no
     units. Groups are held at zero or on their sphere, and are otherwise left to the Newton system.
@@ -85,12 +85,12 @@ class Face:
         path, program, scalar = self.path, self.program, self.program.scalar
         x, y = path.x, path.y
         for _ in range(MOST_FACES):
-            self.weights[scalar] = 1 / (path.softness + self._slack / self._push)
+            self.weights[scalar] = 1 / (path.smoothing + self._slack / self._push)
             path.factor(dataclasses.replace(path.weights, diagonal=self.weights))
             x, y = self._project(x, y)
             primal = Primal(program, self._snapped(x))
             yield primal, Dual(program, x, y)
-            t = primal.t[scalar] - program.softness * self.ends
+            t = primal.t[scalar] - program.smoothing * self.ends
             rounding = 4 * EPS * primal.sizes[scalar]
             crossed = ~self.held & (np.where(self.ends == program.upper, -t, t) > rounding)
             clipped = np.clip(y[scalar], program.lower, program.upper)
@@ -107,7 +107,7 @@ class Face:
         for _ in range(MOST_PROJECTIONS):
             t, distance = program.argument(x), np.zeros(len(y))
             np.copyto(y[scalar], self.ends, where=~self.held)
-            distance[scalar] = np.where(self.held, program.softness * y[scalar] - t[scalar], 0.0)
+            distance[scalar] = np.where(self.held, program.smoothing * y[scalar] - t[scalar], 0.0)
             for (function, span), held in zip(program.cones, self.groups, strict=True):
                 share = 1 - function.radii / np.maximum(lengths(t[span], function), TINY) if function.constrains else 1
                 distance[span] = (grouped(t[span], function) * -(held * share)[:, None]).ravel()
@@ -127,7 +127,7 @@ class Face:
         """x with each row of one entry solved exactly, if it is held or broken."""
         program, x = self.program, x.copy()
         exact = np.zeros(program.rows.count, bool)
-        exact[program.scalar] = self.held & (program.softness == 0)
+        exact[program.scalar] = self.held & (program.smoothing == 0)
         for (function, span), held in zip(program.cones, self.groups, strict=True):
             grouped(exact[span], function)[...] = held[:, None] & (not function.constrains)
         # Where the answer is zero, no error is small beside it.

@@ -17,16 +17,16 @@ from mmops.tuning import GAP_TOLERANCE
 
 @dataclass(frozen=True)
 class Interval:
-    """g(t) = max {y t − ½ softness y² : lower ≤ y ≤ upper}, on each row.
+    """g(t) = max {y t − ½ smoothing y² : lower ≤ y ≤ upper}, on each row.
 
     These are the piecewise linear-quadratic functions of Rockafellar and Wets: [−w, w] gives w |t|, [0, ∞) the
-    constraint t ≤ 0, and the whole line an equality or, with a softness, a square. An end is infinite on all rows
+    constraint t ≤ 0, and the whole line an equality or, with a smoothing, a square. An end is infinite on all rows
     or on none, the finite end of a half-line is zero, and lower < upper.
     """
 
     lower: Weights = -math.inf
     upper: Weights = math.inf
-    softness: Weights = 0.0
+    smoothing: Weights = 0.0
 
     @property
     def ends(self) -> tuple[bool, bool]:
@@ -84,7 +84,7 @@ class Program:
         # The rows whose y has a lower end, an upper end, and any interval.
         self.floored, self.capped, self.scalar = slice(ends[0], ends[2]), slice(ends[1], ends[3]), slice(0, ends[3])
         self.offset = np.empty(ends[4])
-        self.lower, self.upper, self.softness = np.empty((3, ends[3]))
+        self.lower, self.upper, self.smoothing = np.empty((3, ends[3]))
         self.cones: list[tuple[Norms, slice]] = []
         for k in order:
             function, span = terms[k].function, self.spans[k]
@@ -93,7 +93,7 @@ class Program:
                 self.cones.append((function, span))
             else:
                 self.lower[span], self.upper[span] = function.lower, function.upper
-                self.softness[span] = function.softness
+                self.smoothing[span] = function.smoothing
         self.pairs = ends[2] - ends[0] + ends[3] - ends[1] + sum(len(function.radii) for function, _ in self.cones)
         self._system, self.compiled = system, compiled
 
@@ -115,13 +115,13 @@ class Program:
 
     @cached_property
     def is_linear(self) -> bool:
-        return self.fixed is None and not self.cones and not self.softness.any()
+        return self.fixed is None and not self.cones and not self.smoothing.any()
 
     @cached_property
     def constraints(self) -> Array:
         """Which rows are equalities or inequalities."""
         found = np.zeros(self.rows.count, bool)
-        found[self.scalar] = (self.upper - self.lower == math.inf) & (self.softness == 0)
+        found[self.scalar] = (self.upper - self.lower == math.inf) & (self.smoothing == 0)
         return found
 
     @cached_property
@@ -142,15 +142,15 @@ class Program:
 
     def slopes(self, t: Array) -> Array:
         """For the intervals, the y at which g(t) is attained. It is zero on a constraint, broken or not."""
-        t, soft = t[self.scalar], self.softness > 0
+        t, soft = t[self.scalar], self.smoothing > 0
         with np.errstate(all="ignore"):
-            y = np.clip(np.where(soft, t / self.softness, np.copysign(math.inf, t)), self.lower, self.upper)
+            y = np.clip(np.where(soft, t / self.smoothing, np.copysign(math.inf, t)), self.lower, self.upper)
         return np.where(np.isfinite(y), y, 0.0)
 
     def forbids(self, t: Array, rows: Array | slice) -> Array:
         """Which of these intervals' rows are constraints that t breaks."""
         steepest = np.where(t > 0, self.upper[rows], -self.lower[rows])
-        return np.asarray((steepest == math.inf) & (self.softness[rows] == 0) & (t != 0))
+        return np.asarray((steepest == math.inf) & (self.smoothing[rows] == 0) & (t != 0))
 
     def value(self, x: Array, t: Array) -> float:
         """The objective without its constraints."""
@@ -159,7 +159,7 @@ class Program:
     def penalty(self, t: Array) -> float:
         """Σ g(t) without the constraints."""
         y = self.slopes(t)
-        total = y @ (t[self.scalar] - self.softness * y / 2)
+        total = y @ (t[self.scalar] - self.smoothing * y / 2)
         return float(total + sum(f.radii @ lengths(t[span], f) for f, span in self.cones if not f.constrains))
 
     def clipped(self, y: Array) -> Array:

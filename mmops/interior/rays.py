@@ -25,7 +25,7 @@ def separating_dual(program: Program, solve: Callable[[Program], Certificate | N
             terms.append(Term(function, as_csr(widened(matrix, size + extra) - move), offset))
             moves.append(Term(Interval(-1 / units[span], 1 / units[span]), move))
             first += count
-        elif isinstance(function, Interval) and not all(function.ends) and not np.any(function.softness):
+        elif isinstance(function, Interval) and not all(function.ends) and not np.any(function.smoothing):
             ends = np.maximum(function.lower, -1 / units[span]), np.minimum(function.upper, 1 / units[span])
             terms.append(Term(Interval(*ends), widened(matrix, size + extra), offset))
         else:
@@ -50,7 +50,7 @@ def falling_direction(program: Program, solve: Callable[[Program], Certificate |
     for function, matrix, _ in program.terms:
         if isinstance(function, Norms):
             terms.append(Term(Interval() if function.constrains else function, matrix))
-        elif not (curved := np.broadcast_to(function.softness, matrix.shape[0]) < 0.5 / TINY).all():
+        elif not (curved := np.broadcast_to(function.smoothing, matrix.shape[0]) < 0.5 / TINY).all():
             terms += [Term(Interval(function.lower, function.upper), matrix[curved])] if curved.any() else []
         else:
             terms.append(Term(Interval(function.lower, function.upper), matrix))

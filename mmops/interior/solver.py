@@ -105,7 +105,7 @@ def solve(program: Program, interrupted: Callable[[], bool] = lambda: False) -> 
 
 
 def _winsorised(program: Program) -> Program | None:
-    """The program with gross outliers pulled in, if it has any. One of them would dwarf the gap that tells x.
+    """The program with gross outliers clipped, if it has any. One of them would dwarf the gap that tells x.
 
     Its minimiser is the program's own wherever those rows keep their slopes.
     """

@@ -10,7 +10,7 @@ from mmops.interior.program import Program, grouped, lengths
 from mmops.linalg.rows import RowWeights, largest
 from mmops.linalg.system import Accuracy, typical_size
 
-# A constraint whose slack at zero is this many times the typical offset does not pull on the first point.
+# A constraint whose slack at zero is this many times the typical offset does not move the first point.
 DISTANT = 1e4
 
 
@@ -26,15 +26,15 @@ def starting_point(program: Program, scale: float) -> tuple[Array, Array, Orthan
     side, reach = _sides_and_reaches(program)
     both = slice(program.capped.start, program.floored.stop)
     primal, dual = data_scales(program)
-    balance = dual / primal
+    typical_weight = dual / primal
     distant = side * offset > DISTANT * primal * units
-    compliance = units**2 / balance
+    compliance = units**2 / typical_weight
     # A light term must not be fitted as if it were a constraint.
     bounded = reach > 0
     compliance[bounded] = primal * units[bounded] / reach[bounded]
     compliance[: program.floored.start] = 0
-    compliance[scalar] += program.softness
-    system.factor(RowWeights(1 / compliance), balance)
+    compliance[scalar] += program.smoothing
+    system.factor(RowWeights(1 / compliance), typical_weight)
     system.prefer_accuracy()
     x, y = system.solve(-program.linear, np.where(distant, 0.0, -offset), Accuracy(1e-6))
     t = program.argument(x)
@@ -42,29 +42,29 @@ def starting_point(program: Program, scale: float) -> tuple[Array, Array, Orthan
     near = (side != 0) & ~distant
     slacks, multipliers = (side * t / units)[near], (-side * y * units)[near]
     size = max(largest(x / system.column_units), primal)
-    spare = max(-1.5 * slacks.min(initial=0.0), _mean(slacks), 1e-6 * size)
-    force = max(1.5 * multipliers.max(initial=0.0), _mean(multipliers), 1e-6 * dual)
+    slack = max(-1.5 * slacks.min(initial=0.0), _mean(slacks), 1e-6 * size)
+    multiplier = max(1.5 * multipliers.max(initial=0.0), _mean(multipliers), 1e-6 * dual)
     if near.any() and (program.is_fit or not program.is_linear):
         # Behind a derivative, the multipliers are far larger than a soft fit shows. Those of equalities are not.
-        system.factor(RowWeights(1 / np.where(near, 1e-13 * compliance, compliance)), balance)
+        system.factor(RowWeights(1 / np.where(near, 1e-13 * compliance, compliance)), typical_weight)
         tight, held = system.solve(-program.linear, np.where(distant, 0.0, -offset), None)
         if largest((program.argument(tight) / units)[near]) < 1e-3 * largest(slacks):
-            force = max(force, min(largest((held * units)[near]), 1e10 * force))
-    mu = max(spare * force * near.any(), _mean(reach[bounded] * t[bounded]), 1e-8 * size * dual)
+            multiplier = max(multiplier, min(largest((held * units)[near]), 1e10 * multiplier))
+    mu = max(slack * multiplier * near.any(), _mean(reach[bounded] * t[bounded]), 1e-8 * size * dual)
     # The gap must not start below what the objective could still lose.
     mu = max(mu, program.penalty(t) / max(program.pairs, 1))
     for function, span in program.cones:
         if function.constrains:
             norms = lengths(t[span], function)
             mu = max(mu, _mean(np.minimum(function.radii, norms) * lengths(y[span], function)))
-    spare *= math.sqrt(mu / (spare * force)) * min(scale, math.sqrt(scale))
+    slack *= math.sqrt(mu / (slack * multiplier)) * min(scale, math.sqrt(scale))
     if scale != 1:
         x, mu = x * min(scale, 1), mu * max(scale, scale**1.5)
         t = program.argument(x)
 
     # On a bounded interval the central path passes through any t. A half-line needs t moved inside.
     below, above = np.zeros((2, scalar.stop))
-    below[:] = above[:] = np.maximum(side * t, 0)[scalar] + spare * units[scalar]
+    below[:] = above[:] = np.maximum(side * t, 0)[scalar] + slack * units[scalar]
     half = np.maximum(mu / (2 * reach[both]), 1e-3 * np.abs(t[both]))
     middle = half + np.hypot(half, t[both] / 2)
     below[both], above[both] = middle - t[both] / 2, middle + t[both] / 2
@@ -79,7 +79,7 @@ def starting_point(program: Program, scale: float) -> tuple[Array, Array, Orthan
     for function, span in program.cones:
         cones.append(SecondOrder(function, span, t[span], mu))
         y[span] = -cones[-1].z[:, 1:].ravel()
-    return x, y, orthant, cones, np.array([size * scale, max(force, dual)])
+    return x, y, orthant, cones, np.array([size * scale, max(multiplier, dual)])
 
 
 def _sides_and_reaches(program: Program) -> tuple[Array, Array]:
@@ -100,16 +100,16 @@ def data_scales(program: Program) -> tuple[float, float]:
     offsets = np.abs(program.offset) / units
     # An offset that zero satisfies may be a huge number that stands for no bound at all.
     idle = side * program.offset > 0
-    stiffness = np.divide(units[scalar] ** 2, program.softness, out=np.zeros(scalar.stop), where=program.softness > 0)
+    stiffness = np.divide(units[scalar] ** 2, program.smoothing, out=np.zeros(scalar.stop), where=program.smoothing > 0)
     curvature = typical_size(stiffness)
     if program.fixed is not None:
         curvature = max(curvature, typical_size(program.fixed.diagonal() * columns**2))
-    force = typical_size(np.abs(program.linear) * columns)
+    slope = typical_size(np.abs(program.linear) * columns)
     loose = offsets[idle & (offsets < 1e12 * offsets[idle].min(initial=math.inf))]
     radii = [typical_size(f.radii / grouped(units[span], f).max(1)) for f, span in program.cones if f.constrains]
-    primal = typical_size(offsets[~idle]) or (force / curvature if curvature else 0.0)
+    primal = typical_size(offsets[~idle]) or (slope / curvature if curvature else 0.0)
     primal = primal or min(filter(None, [typical_size(loose), *radii]), default=1.0)
-    return primal, max(force, typical_size(reach * units)) or curvature * primal or 1.0
+    return primal, max(slope, typical_size(reach * units)) or curvature * primal or 1.0
 
 
 def _mean(values: Array) -> float:

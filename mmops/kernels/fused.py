@@ -86,7 +86,7 @@ def _loop_source(formula: Pass, is_array: tuple[bool, ...]) -> str:
 _DOT = Pass("a b", sums=["a * b"])
 _ADD_SCALED = Pass("out a c b", "out = a + c * b")
 _ACCUMULATE = Pass("out c b", "out = out + c * b")
-_BLEND = Pass("mean new share", "mean = mean + share * (new - mean)")
+_TOWARDS = Pass("mean new share", "mean = mean + share * (new - mean)")
 _SQUARED_DISTANCE = Pass("a b weights", "d = a - b", sums=["d * (d * weights)"])
 
 
@@ -105,9 +105,9 @@ def add_scaled(out: Array, a: Array, c: Weights, b: Array, compiled: bool) -> No
         _ADD_SCALED(compiled, as_real(out), as_real(a), per_part(c, out), as_real(b))
 
 
-def blend(mean: Array, new: Array, share: float, compiled: bool) -> None:
+def move_towards(mean: Array, new: Array, share: float, compiled: bool) -> None:
     """``mean += share * (new − mean)``."""
-    _BLEND(compiled, as_real(mean), as_real(new), share)
+    _TOWARDS(compiled, as_real(mean), as_real(new), share)
 
 
 def squared_distance(a: Array, b: Array | None, weights: Weights, compiled: bool) -> float:

@@ -66,8 +66,8 @@ class Augmented:
         """
         weights, squares = values.weights, self.rows.squares
         top, bottom = values.diagonal + self.fixed_diagonal, weights.inverse
-        columns, rows, balance = values.scaling()
-        least_top, least_bottom = level * balance / columns, level / balance / rows
+        columns, rows, typical_weight = values.scaling()
+        least_top, least_bottom = level * typical_weight / columns, level / typical_weight / rows
         bottom = np.minimum(bottom, 1e60 * least_bottom)
         raised_top = top * (1 + max(level**2, 4e-16)) + level**2 * squares.adjoint(1 / (bottom + least_bottom))
         raised_bottom = bottom + level**2 * squares.forward(1 / (top + least_top))
@@ -160,13 +160,13 @@ class PivotedLU(AugmentedMethod):
 
     def _scales(self, values: Values) -> Array:
         """Equilibrate L, and make the two diagonal blocks equally small, so that the pivots come from L."""
-        columns, rows, balance = values.scaling()
-        top = (values.diagonal + self.matrix.fixed_diagonal) * columns / balance
-        bottom = values.weights.inverse * rows * balance
+        columns, rows, typical_weight = values.scaling()
+        top = (values.diagonal + self.matrix.fixed_diagonal) * columns / typical_weight
+        bottom = values.weights.inverse * rows * typical_weight
         logs = [float(np.log(np.clip(part, 1e-12, 1e12)).sum()) / max(len(part), 1) for part in (top, bottom)]
-        balance *= np.exp((logs[0] - logs[1]) / 2)
+        typical_weight *= np.exp((logs[0] - logs[1]) / 2)
         rest = np.ones(self.matrix.size - len(top) - len(bottom))
-        return np.sqrt(np.concatenate([columns / balance, rows * balance, rest]))
+        return np.sqrt(np.concatenate([columns / typical_weight, rows * typical_weight, rest]))
 
     def factor(self, values: Values) -> None:
         entries, scales = self.matrix.entries(values, 1e-12), self._scales(values)

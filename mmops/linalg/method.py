@@ -34,7 +34,7 @@ class Scaling(NamedTuple):
 
     columns: Array
     rows: Array
-    balance: float
+    typical_weight: float
 
 
 @dataclass(frozen=True)

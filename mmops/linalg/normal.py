@@ -38,8 +38,8 @@ class Normal(Method):
 
     def floor(self) -> Array:
         """What stands in for a diagonal entry that is zero."""
-        columns, _, balance = self._scaling()
-        return 1e-7 * balance / columns
+        columns, _, typical_weight = self._scaling()
+        return 1e-7 * typical_weight / columns
 
     def floored(self, diagonal: Array, order: Array | slice = slice(None)) -> Array:
         """The diagonal of the matrix, for unknowns in this order, with `floor` where it vanishes."""
@@ -99,8 +99,8 @@ class OtherSide(Method):
 
     def factor(self, values: Values) -> None:
         weights = RowWeights(np.where(values.diagonal > 0, 1 / np.maximum(values.diagonal, TINY), np.inf))
-        columns, rows, balance = values.scaling()
-        self.inner.factor(Values(values.weights.inverse, weights, lambda: Scaling(rows, columns, 1 / balance)))
+        columns, rows, typical_weight = values.scaling()
+        self.inner.factor(Values(values.weights.inverse, weights, lambda: Scaling(rows, columns, 1 / typical_weight)))
 
     def solve(self, g: Array, r: Array) -> tuple[Array, Array]:
         y, x = self.inner.solve(-r, g)

@@ -136,20 +136,20 @@ class System:
         return self.column_units**2, self.row_units[self._coupled] ** -2.0
 
     @np.errstate(all="ignore")
-    def factor(self, weights: RowWeights, balance: float | None = None, damping: float = 0.0) -> None:
-        """``balance`` is a typical ratio of y to x in the equilibrated units; by default a typical weight.
+    def factor(self, weights: RowWeights, typical_weight: float | None = None, damping: float = 0.0) -> None:
+        """``typical_weight`` is a typical ratio of y to x in the equilibrated units; by default a typical weight.
 
         ``damping`` times the identity in those units is added to P.
         """
         assert self.method is not None
-        self.weights, self._balance, self._plain = weights, balance, None
+        self.weights, self._typical_weight, self._plain = weights, typical_weight, None
         single, coupled = weights.diagonal[self._single], weights.diagonal[self._coupled]
         if (equal := single == np.inf).any():
             others = self._pattern.rows.squares.adjoint(np.where(coupled < np.inf, coupled, 0.0))
             others += 0 if self.fixed is None else self.fixed.diagonal()
             lengths = self.row_units[self._single]
             competing = self._singles.squares.forward(others * self.column_units**4) / lengths**2
-            single = np.where(equal, 1e11 * (self.balance + competing) / lengths**2, single)
+            single = np.where(equal, 1e11 * (self.typical_weight + competing) / lengths**2, single)
         self._single_weights = single
         directions, ratios = self._pattern.directions, weights.ratios
         if directions is not None and weights.directions is not None:
@@ -163,7 +163,7 @@ class System:
         own = weakref.proxy(self)
 
         def scaling() -> Scaling:
-            return Scaling(own._squared_units[0], own._squared_units[1], own.balance)
+            return Scaling(own._squared_units[0], own._squared_units[1], own.typical_weight)
 
         self._values = Values(diagonal, RowWeights(coupled, directions, ratios), scaling)
         self.method.factor(self._values)
@@ -186,14 +186,14 @@ class System:
             vars(self).pop(name, None)
 
     @property
-    def balance(self) -> float:
-        if self._balance is None:
+    def typical_weight(self) -> float:
+        if self._typical_weight is None:
             step = max(self.rows.count // 1000, 1)
             weights = self.weights.diagonal[::step]
-            self._balance = typical_size(weights * (weights > TINY) * self.row_units[::step] ** 2)
-            if not self._balance and self.fixed is not None:
-                self._balance = typical_size(self.fixed.diagonal() * self.column_units**2)
-        return self._balance or 1.0
+            self._typical_weight = typical_size(weights * (weights > TINY) * self.row_units[::step] ** 2)
+            if not self._typical_weight and self.fixed is not None:
+                self._typical_weight = typical_size(self.fixed.diagonal() * self.column_units**2)
+        return self._typical_weight or 1.0
 
     def solve_plainly(self, g: Array) -> Array | None:
         """x for r = 0 with no refinement, if the normal equations are known to keep about four digits or more."""
@@ -273,7 +273,7 @@ class System:
             rounding = moduli @ (weights.inverse * np.abs(y)) * np.maximum(weights.ratios, 1 / weights.ratios)
             sizes += 1e-2 * (rounding @ moduli)
         # Where x fits exactly, y is nothing but the rounding of W (L x − r).
-        dual = max(dual, 1e-14 * primal * self.balance)
+        dual = max(dual, 1e-14 * primal * self.typical_weight)
         errors = [largest(first * columns) / dual / accuracy.tolerance, largest(second / sizes) / accuracy.tolerance]
         if accuracy.point is not None:
             errors.append((accuracy.point[0] @ np.abs(first) + accuracy.point[1] @ np.abs(second)) / accuracy.energy)

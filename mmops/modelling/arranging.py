@@ -1,19 +1,16 @@
 """Functions that only move, repeat or drop entries. NumPy's own function is run on the entries' numbers."""
 
-import dataclasses
 import itertools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from mmops.arrays import Array, Shape, positions
+from mmops.arrays import Array, Shape
 from mmops.errors import ModelError
 from mmops.modelling.expressions import Expression, Reshaped, Taken, wrap
 from mmops.modelling.nodes import Names
 from mmops.modelling.notation import Text
-from mmops.modelling.terms import Objective, Term
 
 
 class Joined(Expression):
@@ -48,30 +45,6 @@ class Spelled(Reshaped):
         for _ in range(self.levels):
             argument = argument._children[0]
         return Text(f"{self.function}({argument._written(names, depth).words}{self.options})")
-
-
-class Grouped(Reshaped):
-    """The argument of a term with several ``axes``, which are merged into one where the first of them was."""
-
-    def __init__(self, e: Expression, axes: Shape) -> None:
-        self.axes, self.original, self.axis = axes, e.shape, min(axes, default=0)
-        rest = [k for k in range(e.ndim) if k not in axes]
-        self.order = (*rest[: self.axis], *axes, *rest[self.axis :])
-        shape = [e.shape[k] for k in rest]
-        shape.insert(self.axis, math.prod(e.shape[k] for k in axes))
-        in_order = self.order == tuple(range(e.ndim))
-        super().__init__(e if in_order else Taken(e, positions(e.shape).transpose(self.order), ""), tuple(shape))
-
-    def term(self, penalty: Any, weights: Any) -> Objective:
-        fields = {name: self._per_group(value) for name, value in penalty._fields().items()}
-        return Term.declare(dataclasses.replace(penalty, **fields), self, self.axis, self._per_group(weights))
-
-    def _per_group(self, value: Any) -> Any:
-        """Drop the axes that ``keepdims`` would leave in an array."""
-        shape = np.shape(value) if isinstance(value, list) else getattr(value, "shape", ())
-        if not self.axes or len(shape) != len(self.original) or any(shape[k] != 1 for k in self.axes):
-            return value
-        return np.squeeze(value, self.axes)
 
 
 class Numbering:

@@ -11,22 +11,22 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from mmops.arrays import DTYPES, Array, Shape, as_array, as_finite, flat_over, positions, shape_of
+from mmops.arrays import Array, Shape, as_array, as_finite, flat_over, positions, shape_of
 from mmops.errors import ModelError
 from mmops.foreign import is_distributed_array
 from mmops.modelling import dispatch, graphs, notation
 from mmops.modelling.chain import Chain
 from mmops.modelling.formulas import Formula, built_in
+from mmops.modelling.grouping import Grouping
 from mmops.modelling.mappings import Mapping
 from mmops.modelling.nodes import Names, Node
 from mmops.modelling.notation import Binding, Text
+from mmops.modelling.operands import check_operand, is_stored_matrix, lowered
 from mmops.modelling.rules import Elementwise, MatrixProduct, Rule
 from mmops.modelling.shapes import axes_of, broadcast_shape, flat_positions
 from mmops.modelling.terms import Objective, Term
-from mmops.operators.base import LinearMap
-from mmops.operators.reading.adapting import adapted, is_adapter
+from mmops.operators.reading.adapting import adapted
 from mmops.operators.reading.interop import is_operator, operator_name, output_shape, parts_first
-from mmops.operators.reading.prepared import Prepared
 
 
 class Expression(Node):
@@ -118,7 +118,7 @@ class Expression(Node):
     def __matmul__(self, other: Any) -> "Expression":
         if is_operator(adapted(other)):
             raise ModelError(f"An operator goes on the left: write Op.T @ e in place of {self!r} @ Op.")
-        if _is_stored_matrix(other, self):
+        if is_stored_matrix(other, self):
             return Applied.matrix(other, self, on_right=True)
         right = wrap(other)
         return Product(MatrixProduct(self.shape, right.shape), self, right)
@@ -126,7 +126,7 @@ class Expression(Node):
     def __rmatmul__(self, other: Any) -> "Expression":
         if is_operator(other := adapted(other)):
             return Applied.whole(other, self)
-        if _is_stored_matrix(other, self):
+        if is_stored_matrix(other, self):
             return Applied.matrix(other, self, on_right=False)
         return wrap(other) @ self
 
@@ -215,11 +215,10 @@ class Expression(Node):
         raise NotImplementedError
 
     def _penalise(self, penalty: Any, axis: Any, weights: Any) -> Objective:
-        if isinstance(axis, tuple | list):
-            from mmops.modelling.arranging import Grouped
-
-            return Grouped(self, axes_of(axis, self, f"{penalty.registered_name}({self!r})")).term(penalty, weights)
-        return Term.declare(penalty, self, axis, weights)
+        if not isinstance(axis, tuple | list):
+            return Term.declare(penalty, self, axis, weights)
+        grouping = Grouping(self.shape, axes_of(axis, self, f"{penalty.registered_name}({self!r})"))
+        return grouping.term(penalty, Grouped(self, grouping), weights)
 
 
 class BadIndex(ModelError, IndexError):
@@ -297,9 +296,8 @@ class Applied(Expression):
 
     def _evaluate(self, *children: Array) -> Array:
         x = as_finite(children[0], "The data under an operator").ravel()
-        return _lowered(self.operator, x.dtype, before=self.before, after=self.after, transposed=self.on_right).forward(
-            x
-        )
+        linear = lowered(self.operator, x.dtype, before=self.before, after=self.after, transposed=self.on_right)
+        return linear.forward(x)
 
     def _write(self, names: Names, depth: int) -> Text:
         stored = "sparse" if scipy.sparse.issparse(self.operator) else "matrix"
@@ -350,6 +348,12 @@ class Reshaped(Expression):
         return self._children[0]._written(names, depth)
 
 
+class Grouped(Reshaped):
+    def __init__(self, e: Expression, grouping: Grouping) -> None:
+        self.grouping, in_order = grouping, grouping.order == tuple(range(e.ndim))
+        super().__init__(e if in_order else Taken(e, positions(e.shape).transpose(grouping.order), ""), grouping.shape)
+
+
 class Entrywise(Expression):
     """The real part, imaginary part or conjugate of the child, or the reciprocal of a constant."""
 
@@ -383,7 +387,7 @@ class Product(Expression):
             left, right = (flat_over(child, self.shape, "A factor") for child in children)
             return left * right
         left, right = (as_finite(child, "A constant factor") for child in children)
-        rule = self.rule.lowered(lambda operator: _lowered(operator, right.dtype))
+        rule = self.rule.lowered(lambda operator: lowered(operator, right.dtype))
         return rule.of_right(left, right.dtype, False).forward(right.ravel())
 
     def _write(self, names: Names, depth: int) -> Text:
@@ -434,31 +438,6 @@ def _is_reciprocal(e: Expression) -> bool:
 
 def wrap(value: Any) -> Expression:
     return value if isinstance(value, Expression) else Constant(value)
-
-
-def check_operand(linear: Any, child: Expression) -> None:
-    if linear.shape[1] != child.size:
-        raise ModelError(
-            f"{operator_name(linear)} takes {linear.shape[1]} entries, but {child!r} has shape {child.shape}, "
-            f"which is {child.size}."
-        )
-    if is_adapter(linear):
-        linear.check_input(child.shape, repr(child))
-
-
-def _lowered(operator: Any, dtype: np.dtype[Any], **layout: Any) -> LinearMap:
-    if isinstance(operator, Prepared):
-        return operator.lowered(dtype, False)
-    # Loaded on demand, because the readers of pylops would slow `import mmops`.
-    from mmops.operators.reading.checks import checked
-
-    return checked(operator, dtype, False, **layout).map
-
-
-def _is_stored_matrix(value: Any, other: Expression) -> bool:
-    """A large array is treated as an operator is: used in its own layout, and analysed once for all solves."""
-    large = type(value) is np.ndarray and value.ndim == 2 and value.size >= 1 << 14 and value.dtype in DTYPES
-    return bool(scipy.sparse.issparse(value) or (large and other._varies))
 
 
 def _is_foreign(value: Any) -> bool:

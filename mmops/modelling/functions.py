@@ -7,7 +7,8 @@ import scipy.sparse
 
 from mmops.arrays import as_array
 from mmops.errors import ModelError
-from mmops.modelling.expressions import Expression, Product, check_operand, wrap
+from mmops.modelling.expressions import Expression, Product, wrap
+from mmops.modelling.operands import check_operand
 from mmops.modelling.rules import Combination, Convolution
 from mmops.operators.reading.adapting import adapted
 from mmops.operators.reading.interop import is_operator, output_shape

@@ -101,7 +101,7 @@ class Conic:
         squared = (np.asarray(table.kind) == POWER) & (np.asarray(table.a) == 2) & (weight > 0)
         members = groups.shape[1] * t.width
         if squared.any():
-            self.add(Interval(softness=(0.5 / weight[squared]).repeat(members)), t[groups[squared]])
+            self.add(Interval(smoothing=(0.5 / weight[squared]).repeat(members)), t[groups[squared]])
         if (plain := (weight > 0) & ~squared).any():
             radii = weight[plain]
             self.add(Norms(radii) if members > 1 else Interval(-radii, radii), t[groups[plain]])

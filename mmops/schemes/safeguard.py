@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +13,16 @@ from mmops.majorants.terms import TermState
 from mmops.tuning import CURVATURE_MARGIN, MOST_GROWTH, SUFFICIENT_DECREASE, ScaleRule
 
 
+def armijo_excess(before: Any, after: Any, predicted: Any) -> Any:
+    """after − (before − c · predicted), for one problem or an array of them. A trial passes unless it is positive."""
+    return after - before + SUFFICIENT_DECREASE * predicted
+
+
 def sufficient_decrease(
     point: Point, before: float, after: float, predicted: float, terms: Iterable[TermState] = ()
 ) -> bool:
-    """Armijo's test, after ≤ before − c · predicted, forgiving the rounding of the values of these ``terms``."""
-    excess = after - before + SUFFICIENT_DECREASE * predicted
+    """Armijo's test, forgiving the rounding of the values of these ``terms``."""
+    excess = armijo_excess(before, after, predicted)
     if not 0 < excess < math.inf:
         return excess <= 0
     if excess <= value_rounding(point) * abs(before):

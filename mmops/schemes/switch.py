@@ -8,23 +8,25 @@ from mmops.schemes.step import Step
 
 
 class Switch(Step):
-    """After each step ``successor`` is given the predicted decrease. It may return a started step to take over."""
+    """Between steps ``successor`` is given the last predicted decrease. It may return a started step instead."""
 
     def __init__(self, first: Step, successor: Callable[[float], Step | None]) -> None:
         super().__init__(first.local)
         self.current, self.exact = first, first.exact
         self._successor: Callable[[float], Step | None] | None = successor
+        self._predicted: float | None = None
 
     def start(self) -> None:
         self.current.start()
 
     def take(self) -> float:
-        step, work = self.current, self.current.work
-        predicted = step.take()
-        self.work, self.exact = self.work + step.work - work, step.exact
-        if self._successor is not None and (second := self._successor(predicted)) is not None:
+        # Asked first, so that a failure in it leaves the point at its recorded value.
+        if self._successor and self._predicted is not None and (second := self._successor(self._predicted)):
             self.switch_to(second)
-        return predicted
+        step, work = self.current, self.current.work
+        self._predicted = step.take()
+        self.work, self.exact = self.work + step.work - work, step.exact
+        return self._predicted
 
     def switch_to(self, second: Step) -> None:
         self.current, self.exact, self._successor = second, second.exact, None

@@ -24,9 +24,9 @@ MEDIAN_DIFFERENCE = 0.6745 * 6**0.5
 
 @np.errstate(all="ignore")
 def balanced(problem: Solvable, weights: Sequence[Parameter], fit: Term, noise: float | None) -> Array:
-    """For each weight, the factor on its present value at which its terms pull as hard as the noise does.
+    """For each weight, the factor on its present value at which its terms' gradient is as long as the noise's.
 
-    The pulls are the lengths of the gradients, at a rough estimate. The factor is 1 where that does not apply.
+    The gradients are taken at a rough estimate. The factor is 1 where that does not apply.
     """
     lowering, coordinates = Lowering(float, False, problem._operators), Coordinates(problem._names)
     bound, x, factors = BoundTerm.of(fit, lowering), np.zeros(coordinates.size), np.ones(len(weights))
@@ -58,14 +58,14 @@ def balanced(problem: Solvable, weights: Sequence[Parameter], fit: Term, noise: 
         level = max(deviation(as_real(bound.form.evaluate(values))), roughness)
     else:
         level = noise / math.sqrt(width(bound.form.dtype))
-    pull = level * length(jacobian.adjoint(roots * np.random.default_rng(0).standard_normal(jacobian.rows)))
+    noise_gradient = level * length(jacobian.adjoint(roots * np.random.default_rng(0).standard_normal(jacobian.rows)))
 
     def imbalance(terms: Sequence[Term]) -> float:
-        """The logarithm of the terms' pull over the noise's, at the parameters' present values."""
+        """The logarithm of the length of the terms' gradient over the noise's, at the parameters' present values."""
         total, fresh = np.zeros(coordinates.size), Lowering(float, False, problem._operators)
         for own in (BoundTerm.of(term, fresh) for term in terms):
             Jacobian(own.form, coordinates, values).add_adjoint(_subgradient(own, own.form.evaluate(values)), total)
-        noises = pull * BoundTerm.of(fit, fresh).layout.weight / bound.layout.weight
+        noises = noise_gradient * BoundTerm.of(fit, fresh).layout.weight / bound.layout.weight
         return float(np.log(np.divide(length(total) * math.sqrt(len(weights)), noises)))
 
     for k, weight in enumerate(weights):
@@ -74,7 +74,7 @@ def balanced(problem: Solvable, weights: Sequence[Parameter], fit: Term, noise: 
         now = imbalance(terms)
         with assigned({weight: 2 * weight.value}):
             power = (imbalance(terms) - now) / math.log(2)
-        # Only a parameter that scales the pull as a weight does is moved; a penalty's own width is not.
+        # Only a parameter that scales the gradient as a weight does is moved; a penalty's own width is not.
         if 0.9 < abs(power) < 2.1 and abs(power - round(power)) < 0.01:
             factors[k] = math.exp(-now / power)
     return factors

@@ -14,7 +14,7 @@ from mmops.majorants.block import Piece
 from mmops.majorants.local import LocalModel
 from mmops.majorants.point import Point
 from mmops.majorants.terms import TermState
-from mmops.modelling.arranging import Grouped
+from mmops.modelling.expressions import Grouped
 from mmops.modelling.model import CompositeTerm
 from mmops.modelling.symbols import Variable
 from mmops.modelling.terms import Objective, Term
@@ -108,7 +108,7 @@ class Duals:
             if source is None:  # The term is a constant, or has no weight.
                 source, share = np.broadcast_to(np.zeros((), model.precision), term.argument.size), 0.0
             references = weakref.ref(term.penalty), weakref.ref(term.argument)
-            order = term.argument.order if isinstance(term.argument, Grouped) else None
+            order = term.argument.grouping.order if isinstance(term.argument, Grouped) else None
             self._entries.append(_Entry(label, _shape(term), share, source, entries, *references, order))
 
     def of(self, objective: Any) -> Array:
@@ -138,7 +138,7 @@ class Duals:
 
 def _shape(term: Term) -> Shape:
     """The shape of the argument as it was written."""
-    return term.argument.original if isinstance(term.argument, Grouped) else tuple(term.argument.shape)
+    return term.argument.grouping.original if isinstance(term.argument, Grouped) else tuple(term.argument.shape)
 
 
 def _gradient(point: Point, steps: Sequence[Step], duals: dict[CompositeTerm, Array], variable: Variable) -> Array:

@@ -68,7 +68,7 @@ def sparse_fit():
 
 
 def complex_sparse_fit():
-    x, matrix = mm.Variable(20), sparse(90, 20).multiply(np.where(normal(90, 20) > 0, 1, 1j)).tocsr()
+    x, matrix = mm.Variable(20, dtype=float), sparse(90, 20).multiply(np.where(normal(90, 20) > 0, 1, 1j)).tocsr()
     return mm.huber(matrix @ x - normal(90), delta=1.0), x, {}
 
 

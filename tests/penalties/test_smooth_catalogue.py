@@ -50,7 +50,7 @@ def test_is_consistent_and_has_a_proven_majorant(name):
         name not in ("geman_mcclure", "welsch", "tukey", "logistic", "squared_hinge", "soot", "linear", "multinomial")
     )
     assert traits.nonnegative.value == (name != "linear")
-    assert traits.quadratic == (name in ("least_squares", "quadratic"))
+    assert traits.quadratic == (name in ("least_squares", "quadratic", "linear"))
     assert penalty._latex()
 
 

@@ -164,9 +164,9 @@ def test_an_interrupt_returns_the_best_point(prior, source):
     problem, _ = declare(operator, PRIORS[prior])
 
     def callback(state):
-        if state.iteration == 30 and source == "callback":
+        if state.iteration == 10 and source == "callback":
             raise KeyboardInterrupt
-        if state.iteration == 30:
+        if state.iteration == 10:
             signal.raise_signal(signal.SIGINT)
 
     result = problem.solve(tol=0, callback=callback)

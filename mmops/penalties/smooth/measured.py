@@ -65,12 +65,12 @@ class MeasuredEvaluator(ArrayEvaluator):
         self.failure = None
         if np.isfinite(t).all():
             try:
-                value, self.eps, pull, _ = self.function.at(t.reshape(self.shape))
+                value, self.eps, vjp, _ = self.function.at(t.reshape(self.shape))
                 if value.size != 1 or is_complex(value.dtype):
                     raise ModelError(
                         f"{self.function!r} must return one real number, not {value.dtype} of shape {value.shape}."
                     )
-                gradient = self.weight * pull(np.ones_like(value)).astype(t.dtype).ravel()
+                gradient = self.weight * vjp(np.ones_like(value)).astype(t.dtype).ravel()
                 return Sample(t, self.weight * float(value.item()), gradient)
             except ModelError:
                 raise

@@ -129,8 +129,8 @@ class Softmax(ArrayEvaluator):
         if majorant_weight == 1 and not np.ptp(self.weights):
             return float(self.weights.flat[0]) / 2
         p = self._evaluated(t)[1]
-        blend = majorant_weight / 2 + (1 - majorant_weight) * 2 * p * (1 - p)
-        return np.asarray((self.weights * blend).ravel(), self.dtype)
+        mixed = majorant_weight / 2 + (1 - majorant_weight) * 2 * p * (1 - p)
+        return np.asarray((self.weights * mixed).ravel(), self.dtype)
 
     def along(self, t: Array, images: Sequence[Array], steps: Array, majorant_weight: float) -> tuple[Array, Array]:
         point, rows = stacked(t, images, steps)

@@ -1,7 +1,6 @@
 """Accelerated PDHG iterations on the saddle function F(x) + R(x) + Σ ⟨u, L x + b⟩ − g*(u).
 
-Chen, Lan and Ouyang, "Optimal primal-dual methods for a class of saddle point problems". The primal weights adapt
-as in Applegate and others, "Practical large-scale linear programming using primal-dual hybrid gradient".
+Chen, Lan and Ouyang, "Optimal primal-dual methods for a class of saddle point problems".
 """
 
 import math
@@ -13,8 +12,9 @@ from mmops.arrays import Array, Weights, as_real, per_part
 from mmops.kernels.fused import Pass, add_scaled, dot, squared_distance
 from mmops.majorants.local import LocalModel
 from mmops.schemes.composite.dual_terms import DualTerm, adjoint, lifted, mean_of
+from mmops.schemes.composite.primal_weights import updated_weight, within_spread
 from mmops.schemes.safeguard import Scale
-from mmops.tuning import MOST_WEIGHT_CHANGE, MOST_WEIGHT_SPREAD, NORM_SCALE, PDHG_METRIC_SCALE
+from mmops.tuning import NORM_SCALE, PDHG_METRIC_SCALE
 
 _INTERPOLATE = Pass("out a b share", "out = a + share * (b - a)")
 _FORWARD = Pass("out x gradient adjoint step", "out = x - step * (gradient + adjoint)")
@@ -98,19 +98,16 @@ class Pdhg:
         self.primal_metric = self.local.conformed(lifted(total, self.local))
 
     def update_weights(self, pair: Pair) -> None:
-        """Move each ω halfway, in logarithm, to the dual's distance from the last restart over the primal's."""
-        local, start, sizes = self.local, self.start, []
+        """From the moves since the last restart."""
+        local, start = self.local, self.start
         for k, weight in enumerate(self.weights):
             dual, primal = local.comm.sums(
                 squared_distance(pair.duals[k], start.duals[k], self.rows[k], local.compiled),
                 squared_distance(pair.x, start.x, self.columns[k], local.compiled),
             )
-            change = math.sqrt(math.sqrt(dual / primal) / weight) if primal else math.inf
-            if dual > 0 or primal > 0:
-                self.weights[k] *= min(max(change, 1 / MOST_WEIGHT_CHANGE), MOST_WEIGHT_CHANGE) if dual else 0.5
-            sizes.append(self.weights[k] * mean_of(self.columns[k], local))
-        least = max(*sizes, self.scale.value * mean_of(self.curvature, local)) / MOST_WEIGHT_SPREAD
-        self.weights = [w * max(least / (size or least), 1.0) for w, size in zip(self.weights, sizes, strict=True)]
+            self.weights[k] = updated_weight(weight, dual, primal)
+        means = [mean_of(columns, local) for columns in self.columns]
+        self.weights = within_spread(self.weights, means, self.scale.value * mean_of(self.curvature, local))
         if self._steepest:
             self.scale.measured(self._steepest / self.scale.value)
 

@@ -10,12 +10,13 @@ import numpy as np
 
 from mmops import tuning
 from mmops.arrays import Array
-from mmops.kernels.fused import add_scaled, blend, squared_distance
+from mmops.kernels.fused import add_scaled, move_towards, squared_distance
 from mmops.majorants.local import Direction, Trial
 from mmops.modelling.composite import CompositeTerm
 from mmops.schemes import safeguard
 from mmops.schemes.composite.dual_terms import DualTerm, breakdown, typical_value
 from mmops.schemes.composite.feasibility import Restoration
+from mmops.schemes.composite.primal_weights import first_weight
 from mmops.schemes.composite.splitting import Splitting
 from mmops.schemes.step import Step
 
@@ -121,7 +122,7 @@ class RelaxedPdhg(Step):
             return
         self._means = self._means or [dual.u.copy() for dual in duals]
         for mean, dual in zip(self._means, duals, strict=True):
-            blend(mean, dual.u, share, local.compiled)
+            move_towards(mean, dual.u, share, local.compiled)
 
     def _bias(self) -> float:
         """Longer dual steps close the Fenchel–Young gaps, and longer primal ones the slope. Favour the larger."""
@@ -174,20 +175,14 @@ class RelaxedPdhg(Step):
         return max(self.local.magnitude(), tuning.EXACT_FIT * self.typical)
 
     def _first_weights(self) -> None:
-        """ω = the objective's size over a guess at ‖x‖², from x itself, the arguments and the misfit."""
-        local, splitting, resolvent = self.local, self.splitting, self.resolvent
+        local, splitting = self.local, self.splitting
         self.typical = typical_value(local)
-        value = local.magnitude() or self.typical
-        means, squares = (
-            [float(np.mean(dual.columns)) or 1.0 for dual in splitting.duals],
-            [local.dot(local.x, local.x)],
-        )
-        for other, mean in zip(splitting.others, means[len(splitting.stencils) :], strict=True):
-            squares.append(squared_distance(other.term.argument(local.x), None, 1 / other.rows, local.compiled) / mean)
-        if np.any(resolvent.curvature):
-            squares.append(abs(local.smooth_value()) / float(np.mean(resolvent.curvature)))
-        elif local.prox and not any(squares):
-            local.prox.prox(local.x, float(np.finfo(local.dtype).max) ** 0.5, self.z)
-            squares.append(local.dot(self.z, self.z))
+        means = [float(np.mean(dual.columns)) or 1.0 for dual in splitting.duals]
+        squares = [
+            squared_distance(other.term.argument(local.x), None, 1 / other.rows, local.compiled) / mean
+            for other, mean in zip(splitting.others, means[len(splitting.stencils) :], strict=True)
+        ]
+        curvature = float(np.mean(self.resolvent.curvature))
+        weight = tuning.FIRST_WEIGHT * first_weight(local, local.magnitude() or self.typical, squares, curvature)
         for dual, mean in zip(splitting.duals, means, strict=True):
-            dual.weight = tuning.FIRST_WEIGHT * (value / max(squares) if value and any(squares) else 1.0) / mean
+            dual.weight = weight / mean

@@ -19,6 +19,7 @@ from mmops.schemes.composite.dual_terms import DualTerm, breakdown, mean_of, typ
 from mmops.schemes.composite.feasibility import Restoration
 from mmops.schemes.composite.inexact_vmfb import InexactForwardBackward
 from mmops.schemes.composite.pdhg import Minorant, Pair, Pdhg
+from mmops.schemes.composite.primal_weights import first_weight
 from mmops.schemes.prox.vmfb import Metric
 from mmops.schemes.step import Step
 
@@ -65,9 +66,8 @@ class RestartedPdhg(Step):
         self._offer(found.end.x, found.arguments)
         predicted, excess = self._predicted(found), found.value - self._value() - 4 * local.eps * local.magnitude()
         if not self.convex and excess > 0 and excess**2 > 2 * predicted * self._size():
-            return (
-                self._retreat()
-            )  # The iterations are settling at a critical point that is worse than the one in hand.
+            # The iterations are settling at a critical point that is worse than the one in hand.
+            return self._retreat()
         first, last = self._distances
         self._distances = first, found.distance
         if (
@@ -177,17 +177,14 @@ class RestartedPdhg(Step):
         return max(self.local.magnitude(), tuning.EXACT_FIT * self.typical)
 
     def _first_weights(self) -> None:
-        """ω = the objective's size over a guess at ‖x‖², from x itself, the arguments and the misfit."""
-        local, pdhg, value = self.local, self.pdhg, self.local.magnitude() or self.typical
-        means, squares = [mean_of(columns, local) or 1.0 for columns in pdhg.columns], [local.dot(local.x, local.x)]
-        for argument, rows, mean in zip(pdhg.arguments, pdhg.rows, means, strict=True):
-            squares.append(local.comm.total(squared_distance(argument, None, 1 / rows, local.compiled)) / mean)
-        if local.terms:
-            squares.append(abs(local.smooth_value()) / mean_of(pdhg.curvature, local))
-        elif local.prox and not any(squares):
-            local.prox.prox(local.x, float(np.finfo(local.dtype).max) ** 0.5, pdhg.spare)
-            squares.append(local.dot(pdhg.spare, pdhg.spare))
-        pdhg.weights = [(value / max(squares) if value and any(squares) else 1.0) / mean for mean in means]
+        local, pdhg = self.local, self.pdhg
+        means = [mean_of(columns, local) or 1.0 for columns in pdhg.columns]
+        squares = [
+            local.comm.total(squared_distance(argument, None, 1 / rows, local.compiled)) / mean
+            for argument, rows, mean in zip(pdhg.arguments, pdhg.rows, means, strict=True)
+        ]
+        weight = first_weight(local, local.magnitude() or self.typical, squares, mean_of(pdhg.curvature, local))
+        pdhg.weights = [weight / mean for mean in means]
         pdhg.set_steps()
 
     def _breakdown(self) -> Breakdown:

@@ -1,8 +1,7 @@
 """Over-relaxed PDHG iterations with an exact primal step on F + R.
 
 Chambolle and Pock, "On the ergodic convergence rates of a first-order primal-dual algorithm". Where the primal metric
-equals Σ σ LᴴL, as it does for tight frames and periodic filters, the iterations are those of ADMM. The primal weights
-adapt as in Applegate and others, "Practical large-scale linear programming using primal-dual hybrid gradient".
+equals Σ σ LᴴL, as it does for tight frames and periodic filters, the iterations are those of ADMM.
 """
 
 import math
@@ -12,8 +11,9 @@ import numpy as np
 
 from mmops import tuning
 from mmops.arrays import Array
-from mmops.kernels.fused import blend, squared_distance
+from mmops.kernels.fused import move_towards, squared_distance
 from mmops.schemes.composite.dual_steps import Dual, OperatorDual
+from mmops.schemes.composite.primal_weights import updated_weight, within_spread
 from mmops.schemes.composite.resolvents import Resolvent
 
 
@@ -46,7 +46,7 @@ class Splitting:
         self._averaged += 1
         self._mean = self._mean or [array.copy() for array in self._state()]
         for mean, array in zip(self._mean, self._state(), strict=True):
-            blend(mean, array, 1 / self._averaged, self.local.compiled)
+            move_towards(mean, array, 1 / self._averaged, self.local.compiled)
         if self._averaged % tuning.MEAN_PERIOD:
             return
         own, kept = self._residual(), [array.copy() for array in self._state()]
@@ -131,18 +131,17 @@ class Splitting:
             dual.set_step()
 
     def _update_weights(self, bias: float) -> None:
-        """Move each ω halfway, in logarithm, to ``bias`` times the dual's move since the restart over the primal's."""
-        (x, *starts), most = self._start, tuning.MOST_WEIGHT_CHANGE
-        for dual, start in zip(self.duals, starts, strict=True):
-            moved = self._squares(dual, start)
-            if primal := self.resolvent.squares(self.resolvent.x, x, dual.columns):
-                change = math.sqrt(bias * math.sqrt(moved / primal) / dual.weight)
-                dual.weight *= min(max(change, 1 / most), most) if moved else 0.5
-            elif moved:
-                dual.weight *= most
-        sizes = [dual.weight * float(np.mean(dual.columns)) for dual in self.duals]
-        for dual, size in zip(self.duals, sizes, strict=True):
-            dual.weight *= max(max(sizes) / tuning.MOST_WEIGHT_SPREAD / (size or math.inf), 1.0)
+        """From the moves since the last restart."""
+        (x, *starts), duals = self._start, self.duals
+        weights = [
+            updated_weight(
+                dual.weight, self._squares(dual, start), self.resolvent.squares(self.resolvent.x, x, dual.columns), bias
+            )
+            for dual, start in zip(duals, starts, strict=True)
+        ]
+        means = [float(np.mean(dual.columns)) for dual in duals]
+        for dual, weight in zip(duals, within_spread(weights, means), strict=True):
+            dual.weight = weight
 
     def _squares(self, dual: Dual, start: Array | None) -> float:
         rows = np.resize(dual.rows, dual.u.size) if 1 < np.size(dual.rows) < dual.u.size else dual.rows

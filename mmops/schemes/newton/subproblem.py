@@ -69,7 +69,7 @@ class Subproblem:
         for state, matrix, offset in self.modelled:
             t, slope = as_real(state.argument).astype(float), as_real(state.gradient).astype(float)
             weights = np.minimum(row_weights(state, majorant_weight), 1 / TINY)
-            terms.append(Term(Interval(softness=1 / weights), matrix, offset - t))
+            terms.append(Term(Interval(smoothing=1 / weights), matrix, offset - t))
             linear, constant = linear + slope @ matrix, constant + state.value + slope @ (offset - t)
         system = None if self._last is None else self._last.system
         self._last = Program(terms, len(linear), linear, self._fixed, constant, system, self.local.compiled)
@@ -107,9 +107,9 @@ class Subproblem:
         form, function = state.term.form, state.function
         t, slope = np.zeros((2, form.size), form.dtype)
         if middle_of(state) is None:
-            softness = 1 / row_weights(state, 1.0)
-            if softness.min() < 1 / TINY:
-                self._terms.append(Term(Interval(softness=softness), matrix, offset))
+            smoothing = 1 / row_weights(state, 1.0)
+            if smoothing.min() < 1 / TINY:
+                self._terms.append(Term(Interval(smoothing=smoothing), matrix, offset))
             self._constant += function.gradient(t, slope) + float(as_real(slope) @ offset)
         else:
             as_real(t)[:] = offset

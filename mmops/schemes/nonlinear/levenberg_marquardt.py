@@ -73,7 +73,7 @@ class LevenbergMarquardt(Step):
             if self.linear.any():
                 self._project(live)
             gain = (before - self._values())[live]
-            accepted = gain >= tuning.SUFFICIENT_DECREASE * np.maximum(predicted, 0.0)
+            accepted = safeguard.armijo_excess(gain, 0.0, np.maximum(predicted, 0.0)) <= 0
             unresolved = (np.abs(predicted) <= model.noise) & (gain >= -4 * model.noise)
             ratio = np.where(predicted > 0, gain / predicted, -1.0)
             shrunk = np.where(ratio >= 0.25, self.radius[live], np.minimum(self.radius[live], length) / 4)
