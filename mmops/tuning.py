@@ -200,6 +200,8 @@ DEFAULT_NEWTON_GAP = 3e-5
 
 # The nanoseconds of a call of a function in torch or JAX with its gradient, before it touches any data.
 AUTODIFF_CALL_NS = 3e5
+# The test for a kink takes up to 26 calls. Runs that ended at one took over 1,000 iterations.
+STEPS_BEFORE_KINK_TEST = 50
 # The number that stands for such a penalty's curvature. It follows each secant, within these factors.
 MEASURED_CURVATURE = ScaleRule(shrink=0.1, grow=2.0, least=1e-300, most=1e300)
 # The first step is at most this many times as long as the argument.

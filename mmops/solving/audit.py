@@ -9,9 +9,11 @@ from mmops.errors import Breakdown
 from mmops.evidence import Evidence
 from mmops.kernels.communicator import Communicator
 from mmops.majorants.local import LocalModel
+from mmops.majorants.point import Point
 from mmops.operators.base import LinearMap
-from mmops.operators.facts.probes import adjoint_mismatch, probe
+from mmops.operators.facts.probes import adjoint_mismatch, length, probe
 from mmops.operators.reading.opaque import OperatorFailure
+from mmops.penalties.smooth.measured import MeasuredEvaluator
 from mmops.planning.admission import simulator_fault
 from mmops.schemes.sweep import Sweep
 
@@ -74,17 +76,37 @@ def _audit_gradients(local: LocalModel) -> None:
         if rule is None or not (rule.evidence == Evidence.ASSERTED or state.traits.measured):
             continue
         t, gradient = state.argument, state.gradient
-        length = float(np.linalg.norm(gradient))
-        if not length > 0:
+        if not (size := length(gradient)) > 0:
             continue
         slopes = []
         for reach in (float(np.linalg.norm(t)) or 1.0) * np.logspace(-1, -7, 7):
-            step = (reach / length * gradient).astype(t.dtype)
+            step = (reach / size * gradient).astype(t.dtype)
             slopes.append((state.function.value(t + step) - state.function.value(t - step)) / (2 * reach))
         # Differences that agree with each other are no artefact of rounding.
         steady = [b for a, b in itertools.pairwise(slopes) if abs(a - b) < 0.01 * abs(b)]
-        if steady and all(abs(slope - length) > 0.05 * length for slope in slopes):
+        if steady and all(abs(slope - size) > 0.05 * size for slope in slopes):
             raise Breakdown(f"{state.term.label}: its gradient is not that of its value. Run mm.testing.check_penalty.")
+
+
+def kinked_terms(point: Point) -> list[str]:
+    """The penalties from torch or JAX whose gradient jumps beside the point, where short steps prove nothing."""
+    measured = ((state, f) for state in point.states.values() if isinstance(f := state.function, MeasuredEvaluator))
+    return [state.term.label for state, function in measured if _gradient_jumps(function, state.argument)]
+
+
+def _gradient_jumps(function: MeasuredEvaluator, t: Array) -> bool:
+    """Bisect a short segment through t, keeping the half over which the gradient changes more."""
+    reach = max(1e-4, function.eps**0.4)
+    move = (reach * float(np.abs(t).max()) * probe(t.size, t.dtype)).astype(t.dtype)
+    low, high = function.sample(t - move), function.sample(t + move)
+    changes, least = [length(high.gradient - low.gradient)], 1e-3 * length(high.gradient)
+    for _ in range(min(int(np.log2(reach / function.eps)) - 4, 24)):
+        if not changes[-1] > least:
+            return False
+        middle = function.sample((low.t + high.t) / 2)
+        low, high = max((low, middle), (middle, high), key=lambda ends: length(ends[1].gradient - ends[0].gradient))
+        changes.append(length(high.gradient - low.gradient))
+    return len(changes) > 4 and changes[-1] > changes[-5] / 2
 
 
 def _mismatch(linear: LinearMap, x: Array, comm: Communicator) -> float:

@@ -20,7 +20,7 @@ from mmops.operators.reading.opaque import OperatorFailure
 from mmops.planning.plan import Plan
 from mmops.planning.planner import Design
 from mmops.solving.accounts import Accounts, term_values
-from mmops.solving.audit import audit
+from mmops.solving.audit import audit, kinked_terms
 from mmops.solving.checkpoints import Checkpoints
 from mmops.solving.duals import Duals
 from mmops.solving.gaps import Gap, objective_size
@@ -31,9 +31,13 @@ from mmops.solving.result import History, Result, State, Status
 from mmops.solving.settings import Settings
 from mmops.solving.stationarity import Stationarity
 from mmops.solving.stopping import Limits, StoppingRule
-from mmops.tuning import FEWEST_UNMATCHED_STEPS, PATIENCE, REFRESH_PERIOD, UNMATCHED_GAIN
+from mmops.tuning import FEWEST_UNMATCHED_STEPS, PATIENCE, REFRESH_PERIOD, STEPS_BEFORE_KINK_TEST, UNMATCHED_GAIN
 
 _UNFINISHED = "This is a checkpoint of a run that had not ended; go on with solve(init=result)."
+_KINKED = (
+    "has a kink near this point, so the run cannot tell how far the minimum is. Write that part as a nonsmooth term "
+    "such as mm.l1, or smooth it: sqrt(t ** 2 + delta ** 2) for abs, and softplus for relu."
+)
 _LEVELLED = "The objective has stopped falling, which is the usual end with this operator."
 _APPROXIMATE = "An adjoint is only approximate, so the gap to the minimum is unknown."
 
@@ -78,6 +82,7 @@ class Driver:
         self._best, self._improved_at = (math.inf, math.inf), 0
         self._confirm_from, self._confirm_wait, self._fresh_at = 0, 1, 0
         self._gap, self._size = Gap(), 0.0
+        self._kinked: list[str] = []
         self._duals: Duals | str = "its run did not come to an orderly end"
 
     @property
@@ -99,8 +104,7 @@ class Driver:
                 status is Status.MAX_ITER and self.iteration > PATIENCE
             ):
                 self._guarded(functools.partial(audit, self.sweep, gradients=status is not Status.CONVERGED))
-            if status is Status.CONVERGED and not self.point.model.exact_adjoints:
-                status = Status.STALLED
+            status = self._guarded(functools.partial(self._standing, status)) or status
             self._guarded(functools.partial(self.interventions.conclude, status, self.iteration))
             self._guarded(functools.partial(self._finish, status))
         except KeyboardInterrupt as interrupt:
@@ -120,6 +124,8 @@ class Driver:
         usual = self._accuracy(status) + status.message
         if not point.model.exact_adjoints:
             usual = f"{_LEVELLED if status is Status.STALLED else usual} {_APPROXIMATE}"
+        if self._kinked:
+            usual = f"{', '.join(self._kinked)} {_KINKED}"
         message = message or self.interventions.message(status, usual)
         if point.above_majorant:
             message += (
@@ -139,6 +145,13 @@ class Driver:
             term_values(point), self.accounts.seconds(), self.limits.tol, self.origin.settings, self.origin.placement,
             self._gap.value, self._gap.certified, self._duals,
         )  # fmt: skip
+
+    def _standing(self, status: Status) -> Status:
+        """The stopping test is not to be trusted with an approximate adjoint, or at a kink of a smooth term."""
+        if status is not Status.STOPPED and self.iteration > STEPS_BEFORE_KINK_TEST:
+            self._kinked = kinked_terms(self.point)
+        trusted = self.point.model.exact_adjoints and not self._kinked
+        return Status.STALLED if status is Status.CONVERGED and not trusted else status
 
     def _accuracy(self, status: Status) -> str:
         """A sentence on the gap."""
@@ -330,7 +343,7 @@ class Driver:
         self._refresh_record()
         # A callback that stops a run wants it ended now.
         self._gap, self._size = self.rule.gap(thorough=status is not Status.STOPPED), objective_size(self.point)
-        if not self.point.model.exact_adjoints:
+        if self._kinked or not self.point.model.exact_adjoints:
             self._gap = Gap()
         if type(self.origin.placement) is Placement:
             self._duals = Duals(self.origin.objective, self.point, self.sweep.steps)

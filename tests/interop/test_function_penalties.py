@@ -1,5 +1,7 @@
 """`SmoothPenalty.from_torch` and `.from_jax`, against L-BFGS-B, CVXPY and the built-in penalties."""
 
+import warnings
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -255,3 +257,13 @@ def test_what_rests_on_a_majorant_refuses_it():
     for call in (lambda: mm.Stream(x, term), lambda: mm.rates(mm.Problem(term + mm.least_squares(x - 1)))):
         with pytest.raises(mm.ModelError, match="a majorant, and smooth_absolute"):
             call()
+
+
+@pytest.mark.parametrize("delta", [0.0, 1e-2])
+def test_a_kink_is_named_and_a_sharp_bend_is_not(delta):
+    rng, x = np.random.default_rng(0), mm.Variable(12)
+    matrix, data = rng.standard_normal((8, 12)), rng.standard_normal(8)
+    modulus = mm.SmoothPenalty.from_torch(lambda t: (t**2 + delta**2).sqrt().sum() if delta else t.abs().sum())
+    with warnings.catch_warnings(action="ignore"):
+        result = mm.Problem(mm.least_squares(matrix @ x - data) + modulus(x - 0.01)).solve(max_iter=3000)
+    assert result.converged == bool(delta) and ("has a kink" in result.message) == (not delta)
