@@ -43,6 +43,10 @@ sphinx_gallery_conf = {
     "gallery_dirs": "tutorials",
     "filename_pattern": r"\.py$",
     "ignore_pattern": r"helpers\.py$",
+    # The index is written by hand, to group the scripts by field while they stay in one folder.
+    "copyfile_regex": r".*index\.rst",
+    # The index's minigallery directives warn without this.
+    "backreferences_dir": "_generated/backreferences",
     "within_subsection_order": "FileNameSortKey",
     # A change to mmops can change what an unchanged script prints.
     "run_stale_examples": True,

@@ -28,6 +28,11 @@ def test_only_python_blocks_are_found():
     assert examples(text) == ["\n" * 4 + "one\n", "\n" * 8 + "two\n"]
 
 
+def test_every_tutorial_is_listed_under_one_field():
+    listed = re.findall(r"\.\./tutorials/(\S+)", (ROOT / "tutorials/index.rst").read_text("utf-8"))
+    assert sorted(listed) == sorted(script.name for script in ROOT.glob("tutorials/[0-9]*.py"))
+
+
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 @pytest.mark.filterwarnings("error::mmops.ConvergenceWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -64,8 +64,8 @@ plt.show()
 # %%
 # See how it went
 # ---------------
-# The objective never rises. The run stops when the stationarity measure, which has no units, falls
-# below ``tol``. Always check ``result.converged``, or read ``result.message``.
+# The objective never rises. A convex run :doc:`stops </stopping>` within 1e-4 of the minimum, or nearer if that is
+# cheap. Always check ``result.converged``, or read ``result.message``.
 
 print(result.message)
 result.plot()

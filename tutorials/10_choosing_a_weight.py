@@ -35,7 +35,7 @@ print(choices["noise known"].message)
 # A path of solutions
 # -------------------
 # To see the whole range, `~mmops.Problem.path` solves for each value in turn, starting from the solutions
-# before it. A path offers two older rules. `~mmops.Path.discrepancy` finds the weight at which the residual
+# before it. A path offers two other rules. `~mmops.Path.discrepancy` finds the weight at which the residual
 # is as large as the noise, and `~mmops.Path.corner` takes the sharpest bend of the L-curve. This is a
 # simulation, so all can be set beside the best weight on the path.
 

@@ -3,7 +3,7 @@
 ===========================================
 
 X-rays fade exponentially along their path, and a detector counts the photons that are left. Fitting the counts
-themselves gives each ray the weight that it deserves. The counts are simulated from the Shepp-Logan phantom.
+themselves weights each ray by its own noise. The counts are simulated from the Shepp-Logan phantom.
 """
 
 import helpers

@@ -39,6 +39,7 @@ prior = sum(mm.hyperbolic(gradient @ image, delta=0.02, axis=0) for image in (de
 joint = mm.Problem(mm.least_squares(data.sampling @ (density * decay) - data.samples) + 2e-3 * prior).solve()
 print(joint.plan)
 
-rates = {"True T2": data.rate, "Pixel by pixel": separate[rate], "From k-space": joint[rate]}
+rates = {"Pixel by pixel": separate[rate], "From k-space": joint[rate]}
 tissue = np.abs(data.density) > 0.3
-helpers.show_images({f"{name}: {data.error(r):.0%} off": tissue / r for name, r in rates.items()}, high=1.2)
+maps = {f"{name}: {data.error(r):.0%} off": tissue / r for name, r in rates.items()}
+helpers.show_images({"True T2": tissue / data.rate, **maps}, high=1.2)

@@ -2,7 +2,7 @@
 20. Plug-and-play: a pretrained denoiser as the prior
 =====================================================
 
-A denoiser holds much knowledge of images, but it is no function that could be added to an objective.
+A trained denoiser makes a good prior for images, but it has no value that could be added to an objective.
 `~mmops.plug_and_play` alternates it with solves of the fit. **That carries no guarantee**: nothing is minimised, and
 the iterates need not converge.
 

@@ -7,7 +7,7 @@ from docutils import nodes
 from sphinx.application import Sphinx
 
 PLAN_ROW = re.compile(
-    r"(Runs|Promises|Watch for|Minimise|Over|Scheme|Block \d+|Schedule|Guarantee|Warning"
+    r"(Runs|Promises|Watch for|Minimise|Over|Scheme|Block \d+|Start|Stop|Schedule|Guarantee|Warning"
     r"|  curvature|  rejected|  given|  note) +"
 )
 HEADING_WIDTH = 12
