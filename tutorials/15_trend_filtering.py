@@ -15,6 +15,16 @@ from models import trend as prices
 
 data = prices.make_data()
 
+
+def price_axes() -> plt.Axes:
+    _, axes = plt.subplots(figsize=(8, 3.4), layout="constrained")
+    axes.plot(data.dates, np.exp(data.log_price), color="0.8")
+    axes.set(yscale="log", ylabel="dollars")
+    axes.yaxis.set_major_formatter("{x:.0f}")
+    axes.yaxis.set_minor_formatter("{x:.0f}")
+    return axes
+
+
 # %%
 # The model
 # ---------
@@ -33,12 +43,10 @@ print(f"gap {result.gap:.0e}, certified: {result.certified}")
 # ------------------------------------
 # Between the knots the second differences are zero to rounding, so the knots can be counted.
 
-_, axes = plt.subplots(figsize=(8, 3.4), layout="constrained")
-axes.plot(data.dates, np.exp(data.log_price), color="0.8")
+axes = price_axes()
 for weight.value in (20.0, 1000.0):
     found = problem.solve()[trend]
     axes.plot(data.dates, np.exp(found), label=f"weight {weight.value:g}: {len(prices.knots(found))} knots")
-axes.set(yscale="log", ylabel="dollars")
 axes.legend()
 plt.show()
 
@@ -51,8 +59,5 @@ shape = mm.nonnegative(trend[1:] - trend[:-1]) + mm.nonnegative(-bends)
 result = mm.Problem(mm.l1(trend - data.log_price) + shape).solve()
 print(result)
 
-_, axes = plt.subplots(figsize=(8, 3.4), layout="constrained")
-axes.plot(data.dates, np.exp(data.log_price), color="0.8")
-axes.plot(data.dates, np.exp(result[trend]))
-axes.set(yscale="log", ylabel="dollars")
+price_axes().plot(data.dates, np.exp(result[trend]))
 plt.show()

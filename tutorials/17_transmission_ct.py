@@ -21,6 +21,7 @@ print(f"the rays keep between {data.counts.min()} and {data.counts.max()} photon
 # ---------
 # ``mm.exp`` makes the Beer-Lambert law an expression. The attenuation is nonnegative, and so are its line
 # integrals. On that range the planner proves the likelihood convex, and bounds its curvature.
+# Its warning means only that it could not show growth in every direction. The counts do bound the attenuation.
 
 x = mm.Variable(data.truth.shape, name="attenuation")
 mean = data.dose * mm.exp(-(data.projector @ x.ravel()))

@@ -51,6 +51,8 @@ def draw_entrywise(axes: Axes, penalty: mm.ProxPenalty) -> str:
     t = np.linspace(-4, 4, 401).round(6)
     values = np.array([penalty.value(np.array([entry])) for entry in t])
     axes.plot(t, np.where(np.isfinite(values), values, np.nan), label="penalty", linewidth=2.5)
+    if (finite := np.isfinite(values)).sum() == 1:  # A line through one point draws nothing.
+        axes.plot(t[finite], values[finite], "o", color="C0")
     axes.plot(t, penalty.prox(t, 1.0), "--", label="prox, step 1")
     axes.set(xlabel="t")
     axes.legend(fontsize="small", frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 0.98))
