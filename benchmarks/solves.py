@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from benchmarks import imaging, problems
 from benchmarks.measuring import answer_in, duration, heading, python, row, script_for, times
 from benchmarks.rivals import reaches, standings
+from mmops.kernels import background
 
 CASES = problems.CASES | imaging.CASES
 PARTS = tuple(CASES)
@@ -30,7 +31,8 @@ def timed_solves(name: str, small: bool, line: float, limit: float) -> list[floa
         seconds.append(time.perf_counter() - began)
         if not (result.converged and reaches(case.objective(*point), line)):
             return [seconds[0] if len(seconds) > 1 else math.inf, math.inf]
-    # The second run may still wait for loops to compile.
+        background.wait()
+    # The second run loads the loops that the first had compiled.
     return [seconds[0], *seconds[2:]]
 
 
