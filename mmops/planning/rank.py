@@ -171,8 +171,7 @@ def _independent(blocks: list[tuple[Array, Array]], eps: float) -> bool:
     sizes = np.sqrt(sum((scales / scales.max()) ** 2 for _, scales in blocks))
     if not (blocks and sizes.all()):
         return False
-    for images, scales in blocks:
-        images /= (sizes * scales.max())[:, None]
+    blocks = [(images / (sizes * scales.max())[:, None], scales) for images, scales in blocks]
     count, height = len(sizes), sum(images.shape[1] for images, _ in blocks)
     noise = 20 * eps * math.sqrt(count)
     gram = sum(images @ images.conj().T for images, _ in blocks)

@@ -81,7 +81,9 @@ class Matrix(LinearMap):
         return matrix(A, input_dtype, self.compiled, self.before, self.after)
 
     def explicit(self) -> Explicit:
-        return Explicit(self.matrix, self.before, self.after)
+        # The array may be the user's own.
+        guarded = np.broadcast_to(self.matrix, self.matrix.shape) if type(self.matrix) is np.ndarray else self.matrix
+        return Explicit(guarded, self.before, self.after)
 
     def take_columns(self, index: Array) -> "Matrix | None":
         """The matrix of the columns ``index`` alone, unless it acts along an axis."""
