@@ -184,6 +184,10 @@ JOINT_STEPS = 5
 GAUSS_NEWTON_DAMPING, FIRST_DAMPING = ScaleRule(shrink=0.1, grow=4.0, least=1e-14, most=1e14), 0.1
 # Each entry is damped by at least this share of its variable's median.
 LEAST_DAMPING_SHARE = 0.1
+# The most by which a remembered curvature may exceed the greatest one, when both are taken relative to the objective.
+STALEST_CURVATURE = 1e3
+# Levenberg-Marquardt steps take new scales and a new radius whenever the misfit has fallen to this share.
+RESCALING_FALL = 1e-6
 # The shares of a Gauss-Newton step that are tried before its model is solved again.
 GAUSS_NEWTON_SHARES = (1.0, 0.4, 0.1)
 # Inner iterations end once the latest gain is this share of their mean gain, or at a limit that moves between these.

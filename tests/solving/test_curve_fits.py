@@ -87,3 +87,21 @@ def test_variable_projection_minimises_the_reduced_objective():
     options = {"fatol": 1e-14, "initial_simplex": result[u] + 1e-6 * np.eye(3, 2)}
     polished = scipy.optimize.minimize(reduced, result[u], method="Nelder-Mead", options=options)
     assert result.value == pytest.approx(polished.fun, rel=1e-6)
+
+
+@pytest.mark.parametrize("baseline", [False, True])
+@pytest.mark.parametrize("unit", [1e-12, 1e-18])
+def test_amplitudes_that_start_far_too_large(unit, baseline):
+    t = np.linspace(0, 10, 300)
+    data = 3 / (1 + ((t - 4) / 0.3) ** 2) + 0.01 * np.random.default_rng(0).standard_normal(300)
+
+    def fitted(unit):
+        height, centre, width = mm.Variable((), init=1.0), mm.Variable((), init=4.2), mm.Variable((), init=0.5)
+        rest = mm.Variable(300) if baseline else 0
+        objective = mm.least_squares(height / (1 + ((t - centre) / width) ** 2) + rest - unit * data)
+        objective += mm.nonnegative(height) + (1e6 * mm.least_squares(mm.diff(rest, 2)) if baseline else 0)
+        result = mm.Problem(objective).solve()
+        assert result.converged
+        return result.value / unit**2
+
+    assert fitted(unit) == pytest.approx(fitted(1.0), rel=1e-4)

@@ -27,6 +27,7 @@ class Damping:
     def __init__(self, model: Linearisation) -> None:
         self.model, self.scale = model, safeguard.Scale(tuning.GAUSS_NEWTON_DAMPING, tuning.FIRST_DAMPING)
         self.diagonal = self.greatest = np.zeros(model.outer.size)
+        self._size = 0.0
         # Equal steps would keep alike entries alike, and so on a saddle, as two decays that start at one rate are.
         self._spread = np.random.default_rng(0).uniform(0.9, 1.1, model.outer.size)
         self.renew()
@@ -52,7 +53,10 @@ class Damping:
             found[entries] += tuning.LEAST_DAMPING_SHARE * float(np.median(sample))
         found[found == 0] = found.mean() or 1.0
         found *= self._spread
-        self.diagonal, self.greatest = np.maximum(found, self.diagonal / 2), np.maximum(found, self.greatest)
+        # Curvatures are in the objective's units, so those met at a far higher value say nothing of these.
+        before, self._size = self._size, outer.magnitude()
+        self.greatest = np.maximum(found, self.greatest * (self._size / before if self._size < before else 1.0))
+        self.diagonal = np.clip(self.diagonal / 2, found, tuning.STALEST_CURVATURE * self.greatest)
 
     def weights(self, capped: bool = False) -> Array:
         """A damping above any curvature yet met would pass the edge of a domain off as a critical point."""

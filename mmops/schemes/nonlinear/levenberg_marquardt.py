@@ -45,6 +45,7 @@ class LevenbergMarquardt(Step):
         self.linear, self._steps = np.zeros_like(self.eliminable), 0
         # Lengths are measured in the greatest norms that the columns have had.
         self.scales, self.radius = np.zeros(groups.columns.shape), np.zeros(groups.count)
+        self._first_sizes = np.zeros(groups.count)
         self._near_bound = np.zeros(groups.columns.shape, bool)
         self._hesitations = np.zeros(groups.columns.shape, int)
         self._live = np.arange(groups.count)
@@ -157,7 +158,9 @@ class LevenbergMarquardt(Step):
             model.gradient = model.gradient - np.einsum("nij,ni->nj", shares, model.gradient * units)
             model.matrices = model.matrices - basis @ shares
         x, size = np.abs(self.groups.gathered(self.local.x)[live]), np.sqrt(2 * np.abs(self._values()[live]))
-        fresh = self.radius[live] == 0
+        # Lengths that were met at a far greater misfit say nothing of these.
+        fresh = (self.radius[live] == 0) | (size < tuning.RESCALING_FALL * self._first_sizes[live])
+        self.scales[live[fresh]], self._first_sizes[live[fresh]] = 0.0, size[fresh]
         # A column may be short only for now, so at first no entry is to change by many times its own size.
         typical = np.maximum(norms(lengths * x * ~linear), 1e-3 * size)[:, None]
         own = np.where(
