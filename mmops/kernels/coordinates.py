@@ -11,10 +11,13 @@ from collections import Counter
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mmops.arrays import Array
 from mmops.kernels.background import is_ready
 from mmops.kernels.jit import Kernel, from_source, inlined, interpreted, kernel
 from mmops.kernels.nesterov import next_term
+from mmops.kernels.threads import spread
 
 # How many small problems go through the vector units side by side.
 TILE = 64
@@ -239,6 +242,16 @@ def copy_lines(start: int, stop: int, source: Array, index: Array, out: Array) -
             line, target = source[index[i], first : min(first + 16, stop)], out[i, first:]
             for k in range(line.size):
                 target[k] = line[k]
+
+
+def dense_energies(matrix: Array, weights: Array, compiled: bool) -> Array:
+    """The diagonal of Aᵀ Diag(weights) A for a real array, in double precision."""
+    out, transposed = np.zeros(matrix.shape[1]), bool(matrix.flags.f_contiguous)
+    if compiled and matrix.flags.forc:
+        arguments = (matrix.T if transposed else matrix, np.ascontiguousarray(weights, float), transposed, out)
+        if spread(column_energies, out.size, 0.3 * matrix.size, *arguments, wait=False):
+            return out
+    return np.asarray(np.einsum("ij,ij,i->j", matrix, matrix, weights, dtype=float))
 
 
 @kernel

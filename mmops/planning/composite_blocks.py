@@ -97,7 +97,11 @@ def _admit(local: LocalModel) -> None:
     for piece in local.block.pieces:
         function = model.separable.get(piece.variable)
         if function is not None and not (function.convex and function.convex.value):
-            unknown = " If it is convex, set convex = True on its class." if function.convex is None else ""
+            unknown = (
+                " If it is convex, set convex = True on its class, or pass convex=True."
+                if function.convex is None
+                else ""
+            )
             remedy = "Make the second smooth, with mm.hyperbolic(e, delta) for a norm"
             if local.composite[0].function.constrains:
                 remedy = "Penalise the violation of the second, with mm.distance_to_box or mm.least_squares"

@@ -145,8 +145,8 @@ def _coercivity_warnings(model: Model, growth: Coercivity) -> list[str]:
             "bounded_below = True on a class of your own."
         ]
     return [
-        "The objective may not be coercive, so the answer may drift or not be unique: no term is shown to grow along "
-        f"every direction of {_listed([model.names[variable] for variable in growth.free], ', ')}. A small "
+        "The objective may not be coercive: no term is shown to grow along every direction of "
+        f"{_listed([model.names[v] for v in growth.free], ', ')}, so the answer may drift or not be unique. A small "
         "least_squares term on the variable, or a box, would settle it."
     ]
 

@@ -31,7 +31,14 @@ from mmops.solving.result import History, Result, State, Status
 from mmops.solving.settings import Settings
 from mmops.solving.stationarity import Stationarity
 from mmops.solving.stopping import Limits, StoppingRule
-from mmops.tuning import FEWEST_UNMATCHED_STEPS, PATIENCE, REFRESH_PERIOD, STEPS_BEFORE_KINK_TEST, UNMATCHED_GAIN
+from mmops.tuning import (
+    DEFAULT_GAP,
+    FEWEST_UNMATCHED_STEPS,
+    PATIENCE,
+    REFRESH_PERIOD,
+    STEPS_BEFORE_KINK_TEST,
+    UNMATCHED_GAIN,
+)
 
 _UNFINISHED = "This is a checkpoint of a run that had not ended; go on with solve(init=result)."
 _KINKED = (
@@ -165,6 +172,12 @@ class Driver:
             standing = "proven" if gap.certified else "a bound that rests on what you asserted, so not proven"
             return f"The gap to the minimum is at most {amount}: {standing}. "
         text = f"The gap to the minimum is about {amount}: an estimate, not proven. "
+        if (
+            status is Status.CONVERGED
+            and self.point.model.eps > 1e-10
+            and gap.value > 10 * DEFAULT_GAP * self._size > 0
+        ):
+            return text + "Single precision can tell no more here; take any offset off the data, or use double. "
         unseen = "The steps are too short to close it, so centre and rescale the operators' columns. "
         return text + unseen * (self.rule.refused and status is not Status.CONVERGED)
 

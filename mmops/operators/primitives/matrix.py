@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from mmops.arrays import Array, Weights, as_real, is_complex, real_dtype
 from mmops.evidence import Fact
+from mmops.kernels.coordinates import dense_energies
 from mmops.operators.base import Explicit, LinearMap
 from mmops.operators.primitives.compressed import Compressed
 from mmops.operators.primitives.numerics import coefficient_dtype, product_dtype, real_gram, rounding, store
@@ -251,6 +252,8 @@ class DenseMatrix(Matrix):
         return np.concatenate([np.abs(self.matrix[rows]).sum(axis=1, dtype=float) for rows in self._slabs()])
 
     def _column_sums(self, weights: Array, power: int) -> Array:
+        if power == 2 and not is_complex(self.matrix.dtype):
+            return dense_energies(self.matrix, weights, self.compiled and self.matrix.size > 1 << 20)
         weights = weights * self._row_sums if power == 1 else weights
         sums = np.zeros(self.matrix.shape[1])
         for rows in self._slabs():

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from mmops.arrays import Array, Weights
-from mmops.kernels.coordinates import column_energies, copy_lines
+from mmops.kernels.coordinates import copy_lines, dense_energies
 from mmops.kernels.threads import spread
 from mmops.operators.primitives.compressed import Compressed
 from mmops.tuning import IDLE_COLUMN_SHARE, LARGEST_DENSE
@@ -37,11 +37,7 @@ class WorkingSet:
                 self.source = source.copy()
                 self.source.sum_duplicates()
             return found
-        out, transposed = np.zeros(len(source)), bool(source.flags.c_contiguous)
-        matrix = source if transposed else np.ascontiguousarray(source.T)
-        if spread(column_energies, len(source), 0.3 * source.size, matrix, weights, transposed, out, wait=False):
-            return out
-        return np.asarray(np.einsum("ji,ji,i->j", source, source, weights, dtype=float))
+        return dense_energies(source.T, weights, True)
 
     def choose(self, wanted: Array, weights: Weights) -> None:
         """Take the columns of the mask ``wanted``. Others may stay while they are few, as they often come back."""
