@@ -18,13 +18,22 @@ from mmops.kernels.stencils import Layout, Tap, shifted
 
 @dataclass(frozen=True, eq=False)
 class Norms:
-    """``weight`` · Σ radius · ‖(L x + offset)[group]‖ over the points, and the groups of bands with their ``radii``."""
+    """``weight`` · Σ radius · ‖(L x + offset)[group]‖ over the points, and the groups of bands with their ``radii``.
+
+    ``places`` says where the rows of the term as it was written stand in those bands, unless they are the same.
+    """
 
     taps: list[Tap]
     groups: list[list[int]]
     weight: float
     radii: list[Weights]
     offset: Array | None
+    places: Array | None = None
+
+    def dual(self, stack: Array) -> Array:
+        """The term's dual, from the stack in which `Passes` keeps it."""
+        own = stack if self.places is None else stack[self.places]
+        return own if self.weight == 1 else self.weight * own
 
     @property
     def bands(self) -> int:

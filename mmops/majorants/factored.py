@@ -16,7 +16,7 @@ from mmops.linalg.system import Accuracy, System
 from mmops.majorants.local import LocalModel
 from mmops.majorants.terms import TermState, accounted
 from mmops.operators.base import LinearMap
-from mmops.operators.facts.assembly import assemble, outline
+from mmops.operators.facts.assembly import assemble, common_stride, outline
 from mmops.tuning import CALL_NS, LARGEST_DENSE, LARGEST_FACTORISATION
 
 _matrices: weakref.WeakKeyDictionary[LinearMap, Matrix] = weakref.WeakKeyDictionary()
@@ -45,7 +45,8 @@ def estimate(local: LocalModel, others: Sequence[LinearMap] = ()) -> Estimate | 
         return None
     coupled = [(rows, shape) for rows, shape in shapes if shape.span > 0]
     # A few long rows go into a border, and widen nothing.
-    span = width * max((shape.span for rows, shape in coupled if rows > 20), default=0.0)
+    banded = [shape for rows, shape in coupled if rows > 20]
+    span = width * max((shape.span for shape in banded), default=0.0) / common_stride(banded)
     count = sum(rows for rows, _ in coupled)
     products = sum(width**4 * shape.entries**2 / rows for rows, shape in coupled)
     forming = min(4 * products, dense_cost(count, size) - dense_cost(0, size))

@@ -134,10 +134,10 @@ def floored_majorant(local: LocalModel, majorant_weight: float, steps: int) -> W
 
 
 def dual_loop(local: LocalModel, accelerate: bool) -> DualLoop:
-    grid, terms = stencil_terms(local)
-    parts = separable_parts(local, math.prod(grid)) if len(terms) == len(local.composite) else None
     fits = local.point.model.scattered.isdisjoint(local.composite) and (accelerate or _plain_variation(local))
-    if local.comm.all(fits and parts is not None) and parts is not None:
+    grid, terms = stencil_terms(local) if fits else ((), {})
+    parts = separable_parts(local, math.prod(grid)) if len(terms) == len(local.composite) else None
+    if local.comm.all(parts is not None) and parts is not None:
         return StencilLoop(local, Passes(grid, local.dtype, list(terms.values()), parts, external=False))
     return GeneralLoop(local)
 

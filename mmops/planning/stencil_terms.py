@@ -1,15 +1,22 @@
 """Recognise the terms that generated passes can take: sums of norms of stencils, and simple entrywise terms."""
 
+import itertools
 import math
 
 import numpy as np
 
-from mmops.arrays import Shape
+from mmops import tuning
+from mmops.arrays import Array, Shape, is_complex
 from mmops.kernels.primal_dual import Norms, Separable
+from mmops.kernels.stencils import Tap
+from mmops.linalg.rows import as_csr
+from mmops.majorants.factored import matrix_of
 from mmops.majorants.local import LocalModel
 from mmops.modelling.composite import CompositeTerm
 from mmops.operators import build
 from mmops.operators.base import LinearMap
+from mmops.operators.facts.assembly import outline
+from mmops.operators.patterns import fills_bands, member_places, stored_stencil
 from mmops.operators.stencils import difference_shapes, stencil
 from mmops.penalties.derived import Segment, Stacked
 from mmops.penalties.evaluators import ProxEvaluator
@@ -17,20 +24,25 @@ from mmops.penalties.prox.entrywise import Entrywise
 from mmops.penalties.prox.groups import Groups
 from mmops.penalties.prox.profiles import L1
 from mmops.penalties.prox.table import take
-from mmops.tuning import MOST_TAPS
+from mmops.tuning import MOST_STORED_TAPS, MOST_TAPS
 
 
 def stencil_terms(local: LocalModel) -> tuple[Shape, dict[CompositeTerm, Norms]]:
     """A grid for the block, and the terms that are sums of norms of stencils on it."""
     maps = {term: local.jacobian(term.form) for term in local.composite if _sums_norms(term.function)}
-    for term, linear in maps.items() if len(maps) <= MOST_TAPS else ():
-        shape = next(difference_shapes(linear), ())
-        # A norm that runs over a leading axis, such as colour, makes bands of that axis.
-        for grid in (shape[lead:] for lead in range(len(shape))):
-            if norms(term, linear, grid):
-                found = {other: own for other in maps if (own := norms(other, maps[other], grid))}
-                if sum(len(own.taps) for own in found.values()) <= MOST_TAPS:
-                    return grid, found
+
+    def read(term: CompositeTerm, grid: Shape) -> Norms | None:
+        return norms(term, maps[term], grid) or _stored_norms(local, term, maps[term], grid)
+
+    shapes = [shape for linear in maps.values() for shape in itertools.islice(difference_shapes(linear), 1)]
+    shapes += [piece.variable.shape for piece in local.block.pieces[:1] if piece.index is None]
+    # A norm that runs over a leading axis, such as colour, makes bands of that axis.
+    grids = dict.fromkeys(shape[lead:] for shape in shapes for lead in range(len(shape)))
+    for grid in grids if len(maps) <= MOST_TAPS else ():
+        found = {term: own for term in maps if (own := read(term, grid))}
+        taps = [tap for own in found.values() for tap in own.taps]
+        if len(taps) <= MOST_TAPS and any(any(tap.shift) for tap in taps):
+            return grid, found
     return flat_grid(local.size), {}
 
 
@@ -41,20 +53,61 @@ def flat_grid(size: int) -> Shape:
 
 
 def norms(term: CompositeTerm, linear: LinearMap, grid: Shape) -> Norms | None:
-    function, size = term.function, math.prod(grid)
-    if not (isinstance(function, Entrywise | Groups) and _sums_norms(function)):
+    """The term on the grid, if the map's structure shows it to be a stencil there."""
+    size, (before, length, after) = math.prod(grid), _groups(term)
+    if not _sums_norms(term.function) or after % size:
         return None
-    before, length, after = function.shape if isinstance(function, Groups) else (1, 1, linear.rows)
-    if after % size or not (taps := stencil(linear, grid)) or len({tap.row for tap in taps}) < linear.rows // size:
+    if not (taps := stencil(linear, grid)) or len({tap.row for tap in taps}) < linear.rows // size:
         return None
     groups = np.arange(linear.rows // size).reshape(before, length, -1).swapaxes(1, 2).reshape(-1, length).tolist()
+    return _norms(term, taps, groups, size)
+
+
+def _stored_norms(local: LocalModel, term: CompositeTerm, linear: LinearMap, grid: Shape) -> Norms | None:
+    """The term on the grid, if the map has few entries and they show it to be a stencil there."""
+    size, shape = math.prod(grid), _groups(term)
+    if local.comm.size > 1 or size < tuning.SMALLEST_SPLITTING or linear.input_dtype != linear.output_dtype:
+        return None
+    if linear.columns % size or linear.columns > MOST_TAPS * size or not fills_bands(shape[0] * shape[2], size):
+        return None
+    if outline(linear).entries > min(MOST_STORED_TAPS * linear.rows, MOST_TAPS * size):
+        return None
+    matrix = as_csr(matrix_of(local, term.label, linear))
+    if is_complex(linear.input_dtype):
+        whole, matrix = matrix, matrix[::2, ::2]
+        if whole.nnz != 2 * matrix.nnz or (whole[1::2, 1::2] != matrix).nnz:
+            return None
+    if not matrix.nnz or (found := stored_stencil(matrix, shape, grid)) is None:
+        return None
+    taps, places = found
+    groups = np.arange((places[-1] // size + 1) * shape[1]).reshape(-1, shape[1])
+    return _norms(term, taps, groups.tolist(), size, places) if len({t.row for t in taps}) == groups.size else None
+
+
+def _norms(
+    term: CompositeTerm, taps: list[Tap], groups: list[list[int]], size: int, places: Array | None = None
+) -> Norms:
+    """``places`` says where each of the term's groups stands, unless they fill the bands in their own order."""
+    assert isinstance(term.function, Entrywise | Groups)
+    table, offset = term.function.table, term.form.offset
+    rows = None if places is None else member_places(places, _groups(term), size)
+    radii = table.weight
+    if places is not None and np.ndim(radii):
+        radii = np.zeros(len(groups) * size)
+        radii[places] = table.weight
     # The duals are kept in units of the weight only if their squares could leave the range of their precision.
-    weight = 1.0 if 1e-9 < (top := float(np.max(function.table.weight))) < 1e9 else top
-    radii = [take(function.table.weight, slice(g * size, (g + 1) * size)) / weight for g in range(len(groups))]
-    offset = term.form.offset
-    if offset is not None or np.any(function.table.centre):
-        offset = np.broadcast_to((0 if offset is None else offset) - function.table.centre, linear.rows)
-    return Norms(taps, groups, weight, radii, offset)
+    weight = 1.0 if 1e-9 < (top := float(np.max(radii))) < 1e9 else top
+    if offset is not None or np.any(table.centre):
+        given = (0 if offset is None else offset) - table.centre
+        offset = np.zeros(np.size(groups) * size, term.form.dtype)
+        offset[slice(None) if rows is None else rows] = given
+    own = [take(radii, slice(g * size, (g + 1) * size)) / weight for g in range(len(groups))]
+    return Norms(taps, groups, weight, own, offset, rows)
+
+
+def _groups(term: CompositeTerm) -> Shape:
+    """The shape of the term's rows in which each norm runs along the middle axis."""
+    return term.function.shape if isinstance(term.function, Groups) else (1, 1, term.form.size)
 
 
 def bare_norms(term: CompositeTerm) -> tuple[Shape, Norms] | None:

@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pylops
 import pytest
+import scipy.sparse
 
 import mmops as mm
 from mmops import tuning
@@ -159,6 +160,48 @@ def test_threaded_passes_take_the_steps_of_numpy(first_order, monkeypatch, name)
     monkeypatch.setattr(tuning, "FEWEST_BATCH", tuning.MOST_BATCH)
     fused, plain = (mm.Problem(catalogue()[name][1]).solve(compiled=c, tol=0, max_iter=4) for c in (True, False))
     np.testing.assert_allclose(fused.history.value, plain.history.value, rtol=1e-9)
+
+
+def written_by_hand(name, x):
+    """A prior on ``x`` whose stencil shows only in its entries, as the operand of the norm and the weights."""
+    rows, columns = (scipy.sparse.diags([-1.0, 1.0], [0, 1], shape=(n - 1, n)) for n in SHAPE)
+    stacked = scipy.sparse.vstack([scipy.sparse.kron(rows, np.eye(10)), scipy.sparse.kron(np.eye(12), columns)])
+    return {
+        "slices": lambda: (x[1:] - x[:-1], 1.0),
+        "diagonal slices with weights": lambda: (x[1:, :-1] - x[:-1, 1:] - 0.1, np.linspace(0, 2, 99).reshape(11, 9)),
+        "second differences": lambda: (x[:, 2:] - 2 * x[:, 1:-1] + x[:, :-2], 1.0),
+        "rolls": lambda: (np.roll(x, 1, axis=1) - x, 1.0),
+        "Kronecker products": lambda: (stacked.tocsr() @ x.ravel(), 1.0),
+        "grouped slices": lambda: (np.stack([x[1:, :-1] - x[:-1, :-1], x[:-1, 1:] - x[:-1, :-1]]), 1.0),
+    }[name]()
+
+
+@pytest.mark.parametrize(
+    "name, dtype",
+    [
+        *((name, float) for name in ("slices", "diagonal slices with weights", "second differences", "rolls")),
+        ("Kronecker products", float),
+        ("grouped slices", float),
+        ("grouped slices", complex),
+    ],
+)
+def test_a_stencil_written_by_hand_is_fused_and_its_dual_proves_the_minimum(first_order, name, dtype):
+    random = np.random.default_rng(5)
+    y = random.random(SHAPE) * (np.exp(1j * random.random(SHAPE)) if dtype is complex else 1)
+    x, grouped = mm.Variable(SHAPE, dtype=dtype), name.startswith("grouped")
+    operand, weights = written_by_hand(name, x)
+    prior = 0.2 * (mm.l21(operand, axis=0) if grouped else mm.l1(operand, weights=weights))
+    result = mm.Problem(mm.least_squares(x - y) + prior).solve(compiled=False, gap=1e-6)
+    assert result.converged and "in one pass" in " ".join(str(result.plan).split())
+
+    offset = written_by_hand(name, np.zeros(SHAPE))[0]
+    L = np.array([np.ravel(written_by_hand(name, e.reshape(SHAPE))[0] - offset) for e in np.eye(SIZE)]).T
+    dual = result.dual(prior)
+    assert np.all((np.linalg.norm(dual, axis=0) if grouped else abs(dual)) <= 0.2 * weights * (1 + 1e-9))
+    lower = (np.linalg.norm(y) ** 2 - np.linalg.norm(y.ravel() - L.T @ dual.ravel()) ** 2) / 2 + np.vdot(
+        dual, offset
+    ).real
+    assert result.value == pytest.approx(lower, rel=2e-6)
 
 
 @pytest.mark.parametrize("scale, dtype", [(1e-8, float), (1e8, float), (1.0, np.float32)])

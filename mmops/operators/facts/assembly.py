@@ -1,6 +1,7 @@
 """Write a lowered map out as a real matrix on `as_real` coordinates, and say beforehand what that would take."""
 
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,12 +30,18 @@ SPARSE_SHARE = 0.15
 class Outline(NamedTuple):
     """Estimates that take no pass over a large matrix, counted in the map's own real or complex entries.
 
-    ``span`` is the greatest distance between the entries of one row, and ``cost`` is in nanoseconds.
+    ``span`` is the greatest distance between the entries of one row, and ``cost`` is in nanoseconds. All such
+    distances are multiples of ``stride``, so reordering parts the columns into that many lines that no row joins.
     """
 
     entries: float
     span: float
     cost: float
+    stride: int = 1
+
+
+def common_stride(outlines: Iterable[Outline]) -> int:
+    return math.gcd(*(own.stride for own in outlines if own.span > 0)) or 1
 
 
 def outline(linear: LinearMap) -> Outline:
@@ -42,7 +49,7 @@ def outline(linear: LinearMap) -> Outline:
         return outline(linear.inner)
     if isinstance(linear, Adjoint):
         inner = outline(linear.inner)
-        return inner._replace(span=min(inner.span * linear.columns / max(linear.rows, 1), linear.columns))
+        return inner._replace(span=min(inner.span * linear.columns / max(linear.rows, 1), linear.columns), stride=1)
     if isinstance(linear, Product):
         return _product_outline(linear)
     if isinstance(linear, Blocks):
@@ -58,7 +65,8 @@ def outline(linear: LinearMap) -> Outline:
     if isinstance(linear, Differences):
         taps = [(axis, np.flatnonzero(model[len(model) // 2])) for axis, model in linear.bands]
         span = max(np.ptp(used) * math.prod(linear.shape[axis + 1 :]) if used.size else 0 for axis, used in taps)
-        return _sparse_outline(linear.columns * sum(len(used) for _, used in taps), float(span))
+        stride = math.prod(linear.shape[max(axis for axis, _ in taps) + 1 :])
+        return _sparse_outline(linear.columns * sum(len(used) for _, used in taps), float(span))._replace(stride=stride)
     if isinstance(linear, Convolution):
         kernel = linear.filter.taps
         span = sum((k - 1) * math.prod(linear.shape[axis + 1 :]) for axis, k in enumerate(kernel.shape))
@@ -96,7 +104,7 @@ def _repeated_outline(inner: Outline, before: int, after: int) -> Outline:
 
 
 def _product_outline(linear: Product) -> Outline:
-    entries, span, cost = outline(linear.factors[-1])
+    entries, span, cost, stride = outline(linear.factors[-1])
     for factor in linear.factors[-2::-1]:
         outer = outline(factor)
         products = outer.entries * entries / max(factor.columns, 1)
@@ -104,15 +112,30 @@ def _product_outline(linear: Product) -> Outline:
         entries = min(products, factor.rows * (span + 1.0))
         dense = products > 8 * entries > SPARSE_SHARE * factor.rows * linear.columns
         cost += outer.cost + 1e5 + (0.1 if dense else 5.0) * products + 2 * entries
-    return Outline(entries, span, cost)
+        stride = 1 if outer.span else stride
+    return Outline(entries, span, cost, stride)
 
 
 def _blocks_outline(linear: Blocks) -> Outline:
     parts = [outline(part) for part in linear.parts]
     entries = min(sum(part.entries for part in parts), float(linear.rows) * linear.columns)
-    # Parts that share rows are taken to be near each other after reordering, as in x[1:] − x[:-1] or x + b.
-    span = max(part.span for part in parts) + (0 if linear.own_rows else len(parts) - 1)
-    return Outline(entries, span, sum(part.cost + 1e5 for part in parts) + ENTRY_NS * entries)
+    span, stride = max(part.span for part in parts), common_stride(parts)
+    if (offsets := _slice_offsets(linear)).any():
+        span, stride = span + float(np.ptp(offsets)), 1 if span else math.gcd(*offsets.tolist())
+    elif not linear.own_rows:
+        # Other parts that share rows are taken to be near each other after reordering, as in x + b.
+        span, stride = span + len(parts) - 1, 1
+    return Outline(entries, span, sum(part.cost + 1e5 for part in parts) + ENTRY_NS * entries, stride)
+
+
+def _slice_offsets(linear: Blocks) -> Array:
+    """For a sum of overlapping slices, as in x[1:] − x[:-1], how far each typically lies from the first."""
+    summed = linear.rows and not (linear.own_rows or linear.own_columns)
+    rows = np.linspace(0, linear.rows - 1, 15).astype(int)
+    chosen = [own.index for part in linear.parts if summed and (own := part.selection())]
+    places = np.array([rows if index is None else index[rows] for index in chosen], int).reshape(-1, len(rows))
+    offsets = np.median(places - places[:1], axis=1).astype(int) if chosen else places.ravel()
+    return offsets[np.abs(offsets) < linear.rows]
 
 
 def assemble(linear: LinearMap) -> Matrix:

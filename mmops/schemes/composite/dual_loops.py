@@ -161,8 +161,7 @@ class StencilLoop(DualLoop):
         self._steps, self._metrics = steps, dual_metrics(passes.terms, passes.layout.grid, passes.bands, steps)
 
     def duals(self) -> list[Array]:
-        pairs = zip(self.passes.terms, self.passes.duals, strict=True)
-        return [u if term.weight == 1 else term.weight * u for term, u in pairs]
+        return [term.dual(u) for term, u in zip(self.passes.terms, self.passes.duals, strict=True)]
 
     def forget(self) -> None:
         for array in (*self.passes.duals, *self._ahead):

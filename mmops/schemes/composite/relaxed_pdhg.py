@@ -74,10 +74,8 @@ class RelaxedPdhg(Step):
         return tuning.GAP_MARGIN * max(self._value() - self._level, 0.0) + tuning.DRIFT_MARGIN * self.splitting.drift()
 
     def duals(self) -> list[Array]:
-        duals = self.splitting.duals
-        pairs = zip(duals, self._means or [dual.u for dual in duals], strict=True)
-        found = [u if dual.unit == 1 else dual.unit * u for dual, u in pairs]
-        return [found[k] for k in self._order]
+        found, fused = self._means or [dual.u for dual in self.splitting.duals], self.splitting.passes.terms
+        return [fused[k].dual(found[k]) if k < len(fused) else found[k] for k in self._order]
 
     def bound(self) -> float | None:
         """By strong convexity, where the generated passes hold every term."""
