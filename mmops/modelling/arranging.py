@@ -114,7 +114,8 @@ def joining(function: Callable[..., Any]) -> Callable[..., Expression]:
             return [numbered(inner) for inner in part] if nested else numbering.numbers(part)
 
         try:
-            numbers = function([numbered(part) for part in parts], *arguments, **keywords)
+            given = numbered(parts) if function is np.block else [numbered(part) for part in parts]
+            numbers = function(given, *arguments, **keywords)
         except ModelError:
             raise
         except (TypeError, ValueError, IndexError) as error:

@@ -1,6 +1,7 @@
 """NumPy's products that sum over axes, written with ``@``, ``*`` and ``sum``."""
 
 import math
+import string
 from typing import Any
 
 import numpy as np
@@ -61,12 +62,11 @@ def kron(a: Any, b: Any) -> Expression:
 
 def einsum(subscripts: Any, *operands: Any, optimize: Any = None) -> Expression:
     """Contracts the operands from left to right."""
-    if not isinstance(subscripts, str) or "." in subscripts:
-        raise ModelError('einsum on expressions takes a string that names every axis, such as "ij,jk->ik".')
-    inputs, arrow, output = subscripts.replace(" ", "").partition("->")
-    output = output if arrow else "".join(sorted(k for k in inputs if k != "," and inputs.count(k) == 1))
+    if not isinstance(subscripts, str):
+        raise ModelError('einsum on expressions takes a string of subscripts, such as "ij,jk->ik".')
+    inputs, output = _named_axes(subscripts, [as_expression(operand).ndim for operand in operands])
     pending = []
-    for letters, operand in zip(inputs.split(","), operands, strict=True):
+    for letters, operand in zip(inputs, operands, strict=True):
         distinct = "".join(dict.fromkeys(letters))
         pending.append((distinct, moving(np.einsum, 1)(f"{letters}->{distinct}", operand)))
     letters, total = pending.pop(0)
@@ -82,6 +82,18 @@ def einsum(subscripts: Any, *operands: Any, optimize: Any = None) -> Expression:
     total = total.sum(tuple(k for k, letter in enumerate(letters) if letter not in output))
     result: Expression = _transposed(total, [[k for k in letters if k in output].index(k) for k in output])
     return result
+
+
+def _named_axes(subscripts: str, ranks: list[int]) -> tuple[list[str], str]:
+    """The letters of each operand and of the result, with unused letters in place of an ellipsis."""
+    inputs, arrow, output = subscripts.replace(" ", "").partition("->")
+    if not arrow:
+        output = "..." + "".join(sorted(k for k in inputs if k.isalpha() and inputs.count(k) == 1))
+    spare, parts = "".join(k for k in string.ascii_letters if k not in subscripts), inputs.split(",")
+    counts = [(rank + 3 - len(part)) * ("..." in part) for part, rank in zip(parts, ranks, strict=True)]
+    batch = spare[: max(counts)]
+    named = [part.replace("...", batch[len(batch) - count :]) for part, count in zip(parts, counts, strict=True)]
+    return named, output.replace("...", batch)
 
 
 def _spread(e: Expression, letters: str, union: str) -> Expression:

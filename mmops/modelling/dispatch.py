@@ -37,7 +37,9 @@ _ADVICE = {
     "median quantile percentile": "To fit a median or a quantile, use mm.quantile(data - e, q).",
     "var std": "For the sum of squares about the mean, write 2 * mm.least_squares(e - e.mean()).",
     "solve lstsq inv pinv": "Multiply by the inverse of a constant matrix, or declare a variable and use mm.equal.",
-    "irfft irfft2 irfftn": "Take np.fft.ifftn(e).real of the whole spectrum.",
+    "value item tolist": "Solve first, and read result[e].",
+    "dtype astype view": "An expression takes its dtype from its variables. For the real part, write e.real.",
+    "flat": "Write e.ravel().",
 }
 _OTHERWISE = (
     "To compute with its values, solve first and use result[e]. In a model, write a linear map as a matrix or a pylops "

@@ -19,7 +19,8 @@ from mmops.modelling.chain import Chain
 from mmops.modelling.formulas import Formula, built_in
 from mmops.modelling.grouping import Grouping
 from mmops.modelling.mappings import Mapping
-from mmops.modelling.nodes import Names, Node
+from mmops.modelling.methods import ArrayMethods
+from mmops.modelling.nodes import Names
 from mmops.modelling.notation import Binding, Text
 from mmops.modelling.operands import check_operand, is_stored_matrix, lowered
 from mmops.modelling.rules import Elementwise, MatrixProduct, Rule
@@ -29,7 +30,7 @@ from mmops.operators.reading.adapting import adapted
 from mmops.operators.reading.interop import is_operator, operator_name, output_shape, parts_first
 
 
-class Expression(Node):
+class Expression(ArrayMethods["Expression"]):
     """An array-valued function of the variables. Build one with arithmetic, indexing and NumPy's functions.
 
     Examples
@@ -137,34 +138,14 @@ class Expression(Node):
             raise BadIndex(f"Cannot index {self!r} of shape {self.shape}: {error}") from None
         return Taken(self, chosen, f"[{notation.key_text(key)}]")
 
-    def reshape(self, *shape: Any) -> "Expression":
-        """The same entries in C order, in another shape."""
+    def reshape(self, *shape: Any, order: str = "C") -> "Expression":
+        """The same entries in another shape, as by ``numpy.reshape``."""
+        if order != "C":
+            return self._by_numpy(np.reshape, shape[0] if len(shape) == 1 else shape, order=order)
         try:
             return Reshaped(self, np.broadcast_to(False, (self.size,)).reshape(*shape).shape)
         except (TypeError, ValueError) as error:
             raise ModelError(f"Cannot reshape {self!r} of shape {self.shape}: {error}") from None
-
-    def ravel(self) -> "Expression":
-        """The same entries in C order, flat."""
-        return self.reshape(-1)
-
-    flatten = ravel
-
-    def sum(self, axis: int | Sequence[int] | None = None, *, keepdims: bool = False) -> "Expression":
-        """The sum along an axis, or several, or by default all."""
-        return self._by_numpy(np.sum, axis, keepdims=keepdims)
-
-    def mean(self, axis: int | Sequence[int] | None = None, *, keepdims: bool = False) -> "Expression":
-        """The mean along an axis, or several, or by default all."""
-        return self._by_numpy(np.mean, axis, keepdims=keepdims)
-
-    def cumsum(self, axis: int | None = None) -> "Expression":
-        """The cumulative sum along an axis, or by default of the flattened entries."""
-        return self._by_numpy(np.cumsum, axis)
-
-    def _by_numpy(self, function: Any, *arguments: Any, **keywords: Any) -> "Expression":
-        result: Expression = dispatch.HANDLERS[function](self, *arguments, **keywords)
-        return result
 
     def transpose(self, *axes: Any) -> "Expression":
         """The axes permuted, as by ``numpy.transpose``."""

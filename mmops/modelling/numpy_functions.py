@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mmops.arrays import as_finite
+from mmops.arrays import Array, as_finite
 from mmops.errors import ModelError
 from mmops.modelling.arranging import Spelled, as_expression, concatenate, joining, moving
 from mmops.modelling.contractions import dot, einsum, inner, kron, tensordot, times
@@ -82,6 +82,8 @@ def _gradient(f: Expression, *spacings: float, axis: Any = None) -> Any:
 
     axes = [axis_of(k, f, "gradient") for k in (range(f.ndim) if axis is None else np.ravel(axis))]
     steps = spacings if len(spacings) > 1 else [*(spacings or [1.0])] * len(axes)
+    if any(map(np.ndim, steps)):
+        raise ModelError("gradient takes one spacing per axis. On an uneven grid t, write np.diff(e) / np.diff(t).")
     slopes = [
         Applied.whole(pylops.FirstDerivative(f.shape, axis=k, sampling=float(step), edge=True), f)
         for k, step in zip(axes, steps, strict=True)
@@ -100,6 +102,14 @@ def _convolve(a: Any, v: Any, mode: str = "full") -> Expression:
         return convolve(kernel, signal)
     full = convolve(kernel, _pad(signal, (m // 2, (m - 1) // 2)))
     return full if mode == "full" else full[(m - 1) // 2 :][:n] if mode == "same" else full[m - 1 : n]
+
+
+def _correlate(a: Any, v: Any, mode: str = "valid") -> Expression:
+    signal, kernel = as_expression(a), as_expression(v)
+    if kernel.size > signal.size:
+        # NumPy swaps them, which decides where the mode "same" is centred.
+        return _correlate(kernel, signal, mode).conj()[::-1]
+    return _convolve(signal, kernel.conj()[::-1], mode)
 
 
 def _interp(x: Any, xp: Any, fp: Any) -> Expression:
@@ -133,6 +143,17 @@ def _dtype(e: Expression) -> np.dtype[Any]:
     return np.dtype(dtype)
 
 
+def _vecdot(a: Any, b: Any, axis: int = -1) -> Expression:
+    left, right = (moving(np.moveaxis, 0)(e, axis, -1) for e in (a, b))
+    if left.shape[-1] != right.shape[-1]:
+        raise ModelError(f"vecdot needs vectors of one length, not {left.shape[-1]} and {right.shape[-1]}.")
+    return times(left.conj(), right).sum(-1)
+
+
+def _filled(value: float, a: Expression, dtype: Any = None) -> Array:
+    return np.full(a.shape, value, getattr(a, "dtype", float) if dtype is None else dtype)
+
+
 def _flat(a: Any) -> Expression:
     return as_expression(a).ravel()
 
@@ -152,8 +173,8 @@ _FORMS: dict[str, Callable[..., Any]] = {
     "shape": lambda a: a.shape,
     "ndim": lambda a: a.ndim,
     "size": lambda a, axis=None: a.size if axis is None else a.shape[axis],
-    "zeros_like": lambda a: np.zeros(a.shape, getattr(a, "dtype", float)),
-    "ones_like": lambda a: np.ones(a.shape, getattr(a, "dtype", float)),
+    "zeros_like": functools.partial(_filled, 0),
+    "ones_like": functools.partial(_filled, 1),
     "iscomplexobj": lambda x: _dtype(x).kind == "c",
     "isrealobj": lambda x: _dtype(x).kind != "c",
     "result_type": lambda *given: np.result_type(*(_dtype(a) if isinstance(a, Expression) else a for a in given)),
@@ -178,6 +199,7 @@ _FORMS: dict[str, Callable[..., Any]] = {
     "ediff1d": _ediff1d,
     "gradient": _gradient,
     "convolve": _convolve,
+    "correlate": _correlate,
     "interp": _interp,
     "polyval": _polyval,
     "dot": dot,
@@ -185,13 +207,15 @@ _FORMS: dict[str, Callable[..., Any]] = {
     "kron": kron,
     "einsum": einsum,
     "vdot": lambda a, b: _flat(a).conj() @ _flat(b),
-    "vecdot": lambda a, b: times(as_expression(a).conj(), as_expression(b)).sum(-1),
+    **dict.fromkeys(("vecdot", "linalg.vecdot"), _vecdot),
+    "matvec": lambda a, b: np.matmul(a, np.expand_dims(b, -1))[..., 0],
+    "vecmat": lambda a, b: np.matmul(np.expand_dims(np.conj(a), -2), b)[..., 0, :],
     "linalg.matmul": np.matmul,
     "linalg.multi_dot": lambda arrays: functools.reduce(np.dot, arrays),
     **dict.fromkeys(("tensordot", "linalg.tensordot"), tensordot),
     **dict.fromkeys(("outer", "linalg.outer"), lambda a, b: tensordot(_flat(a), _flat(b), 0)),
 }
-for _kind in ("fft", "ifft", "rfft"):
+for _kind in ("fft", "ifft", "rfft", "irfft"):
     _FORMS |= {
         f"fft.{_kind}": lambda a, n=None, axis=-1, norm=None, kind=_kind: fourier(kind, a, [n], [axis], norm),
         f"fft.{_kind}2": lambda a, s=None, axes=(-2, -1), norm=None, kind=_kind: fourier(kind + "2", a, s, axes, norm),

@@ -87,6 +87,8 @@ class Objective:
     def __add__(self, other: Any) -> "Objective":
         if isinstance(other, Objective):
             return Objective(self._terms.extended(other._terms), self._constant + other._constant)
+        if isinstance(other, bool | np.bool_):
+            raise ModelError(f"{other} is not a term. In place of e == b, add the constraint mm.equal(e, b).")
         if isinstance(other, numbers.Real) and math.isfinite(other):
             return Objective(self._terms, self._constant + float(other))
         raise ModelError(

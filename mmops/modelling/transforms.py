@@ -110,7 +110,7 @@ def wavelet(e: Any, name: str = "db4", level: int | None = None, axes: int | Seq
 
 
 def fourier(name: str, e: Any, lengths: Any, axes: Any, norm: str | None) -> Expression:
-    """``numpy.fft``'s ``fftn``, ``ifftn`` or ``rfftn``, by the first letter of ``name``."""
+    """``numpy.fft``'s ``fftn``, ``ifftn``, ``rfftn`` or ``irfftn``, by the first letters of ``name``."""
     x = start = as_expression(e)
     if axes is None:
         axes = range(-(x.ndim if lengths is None else len(lengths)), 0)
@@ -118,23 +118,28 @@ def fourier(name: str, e: Any, lengths: Any, axes: Any, norm: str | None) -> Exp
         raise ModelError(f"{name} of {x!r} needs distinct axes, and at least one.")
     if norm not in (None, "backward", "ortho", "forward"):
         raise ModelError(f'The norm of {name} is "backward", "ortho" or "forward", not {norm!r}.')
+    inverse, half, last = name.startswith("i"), "rfft" in name, axes[-1]
+    signal = [2 * n - 2 if inverse and half and k == last else n for k, n in enumerate(x.shape)]
     for axis, length in zip(axes, [None] * len(axes) if lengths is None else lengths, strict=True):
-        if length not in (None, -1, x.shape[axis]):
-            ends = [(0, max(_count(length, "A length") - n, 0) * (a == axis)) for a, n in enumerate(x.shape)]
-            x = moving(np.pad, 0)(x, ends)[(slice(None),) * axis + (slice(length),)]
+        signal[axis] = signal[axis] if length in (None, -1) else _count(length, "A length")
+    if 0 in signal:
+        raise ModelError(f"{name} of {x!r} would have no entries.")
+    spectrum = [n // 2 + 1 if half and k == last else n for k, n in enumerate(signal)]
+    if (shape := tuple(spectrum if inverse else signal)) != x.shape:
+        ends = [(0, max(wanted - n, 0)) for wanted, n in zip(shape, x.shape, strict=True)]
+        x = moving(np.pad, 0)(x, ends)[tuple(map(slice, shape))]
     from pylops.signalprocessing import FFT, FFTND
 
-    inverse, half, count = name.startswith("i"), name.startswith("r"), math.prod(x.shape[axis] for axis in axes)
     options = {"norm": "ortho", "real": half, "dtype": float if half else complex}
-    transform = FFTND(x.shape, axes=axes, **options) if len(axes) > 1 else FFT(x.shape, axis=axes[0], **options)
-    image: Expression = Applied.whole(transform.H if inverse else transform, x)
+    dims = tuple(signal)
+    transform = FFTND(dims, axes=axes, **options) if len(axes) > 1 else FFT(dims, axis=last, **options)
+    # pylops multiplies by √2 each frequency that also stands for its mirror.
+    bins = np.arange(spectrum[last]).reshape([-1 if axis == last else 1 for axis in range(x.ndim)])
+    mirrored = np.where(2 * bins % signal[last], math.sqrt(2), 1.0)
+    image: Expression = Applied.whole(transform.H if inverse else transform, x * mirrored if half and inverse else x)
     if norm != "ortho":
-        image = image * count ** (-0.5 if inverse != (norm == "forward") else 0.5)
-    if half:
-        # pylops multiplies by √2 each frequency that also stands for its mirror.
-        bins = np.arange(image.shape[axes[-1]]).reshape([-1 if axis == axes[-1] else 1 for axis in range(x.ndim)])
-        image = image * np.where(2 * bins % x.shape[axes[-1]], math.sqrt(0.5), 1.0)
-    return Spelled(image, name, start)
+        image = image * math.prod(signal[axis] for axis in axes) ** (-0.5 if inverse != (norm == "forward") else 0.5)
+    return Spelled(image * (1 / mirrored) if half and not inverse else image, name, start)
 
 
 def _count(value: Any, what: str) -> int:

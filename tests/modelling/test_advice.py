@@ -62,7 +62,6 @@ np.var(x) | e - e.mean() | 2 * mm.least_squares(x - x.mean())
 x >= 1 | mm.nonnegative(e - f) | mm.nonnegative(x - 1)
 np.array([x, 2 * x]) | mm.stack | mm.l21(mm.stack([x, 2 * x]), 0)
 A.dot(x) | A @ e | mm.l1(A @ x)
-np.fft.irfft(z) | np.fft.ifftn(e).real | mm.l1(np.fft.ifftn(z).real)
 """
 
 

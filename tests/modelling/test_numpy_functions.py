@@ -37,6 +37,11 @@ np.convolve(z.ravel(), V); np.convolve(V, z.ravel(), "same"); np.convolve(y, V[:
 np.interp([-1, 0.3, 2.5, 9], [0, 1, 2, 4], y); np.polyval(y, C); np.polyval(V, x)
 np.fft.fft(x); np.fft.ifft(x, 6, 0); np.fft.fft2(z, norm="ortho"); np.fft.ifftn(z, norm="forward"); np.fft.rfft2(x.real)
 np.fft.fftn(z, (2, 5), (1, 2)); np.fft.rfft(z.real, axis=1); np.fft.rfftn(z.real, axes=(2, 0)); np.fft.fftshift(np.fft.ifft2(x))
+np.fft.irfft(x); np.fft.irfft(x, 5, 0, "forward"); np.fft.irfft2(z, (4, 9)); np.fft.irfftn(np.fft.rfft2(x.real) * C[:, :3], x.shape, (0, 1))
+np.correlate(z.ravel(), 1j * V); np.correlate(x.ravel(), V, "same"); np.correlate(y, 1j * C.ravel(), "same"); np.correlate(V, x.ravel(), "full")
+np.einsum("...k,kl", z, M); np.einsum("...k,...k->...", z, C); np.einsum("i...,i->...", z, V[:2]); np.linalg.vecdot(x, C, axis=0); np.block(x)
+x.ravel("F"); z.reshape(6, 4, order="F"); z[:1].squeeze(); z.swapaxes(0, 2); z.mT; x.take([5, 5]); x.compress([0, 1, 1], 0); y.repeat(2)
+x.diagonal(1); z.trace(); x.dot(M); y.dot(y); x.conjugate().copy(); y / len(x)
 """
 
 
@@ -116,6 +121,11 @@ def test_no_array_function_gives_a_raw_error_or_an_object_array(module):
         ("mm.diff(x, 4)", "too few"),
         ("mm.diff(x, -1)", "at least 0"),
         ("x.sum(1)", "not an axis"),
+        ("x.max()", "mm.max_norm"),
+        ("x.value", r"result\[e\]"),
+        ("x.__setitem__(0, 1)", "mm.equal"),
+        ("mm.l1(x) + (x.sum() == 1)", "mm.equal"),
+        ("np.gradient(x, V)", "uneven"),
         ("mm.l21(x, (0, -1))", "twice"),
         ("mm.wavelet(x, 'bior2.2', 1)", "orthogonal"),
     ],
@@ -123,6 +133,14 @@ def test_no_array_function_gives_a_raw_error_or_an_object_array(module):
 def test_a_refusal_says_what_to_write(case, words):
     with pytest.raises(mm.ModelError, match=words):
         eval(case, globals(), {"x": mm.Variable(4)})
+
+
+def test_every_attribute_of_an_array_is_there_or_refused_with_advice():
+    e = mm.Variable((3, 3)) + 1
+    for name in dir(np.ndarray):
+        if not name.startswith("_") and not hasattr(e, name):
+            with pytest.raises(mm.ModelError, match=name):
+                getattr(e, name)
 
 
 def test_lists_of_expressions_add_up_and_variables_have_a_dtype():
