@@ -83,24 +83,27 @@ class Normal(Method):
 class OtherSide(Method):
     """Eliminates x where H is diagonal: (W⁻¹ + L H⁻¹ Lᵀ) y = L H⁻¹ g − r, which is Woodbury's identity.
 
-    These are the normal equations of Lᵀ, with H and W⁻¹ in each other's place.
+    These are the normal equations of Lᵀ, with H and W⁻¹ in each other's place. If the weights have directions, all
+    of W⁻¹ stands in the place of P, as a dense matrix that each factorisation fills anew.
     """
 
-    def __init__(self, inner: Method) -> None:
+    def __init__(self, inner: Normal) -> None:
         self.inner, self.name = inner, f"{inner.name} on the side of the rows"
         self.cost, self.solve_cost, self.memory = inner.cost, inner.solve_cost, inner.memory
 
     @staticmethod
     def transposed(pattern: Pattern) -> Pattern:
-        matrix = stacked(pattern.rows.parts).T
-        return Pattern(
-            Rows([as_csr(matrix) if is_sparse(matrix) else matrix], pattern.rows.count), compiled=pattern.compiled
-        )
+        matrix, count = stacked(pattern.rows.parts).T, pattern.rows.count
+        rows = Rows([as_csr(matrix) if is_sparse(matrix) else matrix], count)
+        return Pattern(rows, None if pattern.directions is None else np.zeros((count, count)), None, pattern.compiled)
 
     def factor(self, values: Values) -> None:
         weights = RowWeights(np.where(values.diagonal > 0, 1 / np.maximum(values.diagonal, TINY), np.inf))
         columns, rows, typical_weight = values.scaling()
-        self.inner.factor(Values(values.weights.inverse, weights, lambda: Scaling(rows, columns, 1 / typical_weight)))
+        diagonal = values.weights.inverse
+        if (whole := self.inner.pattern.fixed) is not None:
+            whole[...], diagonal = values.weights.stretched(np.diag(diagonal), -1.0), np.zeros_like(diagonal)
+        self.inner.factor(Values(diagonal, weights, lambda: Scaling(rows, columns, 1 / typical_weight)))
 
     def solve(self, g: Array, r: Array) -> tuple[Array, Array]:
         y, x = self.inner.solve(-r, g)

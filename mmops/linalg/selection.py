@@ -9,7 +9,7 @@ from mmops.linalg.method import Method, Pattern
 from mmops.linalg.normal import DenseCholesky, DenseQR, OtherSide, dense_cost
 from mmops.linalg.rows import is_sparse
 from mmops.linalg.sparse import SparseCholesky, product_count
-from mmops.tuning import LARGEST_FACTORISATION
+from mmops.tuning import LARGEST_DENSE, LARGEST_FACTORISATION
 
 # A method that costs less than this many nanoseconds is taken without analysing any other.
 NEGLIGIBLE_NS = 2e5
@@ -34,11 +34,13 @@ class Selection:
         if not rows.parts or (sparse and self._best > NEGLIGIBLE_NS + 50.0 * stored):
             self._found.append(BandedCholesky(pattern))
         few_rows = by_rows and 0 < rows.count <= 1.5 * rows.size
+        if pattern.directions is not None:
+            few_rows = few_rows and dense_cost(0, rows.count) < self._best and rows.count <= LARGEST_DENSE
         if few_rows and self._best > NEGLIGIBLE_NS and (stiff or self._best > 100.0 * stored + 500.0 * rows.size):
             other = OtherSide.transposed(pattern)
             if dense_cost(0, rows.count) < self._best:
                 self._found.append(OtherSide(DenseCholesky(other)))
-            if is_sparse(other.rows.parts[0]):
+            if is_sparse(other.rows.parts[0]) and other.fixed is None:
                 self._found.append(OtherSide(BandedCholesky(other)))
         if (sparse or rows.count < rows.size) and self._best > NEGLIGIBLE_NS + 4 * SparseLDL.least_cost(pattern):
             # With moderate weights the normal equations are the more accurate too, as they need no regularisation.

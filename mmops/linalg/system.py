@@ -92,7 +92,7 @@ class System:
         self._pattern = Pattern(Rows([part for part, _ in coupled], size), fixed, directions, compiled)
         curved = self._diagonal > 0
         curved[self._singles.parts[0].indices.astype(np.intp)] = True
-        by_rows = fixed is None and directions is None and size - curved.sum() <= min(size // 10, 50)
+        by_rows = fixed is None and size - curved.sum() <= min(size // 10, 50)
         selection = Selection(self._pattern, by_rows, stiff)
         self.method, self._fallbacks = selection.first, selection.fallbacks()
         self._untried: list[Method] = []

@@ -107,7 +107,8 @@ def interior_point(request: Request, first_order: Callable[[], Choice]) -> Choic
         raise Obstacle("an operator is opaque, and would have to be applied once for each unknown")
     budget = tuning.SMALL_SOLVE_NS
     if plan.has_little_fill and request.alone:
-        budget = tuning.SPARSE_SOLVE_NS
+        # The analysis may find far more fill than the estimate did.
+        budget = max(budget, min(tuning.SPARSE_SOLVE_NS, 10 * plan.rough_cost))
     # First-order steps can take longer to meet rows of constraints than any such solve takes in all.
     rows = any(term.function.constrains and term.function.entrywise for term in local.composite)
     program = rows and request.alone and plan.rough.analysis <= tuning.PROGRAM_SOLVE_NS / 50

@@ -75,6 +75,16 @@ def test_a_method_solves_for_each_new_set_of_weights(name, method):
         np.testing.assert_allclose(y, weights * (whole @ expected - r), atol=1e-6)
 
 
+def test_a_wide_matrix_under_a_ball_is_factored_on_the_side_of_its_rows():
+    A, direction = RNG.standard_normal((20, 400)), np.r_[np.full(20, 20**-0.5), np.zeros(400)]
+    system = System([A, identity(400)], 400, directions=as_csr(direction[None]), stiff=True)
+    assert isinstance(system.method, OtherSide)
+    diagonal, whole, g = np.r_[np.full(20, 3.0), RNG.random(400) + 0.1], np.r_[A, np.eye(400)], RNG.standard_normal(400)
+    system.factor(RowWeights(diagonal, as_csr(direction[None]), np.array([50.0])))
+    W = diagonal[:, None] * (np.eye(420) + 49 * np.outer(direction, direction))
+    np.testing.assert_allclose(system.solve(g, None, None)[0], np.linalg.solve(whole.T @ W @ whole, g), atol=1e-7)
+
+
 @pytest.mark.parametrize("order", [1, 2, 5])
 def test_the_compiled_band_agrees_with_lapack(order):
     n, D = 5000, identity(5000)
