@@ -5,6 +5,7 @@ import importlib
 from collections.abc import Sequence
 
 NAMES = ("solves", "peers", "opaque", "startup", "growth", "bandwidth", "path", "steps", "mpi", "stored", "scaling")
+NAMES += ("sensitivity",)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

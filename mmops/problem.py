@@ -249,7 +249,7 @@ class Problem:
             A converged result of this problem. Parameters count at the values that they had in its solve.
         refine
             First take the solve further, since derivatives need more digits than the value does. On a large model
-            this may take twice the iterations that the solve did.
+            this takes up to as many iterations as a cold solve.
         """
         from mmops.sensitivity.local import Sensitivity
 

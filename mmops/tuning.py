@@ -388,12 +388,12 @@ CERTIFICATE_PATIENCE = 10
 # The weight of a direction that a kink or a bound holds, over the curvature that it competes with. A factorisation
 # bears a large one, which the slow modes of higher differences need. Conjugate gradients pay for its root.
 FACTORED_STIFFNESS, ITERATED_STIFFNESS = 1e9, 1e2
-# Nanoseconds that a factorisation of the Hessian may take: for one solve, and for the many behind error bars.
-GRADIENT_BUDGET, LAPLACE_BUDGET = 2e7, 1e10
-# A factorisation is also worth this many products with the Hessian, about what conjugate gradients take.
-PRODUCTS_PER_SOLVE = 100
-# The relative residual of a solve with the Hessian, when it is factored and its range when it is not.
-FACTORED_TOLERANCE, ITERATED_TOLERANCES = 1e-11, (1e-7, 2e-4)
+# Nanoseconds that a factorisation of the Hessian may take: before one solve has tried iterating, and at most.
+GRADIENT_BUDGET, LAPLACE_BUDGET = 1e7, 1e10
+# A factorisation is also worth this many products with the Hessian, the fewest that conjugate gradients take.
+PRODUCTS_PER_SOLVE = 30
+# The relative residual of a solve with the Hessian, as a range: when it is factored, and when it is not.
+FACTORED_TOLERANCES, ITERATED_TOLERANCES = (1e-11, 1e-7), (1e-7, 2e-4)
 MOST_CONJUGATE_GRADIENTS = 5000
 # Samples behind a standard deviation that is not exact. Its relative error is 1 / √(2 × this), or 5%.
 LAPLACE_PROBES = 200

@@ -46,7 +46,11 @@ def cosine_spectrum(local: LocalModel, spectrum: Spectrum) -> Array | None:
         return None
     if any((own := linear.gram_spectrum()) and own.exact and np.ptp(own.values) for linear in local.maps):
         return None
-    values = spectrum.values.real
+    return reflected_spectrum(spectrum.values.real)
+
+
+def reflected_spectrum(values: Array) -> Array | None:
+    """A circulant's eigenvalues as those of its filter in the DCT-II basis, if that is symmetric along each axis."""
     for axis in range(values.ndim):
         if np.abs(values - np.roll(np.flip(values, axis), 1, axis)).max() > 1e-5 * values.max():
             return None

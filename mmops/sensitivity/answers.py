@@ -1,6 +1,7 @@
 """Check that a result is this problem's answer, and take it further if derivatives need that."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any, Protocol
@@ -18,9 +19,11 @@ from mmops.sensitivity.hessian import at_settings
 from mmops.solving.result import Result
 
 # The stationarity that a refinement aims for, on a small model and on a large one.
-SMALL_TOL, LARGE_TOL = 1e-10, 1e-6
-# Its iterations: on a large model, twice those of the solve but at least the second.
+SMALL_TOL, LARGE_TOL = 1e-10, 2e-5
+# Its iterations on a small model, and on a large one whose own run was too short to go by.
 SMALL_ITERATIONS, LARGE_ITERATIONS = 2000, 50
+# The decades by which a cold solve lowers the stationarity measure.
+COLD_DECADES = 3.0
 # A model with fewer entries in its variables is small.
 SMALL = 4096
 
@@ -84,12 +87,20 @@ def _confirm(problem: Solvable, result: Result, eps: float) -> None:
         )
 
 
+def _cold_iterations(result: Result) -> int:
+    """About those of a cold solve. A warm one is lengthened by the decades that it did not have to cover."""
+    measures, own = result.history.stationarity, result.iterations
+    decades = math.log10(max(measures.max() / measures[-1], 1.0))
+    longer = math.ceil(own * COLD_DECADES / decades) if own and decades else LARGE_ITERATIONS
+    return max(own, min(longer, max(2 * own, LARGE_ITERATIONS)))
+
+
 def _refined(problem: Solvable, result: Result, eps: float) -> Result:
     small = sum(variable.size for variable in problem._names) < SMALL
     tol = max(SMALL_TOL if small else LARGE_TOL, 8 * eps)
-    if result.history.stationarity[-1] <= 10 * tol:
+    if result.history.stationarity[-1] <= (10 if small else 2) * tol:
         return result
-    budget = SMALL_ITERATIONS if small else max(2 * result.iterations, LARGE_ITERATIONS)
+    budget = SMALL_ITERATIONS if small else _cold_iterations(result)
     with warnings.catch_warnings(action="ignore"):
         try:
             further = problem.solve(result.plan, init=result, tol=tol, max_iter=budget, progress=False)

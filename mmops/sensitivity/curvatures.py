@@ -6,6 +6,7 @@ With a compliance c > 0 this is du = M (dt + c du), where M = (I − J) (σ J + 
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -58,10 +59,36 @@ def _blocks(product: Callable[[Array], Array], groups: Array) -> Array:
 
 
 def _sparse(blocks: Array, groups: Array) -> Matrix:
-    rows, columns = (np.broadcast_to(index, blocks.shape).ravel() for index in (groups[:, :, None], groups[:, None]))
-    matrix = scipy.sparse.csr_array((blocks.ravel(), (rows, columns)), shape=(groups.size, groups.size))
+    size, members = groups.size, groups.shape[1]
+    rows = np.empty(size, np.intp)
+    rows[groups.ravel()] = np.arange(size)
+    entries, columns = blocks.reshape(size, members).take(rows, 0), groups.take(rows // members, 0)
+    matrix = scipy.sparse.csr_array((entries.ravel(), columns.ravel(), np.arange(size + 1) * members), (size, size))
     matrix.eliminate_zeros()
     return matrix
+
+
+def _eigh(blocks: Array) -> tuple[Array, Array]:
+    """As `numpy.linalg.eigh`, which takes ten times as long on a stack of the smallest matrices."""
+    if blocks.shape[1] == 1:
+        return blocks[:, 0], np.ones_like(blocks)
+    if blocks.shape[1] > 2:
+        return np.linalg.eigh(blocks)
+    first, corner, second = blocks[:, 0, 0], blocks[:, 0, 1], blocks[:, 1, 1]
+    mean, half = (first + second) / 2, (first - second) / 2
+    radius, angle = np.sqrt(half**2 + corner**2), np.arctan2(corner, half) / 2
+    cosine, sine = np.cos(angle), np.sin(angle)
+    return np.c_[mean + radius, mean - radius], np.c_[cosine, -sine, sine, cosine].reshape(blocks.shape)
+
+
+def _composed(values: Array, vectors: Array) -> Array:
+    """The blocks that have these eigenvalues and eigenvectors."""
+    if values.shape[1] > 2:
+        return np.asarray((vectors * values[:, None]) @ vectors.transpose(0, 2, 1))
+    blocks, members = np.zeros_like(vectors), range(values.shape[1])
+    for i, j, k in itertools.product(members, repeat=3):
+        blocks[:, i, j] += vectors[:, i, k] * values[:, k] * vectors[:, j, k]
+    return blocks
 
 
 class TermCurvature:
@@ -76,6 +103,8 @@ class TermCurvature:
     compliance: Weights = 0.0
     # How many directions are held, and how many entries or groups lie too near a change of face to tell.
     held = undecided = 0
+    # The real rows of a nonsmooth term that are each held by themselves.
+    held_rows: Array
     # Whether M rests on differences.
     differenced = False
 
@@ -89,8 +118,8 @@ class TermCurvature:
         """About the positive part of M's diagonal, with one number for each real or complex entry."""
         raise NotImplementedError
 
-    def stiffen(self, stiffness: float) -> None:
-        """Set the compliance to the rows' own, divided by this."""
+    def stiffen(self, stiffness: float, eliminated: Array | None = None) -> None:
+        """Set the compliance to the rows' own, divided by this; and M to zero on the ``eliminated`` `held_rows`."""
 
     def response(self, function: SmoothEvaluator | ProxEvaluator) -> Array:
         """What the term adds to the optimality conditions if its penalty is replaced by ``function``."""
@@ -158,6 +187,9 @@ class ProxCurvature(TermCurvature):
             self._place(own, energy, 1.0)
             if self._decompose(checking=len(self.groups) > 1 and not function.entrywise):
                 break
+        if self._eigen is None:
+            self.held_rows = self._jacobian(probe(self.groups.size, float)) == 0
+            self.held = int(self.held_rows.sum())
         self.dual = (self._start - self.nearest) / self.step
         self.stiffen(ITERATED_STIFFNESS)
 
@@ -201,26 +233,36 @@ class ProxCurvature(TermCurvature):
             misses = np.abs(_sparse(blocks, groups) @ vector - self._jacobian(vector))
             if np.mean(misses > 1e-4 * np.abs(vector).max()) > 0.25:
                 return False
-        values, vectors = np.linalg.eigh(blocks) if groups.shape[1] > 1 else (blocks[:, 0], np.ones_like(blocks))
+        values, vectors = _eigh(blocks)
         rounding = 8 * np.finfo(float).eps * (1 + np.abs(self._start) / self._spacing)[groups].sum(1, keepdims=True)
         values = np.where(values < HELD, 0.0, np.where(np.abs(values - 1) < rounding, 1.0, values))
         self._eigen, self.members, self.held = (values, vectors), groups.shape[1], int(np.sum(values == 0))
         self.differenced = bool(np.any((values != 0) & (values != 1)))
+        self.held_rows = np.empty(groups.size, bool)
+        self.held_rows[groups] = _composed((values != 0).astype(float), vectors).diagonal(0, 1, 2) < 1e-20
         return True
 
-    def stiffen(self, stiffness: float) -> None:
+    def stiffen(self, stiffness: float, eliminated: Array | None = None) -> None:
         self.compliance = self.step if self._eigen is None else np.minimum(self._own / stiffness, self.step)
+        self._kept = None if eliminated is None else ~eliminated
         vars(self).pop("_matrix", None)
 
     @functools.cached_property
     def _matrix(self) -> Matrix:
         assert self._eigen is not None
         (values, vectors), first = self._eigen, self.groups[:, :1]
-        weights = (1 - values) / (self.step[first] * values + np.asarray(self.compliance)[first] * (1 - values))
-        return _sparse((vectors * weights[:, None]) @ vectors.transpose(0, 2, 1), self.groups)
+        divisors = self.step[first] * values + np.asarray(self.compliance)[first] * (1 - values)
+        blocks = _composed((1 - values) / np.where(divisors != 0, divisors, np.inf), vectors)
+        if self._kept is not None:
+            kept = self._kept[self.groups]
+            blocks *= kept[:, None] & kept[:, :, None]
+        return _sparse(blocks, self.groups)
 
     def apply(self, image: Array) -> Array:
-        return np.asarray((image - self._jacobian(image)) / self.step if self._eigen is None else self._matrix @ image)
+        if self._eigen is not None:
+            return np.asarray(self._matrix @ image)
+        image = image if self._kept is None else image * self._kept
+        return np.asarray((image - self._jacobian(image)) / self.step)
 
     def matrix(self) -> Matrix:
         return self._matrix

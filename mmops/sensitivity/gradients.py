@@ -28,6 +28,13 @@ from mmops.sensitivity.lifting import Lifting
 FIELD_STEP = 1e-6
 
 
+def moves_kinks(summand: Summand, lifting: Lifting) -> bool:
+    """Whether a parameter may move the term's kinks or bounds. A weight does not, so it needs no held row's dual."""
+    term = summand.bound.term
+    fields = term.penalty._fields().values()
+    return lifting.holds_parameters(term.argument) or any(isinstance(field, Expression) for field in fields)
+
+
 def term_gradients(
     summand: Summand, lifting: Lifting, adjoint: Array, change: Array, scales: Array
 ) -> Iterator[Mapping[Parameter, Array]]:

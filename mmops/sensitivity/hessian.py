@@ -159,12 +159,6 @@ class Hessian:
             self.resolution = max(self.resolution, 1e-11, min(10 * self.residual, 1e-4))
 
     @functools.cached_property
-    def compliant(self) -> list[Summand]:
-        """The terms whose M is not their Hessian itself."""
-        nonsmooth = (summand for summand in self.summands if not summand.bound.smooth)
-        return [summand for summand in nonsmooth if summand.curvature.held or summand.curvature.differenced]
-
-    @property
     def cost(self) -> float:
         """Roughly the nanoseconds of one `apply`."""
         return sum(2 * s.jacobian.cost for s in self.summands) + sum(30 * s.jacobian.cost for s in self.nonaffine)
@@ -187,5 +181,9 @@ class Hessian:
             summand.jacobian.add_second_order(summand.curvature.dual, vector, self.scales, out)
         return out
 
-    def apply(self, vector: Array) -> Array:
-        return self.pulled_back(self.changes(vector), vector)
+    def apply(self, vector: Array, summands: Sequence[Summand]) -> Array:
+        """K ``vector``, with only these terms in its first sum."""
+        out = self.second_order(vector)
+        for summand in summands:
+            summand.jacobian.add_adjoint(summand.curvature.apply(summand.jacobian.forward(vector)), out)
+        return out

@@ -3,7 +3,8 @@
 import numpy as np
 
 from mmops.arrays import Array
-from mmops.linalg.rows import as_dense
+from mmops.linalg.rows import as_csr, as_dense
+from mmops.sensitivity.cholesky import LONGEST_ROW
 from mmops.sensitivity.inverse import Inverse
 from mmops.sensitivity.jacobians import Jacobian
 from mmops.tuning import LAPLACE_BUDGET, LAPLACE_PROBES, LARGEST_FACTORISATION
@@ -21,19 +22,18 @@ def undetermined(inverse: Inverse, jacobian: Jacobian) -> Array:
     return np.asarray(np.abs(jacobian.forward(null)) > least * jacobian.lengths(hessian.units**-0.5))
 
 
-def can_be_exact(inverse: Inverse, jacobian: Jacobian) -> bool:
-    """Whether one solve for each row is affordable, or no dearer than the samples that would replace it."""
-    if jacobian.rows <= LAPLACE_PROBES:
-        return True
-    if not inverse.exact or 24 * jacobian.outline.entries > LARGEST_FACTORISATION:
-        return False
-    each = inverse.preconditioner.cost * (1 + bool(inverse.hessian.compliant))
-    each = each if inverse.direct else 10 * (each + inverse.hessian.cost)
-    return jacobian.rows * each + jacobian.outline.cost <= 2 * LAPLACE_BUDGET
-
-
-def exact_variances(inverse: Inverse, jacobian: Jacobian) -> Array:
-    """The diagonal of L Σ Lᵀ."""
+def exact_variances(inverse: Inverse, jacobian: Jacobian) -> Array | None:
+    """The diagonal of L Σ Lᵀ, if it is affordable, or no dearer than the samples that would replace it."""
+    if jacobian.rows > LAPLACE_PROBES:
+        if not inverse.exact or 24 * jacobian.outline.entries > LARGEST_FACTORISATION:
+            return None
+        if inverse.rounds == 1 and jacobian.outline.entries <= LONGEST_ROW * jacobian.rows:
+            variances = inverse.factor.variances(as_csr(inverse.face.times(jacobian.matrix)))
+            if variances is not None:
+                return _without_rounding(inverse, jacobian, variances)
+        each = inverse.rounds * inverse.factor.cost or 10 * (inverse.factor.cost + inverse.hessian.cost)
+        if jacobian.rows * (each + 4 * inverse.hessian.size) + jacobian.outline.cost > 2 * LAPLACE_BUDGET:
+            return None
     count, found = max(BATCH // inverse.hessian.size, 1), []
     for start in range(0, jacobian.rows, count):
         if jacobian.rows <= LAPLACE_PROBES:
@@ -52,6 +52,6 @@ def sampled_variances(inverse: Inverse, jacobian: Jacobian, count: int, seed: in
 
 def _without_rounding(inverse: Inverse, jacobian: Jacobian, variances: Array) -> Array:
     """A row that is held has no variance, and not the solves' error."""
-    if not inverse.hessian.compliant:
+    if not (inverse.compliant or inverse.face.eliminated):
         return np.maximum(variances, 0.0)
     return np.where(variances > 1e-13 * jacobian.lengths(inverse.hessian.units**-0.5) ** 2, variances, 0.0)

@@ -16,7 +16,7 @@ from mmops.planning.options import is_count
 from mmops.planning.plan import Plan
 from mmops.sensitivity import laplace
 from mmops.sensitivity.answers import Solvable, admitted
-from mmops.sensitivity.gradients import term_gradients
+from mmops.sensitivity.gradients import moves_kinks, term_gradients
 from mmops.sensitivity.hessian import Hessian, at_settings
 from mmops.sensitivity.inverse import Inverse
 from mmops.sensitivity.jacobians import Jacobian, width
@@ -39,8 +39,8 @@ class Sensitivity:
     residual
         How far that is from optimal, relative to the objective's size. Expect errors of about this order.
     held
-        The number of directions that kinks and constraints hold, counted in the terms' arguments. A term that couples
-        over a thousand entries, such as a large nuclear norm, is not counted.
+        The number of directions that kinks and constraints hold, counted in the terms' arguments. In a term that
+        couples over a thousand entries, such as a large nuclear norm, only single entries that are held count.
     undecided
         The number of entries or groups that lie too near a change of face to tell on which side they are.
     sampling_error
@@ -60,7 +60,7 @@ class Sensitivity:
         self.result, self._operators = admitted(problem, result, refine), problem._operators
         self._compiled = isinstance(self.result.plan, Plan) and self.result.plan.compiled
         self._hessian = Hessian(problem._objective, self.result, self._operators, self._compiled)
-        self._inverse: tuple[float, Inverse] | None = None
+        self._inverse: Inverse | None = None
         self.residual, self.sampling_error = self._hessian.residual, 0.0
         self.held = sum(summand.curvature.held for summand in self._hessian.summands)
         self.undecided = sum(summand.curvature.undecided for summand in self._hessian.summands)
@@ -101,9 +101,9 @@ class Sensitivity:
             jacobian.add_adjoint(as_real(cotangent), side)
             parts.append(lifting.pull_back(expression, cotangent, hessian.values))
         with np.errstate(all="ignore"), at_settings(self.result):
-            solution = self._inverted(tuning.GRADIENT_BUDGET).damped_solve(side)
-            if solution.error > LARGEST_ERROR and (thorough := self._inverted(tuning.LAPLACE_BUDGET)).exact:
-                solution = thorough.damped_solve(side)
+            solution = (inverse := self._inverted(tuning.GRADIENT_BUDGET)).robust_solve(side)
+            if any(moves_kinks(summand, lifting) for summand in inverse.face.eliminated):
+                solution = inverse.with_multipliers(side, solution)
             for summand, change in zip(hessian.summands, solution.changes, strict=True):
                 parts += term_gradients(summand, lifting, solution.vector, change, hessian.scales)
         for part in parts:
@@ -143,9 +143,8 @@ class Sensitivity:
         _require_counts(seed, probes=1 if probes is None else probes)
         jacobian, inverse = self._jacobian(e), self._inverted(tuning.LAPLACE_BUDGET)
         with np.errstate(all="ignore"):
-            if probes is None and laplace.can_be_exact(inverse, jacobian):
-                variances, self.sampling_error = laplace.exact_variances(inverse, jacobian), 0.0
-            else:
+            variances, self.sampling_error = laplace.exact_variances(inverse, jacobian) if probes is None else None, 0.0
+            if variances is None:
                 count = tuning.LAPLACE_PROBES if probes is None else probes
                 variances = laplace.sampled_variances(inverse, jacobian, count, seed)
                 self.sampling_error = (2 * count) ** -0.5
@@ -175,10 +174,10 @@ class Sensitivity:
         return np.result_type(*{real_dtype(variable.dtype) for variable in self._hessian.values})
 
     def _inverted(self, budget: float) -> Inverse:
-        if self._inverse is None or (self._inverse[0] < budget and not self._inverse[1].exact):
-            with np.errstate(all="ignore"):
-                self._inverse = budget, Inverse(self._hessian, budget)
-        return self._inverse[1]
+        with np.errstate(all="ignore"):
+            self._inverse = self._inverse or Inverse(self._hessian, budget)
+            self._inverse.afford(budget)
+        return self._inverse
 
     def _jacobian(self, e: Any) -> Jacobian:
         if not isinstance(e, Expression):

@@ -24,7 +24,9 @@ def polished(objective: Objective, result: Result, operators: OperatorCache, fir
     for _ in range(tuning.POLISHING_STEPS):
         if best.residual <= tuning.POLISHED_RESIDUAL:
             break
-        inverse, parts = Inverse(best, tuning.GRADIENT_BUDGET), [summand.curvature for summand in best.summands]
+        # A step must also move the held rows, onto their kinks.
+        inverse = Inverse(best, tuning.GRADIENT_BUDGET, eliminating=False)
+        parts = [summand.curvature for summand in best.summands]
         duals = [p.dual + p.apply(p.argument - p.nearest) if isinstance(p, ProxCurvature) else p.dual for p in parts]
         try:
             move = inverse.shifted_solve(-best.pulled_back(duals), 1e-8)[0]

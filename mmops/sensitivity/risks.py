@@ -35,9 +35,9 @@ def degrees_of_freedom(hessian: Hessian, fit: Summand, seed: int) -> float:
     inverse = Inverse(hessian, LAPLACE_BUDGET if hessian.size <= LARGEST_EXACT else GRADIENT_BUDGET)
     jacobian, weights = fit.jacobian, _row_weights(fit)
     live = np.flatnonzero(weights)
-    if min(hessian.size, live.size) <= LARGEST_EXACT and inverse.direct:
-        if hessian.size <= live.size:
-            return float(np.trace(inverse.solve_columns(as_dense(gram([fit], hessian.size)))))
+    if min(size := inverse.face.size, live.size) <= LARGEST_EXACT and inverse.direct:
+        if size <= live.size:
+            return float(np.trace(inverse.by_factors(as_dense(gram([fit], inverse.face))))) if size else 0.0
         rows, weighted = (as_dense(m[live]) for m in (jacobian.matrix, fit.curvature.matrix() @ jacobian.matrix))
         return float(np.sum(rows.T * inverse.solve_columns(weighted.T)))
     random, count = np.random.default_rng([seed, 1]), min(-(-PROBED_ENTRIES // live.size), MOST_PROBES)
@@ -45,7 +45,7 @@ def degrees_of_freedom(hessian: Hessian, fit: Summand, seed: int) -> float:
     for _ in range(count):
         signs = random.choice([-1.0, 1.0], weights.size)
         side = jacobian.adjoint(fit.curvature.apply(signs / np.where(roots > 0, roots, 1.0)))
-        total += float(jacobian.forward(inverse.damped_solve(side, TOLERANCE).vector) @ (signs * roots))
+        total += float(jacobian.forward(inverse.robust_solve(side, TOLERANCE).vector) @ (signs * roots))
     return total / count
 
 

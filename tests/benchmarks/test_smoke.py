@@ -21,6 +21,7 @@ ROWS = {
     "mpi": 6,
     "stored": 11,
     "scaling": 1,
+    "sensitivity": 3,
 }
 
 

@@ -232,6 +232,7 @@ def test_iterations_match_the_factorisation(model, stored, monkeypatch):
     loss = {x: like(random, local.result[x]) for x in problem.variables}
     exact = local.gradient(loss)
     monkeypatch.setattr(tuning, "GRADIENT_BUDGET", -np.inf)
+    monkeypatch.setattr(tuning, "LAPLACE_BUDGET", -np.inf)
     if stored == "nothing":
         monkeypatch.setattr(factors, "HELD_BUDGET", 0)
         monkeypatch.setattr(curvatures, "MOST_BLOCK_ENTRIES", 0)

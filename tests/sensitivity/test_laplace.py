@@ -11,7 +11,7 @@ import scipy.sparse
 import mmops as mm
 from mmops import tuning
 from mmops.penalties.smooth import covariance
-from mmops.sensitivity import inverse
+from mmops.sensitivity import cholesky, inverse, spectral
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -60,6 +60,29 @@ def test_a_sparse_posterior(route):
     )
     ratios = local.std(x, probes=50).ravel() / np.sqrt(np.diag(posterior))
     assert np.sqrt(np.mean((ratios - 1) ** 2)) == pytest.approx(local.sampling_error, rel=0.25)
+
+
+def test_variances_from_the_pattern_of_the_factor(monkeypatch):
+    monkeypatch.setattr(cholesky, "COMPILING_NS", 0)
+    random, D = np.random.default_rng(0), scipy.sparse.csr_array(pylops.Gradient((20, 20), kind="forward").todense())
+    matrix, added = D.T @ scipy.sparse.diags_array(random.random(800)) @ D, random.random(400)
+    factor, posterior = cholesky.factored(matrix, added), np.linalg.inv(matrix.toarray() + np.diag(added))
+    for rows in (scipy.sparse.eye_array(400, format="csr"), D):
+        np.testing.assert_allclose(factor.variances(rows), np.diag(rows @ posterior @ rows.T), rtol=1e-10)
+    assert factor.variances(D @ D.T @ D) is None
+    root = np.array([factor.root(unit) for unit in np.eye(400)]).T
+    np.testing.assert_allclose(root @ root.T @ posterior, np.eye(400), atol=1e-10)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_posterior_of_filters_is_exact_by_the_fft(dtype, monkeypatch):
+    monkeypatch.setattr(tuning, "LAPLACE_BUDGET", -np.inf)
+    monkeypatch.setattr(spectral, "SMALLEST_PROBED_GRID", 0)
+    kernel, x = np.random.default_rng(0).standard_normal((3, 5)), mm.Variable((15, 16), dtype=dtype)
+    local = sensitivity(mm.least_squares(mm.convolve(kernel, x, "periodic") - 1) + 0.1 * mm.least_squares(x))
+    variance = np.mean(1 / (np.abs(np.fft.fft2(kernel, x.shape)) ** 2 + 0.1)) * (2 if dtype is complex else 1)
+    np.testing.assert_allclose(local.std(3 * x) ** 2, 9 * variance, rtol=1e-8)
+    assert local.sampling_error == 0 and np.var(local.samples(x, 50), 0).mean() == pytest.approx(variance, 0.1)
 
 
 def test_samples_on_a_face_with_negative_curvature(route):
