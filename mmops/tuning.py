@@ -123,6 +123,9 @@ MOST_STORED_TAPS, LEAST_STENCIL_FILL = 6, 0.6
 SMALLEST_GRAM, MOST_GRAM_LOSS = 24, 1e4
 # A smaller block is solved to many digits, which restarts from the mean and nested proxes do better.
 SMALLEST_SPLITTING = 4096
+# A quadratic fit gets a dual of its own if its operator costs at most this many times those of the nonsmooth terms.
+# That is up to twice as fast as a nested prox behind a blur, and 2.5 times slower behind a projector.
+COSTLIEST_DUAL_FIT = 12.0
 # Savings below are in the geometric mean of the iterations to 1e-4 on 13 imaging models. 1.6 here is 2% slower.
 OVER_RELAXATION = 1.9
 # The first primal weights are this many times their estimate, since they mostly rise. That saves 10%.

@@ -35,6 +35,10 @@ class Norms:
         own = stack if self.places is None else stack[self.places]
         return own if self.weight == 1 else self.weight * own
 
+    def store(self, dual: Array, stack: Array) -> None:
+        """The inverse of `dual`."""
+        stack[slice(None) if self.places is None else self.places] = dual / self.weight
+
     @property
     def bands(self) -> int:
         return sum(map(len, self.groups))

@@ -1,6 +1,7 @@
 """The steps of a block with nonsmooth terms that have no exact prox."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from mmops.schemes.composite.inexact_vmfb import InexactForwardBackward
 from mmops.schemes.composite.prox_linear import ProxLinear
 from mmops.schemes.composite.restarted_pdhg import PdhgSuccessor, RestartedPdhg
 from mmops.schemes.prox.fista import Fista
+from mmops.schemes.step import Step
 from mmops.schemes.switch import Switch
 from mmops.tuning import FEWEST_PDHG_STEPS, LEAST_METRIC_SHARE
 
@@ -40,7 +42,7 @@ def prox_linear(request: Request) -> Choice:
     return Choice("prox-linear", step, description, local.step_cost + 20 * step.loop.cost, False, checked)
 
 
-def inexact_forward_backward(request: Request) -> Choice:
+def inexact_forward_backward(request: Request, primal_dual: Callable[[], Step]) -> Choice:
     local, options = request.local, request.options
     _admit(local)
     for term in local.composite:
@@ -64,7 +66,12 @@ def inexact_forward_backward(request: Request) -> Choice:
     test = "a step with a scaled-down metric or with momentum gives sufficient decrease, or is not taken"
     description = f"inexact FISTA: {steps}; PDHG takes over if the prox proves as hard as the problem"
     return Choice(
-        "inexact FISTA", Switch(Fista(plain), PdhgSuccessor(plain)), description, cost, True, (test, *checked)
+        "inexact FISTA",
+        Switch(Fista(plain), PdhgSuccessor(plain, primal_dual)),
+        description,
+        cost,
+        True,
+        (test, *checked),
     )
 
 

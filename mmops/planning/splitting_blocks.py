@@ -1,4 +1,4 @@
-"""The splitting step, for convex blocks whose smooth terms are a quadratic that the entries or the FFT diagonalise."""
+"""The splitting step, for convex blocks whose smooth terms are quadratic."""
 
 import dataclasses
 import math
@@ -10,6 +10,7 @@ from mmops.arrays import Array, Weights, is_complex, real_dtype
 from mmops.errors import Obstacle
 from mmops.kernels.primal_dual import Passes, Separable, stencil_steps
 from mmops.majorants.local import LocalModel
+from mmops.majorants.terms import TermState
 from mmops.modelling.composite import CompositeTerm
 from mmops.operators import build
 from mmops.operators.base import LinearMap, Spectrum
@@ -22,7 +23,8 @@ from mmops.planning.choice import Choice, Request
 from mmops.planning.composite_blocks import pdhg_checks, term_names
 from mmops.planning.stencil_terms import bare_norms, separable_parts, stencil_terms
 from mmops.schemes.composite.dual_steps import Dual, NormDual, OperatorDual, ProxDual
-from mmops.schemes.composite.dual_terms import DualTerm
+from mmops.schemes.composite.dual_terms import DualTerm, lifted
+from mmops.schemes.composite.quadratic_duals import Quadratic, QuadraticDual, as_dual_term
 from mmops.schemes.composite.relaxed_pdhg import RelaxedPdhg
 from mmops.schemes.composite.resolvents import EntrywiseResolvent, FourierResolvent, ProxResolvent, Resolvent
 from mmops.schemes.composite.splitting import Splitting
@@ -31,26 +33,33 @@ from mmops.schemes.composite.splitting import Splitting
 _Steps = list[tuple[Weights, Weights]]
 
 
-def splitting(request: Request) -> Choice:
+def splitting(request: Request, at_any_cost: bool = False) -> Choice:
+    """It takes several times the iterations of a nested prox, so by default it suits only cheap smooth terms."""
     local = request.local
     _admit(request)
-    hessian, (grid, fused) = _hessian(local), stencil_terms(local)
-    others = [DualTerm(local, term) for term in local.composite if term not in fused]
-    terms, size = [*fused, *(other.term for other in others)], math.prod(grid)
+    diagonal, fits = _split_hessian(local)
+    grid, fused = stencil_terms(local)
+    others, size = [DualTerm(local, term) for term in local.composite if term not in fused], math.prod(grid)
+    terms = [*fused, *(other.term for other in others)]
 
-    def passes_with(parts: list[Separable] | None, curvature: Weights) -> Passes:
-        parts = _with_quadratic(local, parts or [Separable()] * (local.size // size), curvature)
+    def passes_with(parts: list[Separable] | None, quadratics: dict[TermState, Weights]) -> Passes:
+        parts = _with_quadratics(local, parts or [Separable()] * (local.size // size), quadratics)
         return Passes(grid, local.dtype, list(fused.values()), parts, external=bool(others))
 
-    if isinstance(hessian, Spectrum):
-        grams = [_circulant_gram(local, term, hessian) for term in terms]
-        resolvent, steps = _by_fft(local, passes_with(None, 0.0), hessian, grams)
+    hessian = _circulant_hessian(local) if fits else None
+    if hessian and (grams := every(_circulant_gram(local, term, hessian) for term in terms)):
+        resolvent, steps = _by_fft(local, passes_with(None, dict.fromkeys(local.terms, 0.0)), hessian, grams)
         name, how = "ADMM", "each with an exact solve by the FFT"
     else:
-        passes = passes_with(parts := separable_parts(local, size), hessian)
-        resolvent = (ProxResolvent if parts is None else EntrywiseResolvent)(local, passes, hessian)
+        cost = sum(math.inf if fit.linear.opaque else fit.linear.cost for fit in fits)
+        if not at_any_cost and cost > tuning.COSTLIEST_DUAL_FIT * _prox_cost(local):
+            raise Obstacle("the smooth terms' operators cost far more than a dual step")
+        others += fits
+        passes = passes_with(parts := separable_parts(local, size), diagonal)
+        resolvent = (ProxResolvent if parts is None else EntrywiseResolvent)(local, passes, _total(local, diagonal))
         steps = [stencil_steps(term, grid, passes.bands) for term in passes.terms] + [_steps(term) for term in others]
         name, how = "relaxed PDHG", "in one pass each" if parts and not others else "each with an exact primal step"
+        how += f", and with the dual of {' and '.join(fit.term.label for fit in fits)}" if fits else ""
     held = zip(resolvent.passes.duals, steps, fused.values(), strict=False)
     stencils = [Dual(u, *own, term.weight) for u, own, term in held]
     rest = [_operator_dual(term, *own) for term, own in zip(others, steps[len(fused) :], strict=True)]
@@ -75,17 +84,37 @@ def _admit(request: Request) -> None:
         raise Obstacle("the block is not known to be convex")
 
 
-def _hessian(local: LocalModel) -> Weights | Spectrum:
-    hessians = [state.function.hessian() for state in local.terms]
-    pairs = [(m, own[0]) for m, own in zip(local.maps, hessians, strict=True) if own and own[1] is None]
-    if len(pairs) == len(hessians):
-        if (diagonals := every(linear.diagonal_gram(weights) for linear, weights in pairs)) is not None:
-            return compact(np.asarray(sum(diagonals), real_dtype(local.dtype)))
-        scaled = (build.compose(build.diagonal(np.sqrt(w), m.rows, m.output_dtype), m) for m, w in pairs)
-        spectrum = None if local.prox else spectra.merge((linear.gram_spectrum() for linear in scaled), np.add)
-        if spectrum and spectrum.exact and spectrum.values.size > 1:
-            return spectrum if is_complex(local.dtype) else spectrum.real_part()
-    raise Obstacle("the smooth terms' Hessian is neither diagonal, nor circulant with no prox beside it")
+def _weights(state: TermState) -> Weights:
+    if (hessian := state.function.hessian()) is None or hessian[1] is not None:
+        raise Obstacle(f"the Hessian of {state.term.label} is not diagonal in its argument")
+    return hessian[0]
+
+
+def _split_hessian(local: LocalModel) -> tuple[dict[TermState, Weights], list[DualTerm]]:
+    """The smooth terms whose Hessian in x is diagonal, each with it; and the others."""
+    found = {state: m.diagonal_gram(_weights(state)) for state, m in zip(local.terms, local.maps, strict=True)}
+    fits = [as_dual_term(local, state, _weights(state)) for state, own in found.items() if own is None]
+    return {state: own for state, own in found.items() if own is not None}, fits
+
+
+def _total(local: LocalModel, diagonals: dict[TermState, Weights]) -> Weights:
+    return compact(np.asarray(sum(diagonals.values()), real_dtype(local.dtype)))
+
+
+def _circulant_hessian(local: LocalModel) -> Spectrum | None:
+    """That of all the smooth terms, if the block has no prox."""
+    roots = ((np.sqrt(_weights(state)), m) for state, m in zip(local.terms, local.maps, strict=True))
+    scaled = (build.compose(build.diagonal(root, m.rows, m.output_dtype), m) for root, m in roots)
+    spectrum = None if local.prox else spectra.merge((linear.gram_spectrum() for linear in scaled), np.add)
+    if spectrum and spectrum.exact and spectrum.values.size > 1:
+        return spectrum if is_complex(local.dtype) else spectrum.real_part()
+    return None
+
+
+def _prox_cost(local: LocalModel) -> float:
+    """Roughly the nanoseconds of one application of everything that is not smooth."""
+    own = sum(local.jacobian(term.form).cost for term in local.composite)
+    return own + (local.prox.cost / 2 if local.prox else 0.0)
 
 
 def _by_fft(local: LocalModel, passes: Passes, hessian: Spectrum, grams: list[Array]) -> tuple[Resolvent, _Steps]:
@@ -95,13 +124,11 @@ def _by_fft(local: LocalModel, passes: Passes, hessian: Spectrum, grams: list[Ar
     return resolvent, [(1.0, resolvent.diagonal(gram)) for gram in grams]
 
 
-def _circulant_gram(local: LocalModel, term: CompositeTerm, hessian: Spectrum) -> Array:
+def _circulant_gram(local: LocalModel, term: CompositeTerm, hessian: Spectrum) -> Array | None:
     """The spectrum of a circulant at or above LᴴL, on the Hessian's grid."""
     found = (linear := local.jacobian(term.form)).gram_spectrum()
     on_grid = found is not None and (found.shape == hessian.shape or found.values.size == 1)
-    if found is None or not on_grid or not (found.exact or _drops_rows(linear.unwrapped)):
-        raise Obstacle(f"the FFT does not diagonalise the operator of {term.label}")
-    return found.values
+    return found.values if found is not None and on_grid and (found.exact or _drops_rows(linear.unwrapped)) else None
 
 
 def _drops_rows(linear: LinearMap) -> bool:
@@ -114,14 +141,16 @@ def _drops_rows(linear: LinearMap) -> bool:
     return all(np.isin(own, (0, own[(len(own) - 1) // 2])).all() for own in diagonals)
 
 
-def _with_quadratic(local: LocalModel, parts: list[Separable], curvature: Weights) -> list[Separable]:
-    """Add ½ curvature |x|² + ⟨∇F(0), x⟩ to each band."""
-    if not local.terms:
+def _with_quadratics(local: LocalModel, parts: list[Separable], diagonals: dict[TermState, Weights]) -> list[Separable]:
+    """Add ½ curvature |x|² + ⟨∇F(0), x⟩ to each band, for the sum F of these terms."""
+    if not diagonals:
         return parts
     target, direction, size = np.empty_like(local.x), local.new_direction(), local.size // len(parts)
+    curvature = _total(local, diagonals)
     for state, argument in zip(local.terms, direction.images, strict=True):
-        offset = np.zeros_like(argument) + (0 if state.term.form.offset is None else state.term.form.offset)
-        state.function.gradient(offset, argument)
+        if state in diagonals:
+            offset = np.zeros_like(argument) + (0 if state.term.form.offset is None else state.term.form.offset)
+            state.function.gradient(offset, argument)
     local.adjoint(direction.images, target)
     spans = (slice(band * size, (band + 1) * size) for band in range(len(parts)))
     return [
@@ -131,6 +160,8 @@ def _with_quadratic(local: LocalModel, parts: list[Separable], curvature: Weight
 
 
 def _operator_dual(term: DualTerm, rows: Weights, columns: Weights) -> OperatorDual:
+    if isinstance(term.function, Quadratic):
+        return QuadraticDual(term, rows, columns)
     if (found := bare_norms(term.term)) is None:
         return ProxDual(term, rows, columns)
     grid, norms = found
@@ -144,4 +175,7 @@ def _steps(term: DualTerm) -> tuple[Weights, Weights]:
     if (gram := term.linear.diagonal_gram(1.0)) is not None:
         return 1.0, gram
     rows = term.row_squares()
+    if isinstance(term.function, Quadratic) and np.ndim(w := term.function.w):
+        # A dual grows with its row's weight. The root of that does better than either the weight or none.
+        rows = rows / np.sqrt(lifted(w, term.local))
     return rows, term.column_squares(rows)

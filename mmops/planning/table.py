@@ -66,6 +66,17 @@ def _interior_point(request: Request) -> Choice:
     return factored_blocks.interior_point(request, lambda: _first_fit(dataclasses.replace(request, kind="prox"), ""))
 
 
+def _nested_prox(request: Request) -> Choice:
+    return composite_blocks.inexact_forward_backward(request, lambda: _primal_dual(request).step)
+
+
+def _primal_dual(request: Request) -> Choice:
+    try:
+        return splitting_blocks.splitting(request, at_any_cost=True)
+    except Obstacle:
+        return composite_blocks.pdhg(request)
+
+
 def _never(request: Request) -> bool:
     return False
 
@@ -85,8 +96,8 @@ TABLE = (
     Row("interior-point method", "newton", _interior_point, _behind_operators),
     Row(None, "inexact prox", splitting_blocks.splitting, _always),
     Row(None, "inexact prox", composite_blocks.prox_linear, _always),
-    Row("prox step with a dual loop inside", "inexact prox", composite_blocks.inexact_forward_backward, _always),
-    Row("PDHG", "inexact prox", composite_blocks.pdhg, _always),
+    Row("prox step with a dual loop inside", "inexact prox", _nested_prox, _always),
+    Row("PDHG", "inexact prox", _primal_dual, _always),
 )
 
 

@@ -26,6 +26,10 @@ class Step(ABC):
     def start(self) -> None:  # noqa: B027
         """Before the first step, move the block into any constraints that only this step can reach."""
 
+    def start_from(self, duals: list[Array] | None) -> None:
+        """`start`, with the `duals` that another step has reached at this point."""
+        self.start()
+
     @abstractmethod
     def take(self) -> float:
         """Take one step, and return an estimate of the predicted decrease where it began."""

@@ -13,6 +13,7 @@ from mmops import tuning
 from mmops.kernels import threads
 from mmops.penalties.prox.spectral import SingularValueSum
 from mmops.planning import table
+from mmops.schemes.composite.relaxed_pdhg import RelaxedPdhg
 from tests.support import assert_descends
 
 SHAPE, SIZE = (12, 10), 120
@@ -106,6 +107,23 @@ def catalogue():
             cp.norm1(A @ (c - flat)) + 3 * tv,
             c >= 0,
         ),
+        "weighted fit behind a blur": (
+            mm.least_squares(H @ x - y, weights=seen * radii) + 0.02 * mm.total_variation(x) + mm.box(x, 0.1, 0.6),
+            squares(cp.multiply(np.sqrt(seen * radii).ravel(), H.todense() @ c - flat)) + 0.02 * tv,
+            c >= 0.1,
+            c <= 0.6,
+        ),
+        "two fits, one on the entries": (
+            fit
+            + 0.3 * mm.least_squares(G @ x - v)
+            + mm.linear(0.01 * x)
+            + 0.1 * mm.l21((E @ v).reshape(3, -1), axis=0),
+            misfit + 0.3 * squares(G.todense() @ c - d) + cp.sum(c) / 100 + 0.1 * cp.sum(lengths(E.todense() @ d, 3)),
+        ),
+        "complex fit beside a prox": (
+            mm.least_squares(F @ z - spectrum) + 0.05 * mm.l1(G @ z) + 0.02 * mm.l1(z),
+            squares(F.todense() @ w - spectrum) + 0.05 * cp.norm1(split) + 0.02 * cp.norm1(w),
+        ),
         "robust PCA": (
             mm.nuclear(x) + 0.3 * mm.l1(y - x),
             cp.normNuc(cp.reshape(c, SHAPE, order="C")) + 0.3 * cp.norm1(flat - c),
@@ -125,9 +143,12 @@ def catalogue():
             squares(F.todense() @ w - spectrum) + 0.05 * cp.norm1(W.todense() @ w),
         ),
     }
+    opaque = pylops.FunctionOperator(H.matvec, H.rmatvec, SIZE)
     nested = {
-        "blur and several stencils": (
-            mm.least_squares(H @ x - y) + 0.02 * mm.l21(back @ x, axis=0) + 0.01 * mm.l1(scaled @ x) + 0.01 * mm.l1(x),
+        "opaque blur and several stencils": (
+            mm.least_squares(opaque @ x.ravel() - flat)
+            + 0.02 * mm.l21(back @ x, axis=0)
+            + 0.01 * (mm.l1(scaled @ x) + mm.l1(x)),
             squares(H.todense() @ c - flat)
             + 0.02 * cp.sum(lengths(back.todense() @ c, 2))
             + 0.01 * (cp.norm1(scaled.todense() @ c) + cp.norm1(c)),
@@ -152,6 +173,25 @@ def test_the_minimum_is_cvxpys(first_order, name):
     assert_descends(result)
     assert result.value == pytest.approx(minimum(name), rel=1.01e-5)
     assert not result.certified or result.value - result.gap <= minimum(name) * (1 + 1e-7)
+
+
+def test_splitting_takes_over_a_nested_prox_with_its_duals(first_order, monkeypatch):
+    name = "opaque blur and several stencils"
+    monkeypatch.setattr(tuning, "LONG_PROX", 0)
+    monkeypatch.setattr(tuning, "MOST_DUAL_STEPS", 5)
+    handed, start_from = [], RelaxedPdhg.start_from
+
+    def watched(step, duals):
+        start_from(step, duals)
+        handed.extend(zip(duals, [dual.copy() for dual in step.duals()], strict=True))
+
+    monkeypatch.setattr(RelaxedPdhg, "start_from", watched)
+    result = mm.Problem(catalogue()[name][1]).solve(compiled=False, gap=1e-5)
+    assert result.converged and result.value == pytest.approx(minimum(name), rel=1.01e-5)
+    assert len(handed) == 2
+    for given, held in handed:
+        assert given.any()
+        np.testing.assert_allclose(held, given)
 
 
 @pytest.mark.parametrize("name", ["generalised variation", "products and offsets", "complex"])

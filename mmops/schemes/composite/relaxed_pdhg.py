@@ -39,12 +39,17 @@ class RelaxedPdhg(Step):
         self._means: list[Array] = []
 
     def start(self) -> None:
+        self.start_from(None)
+
+    def start_from(self, duals: list[Array] | None) -> None:
         local, others = self.local, [dual.term for dual in self.splitting.others]
         self.restoration = Restoration(local, others) if any(term.function.constrains for term in others) else None
         if self.restoration:
             self.restoration.enter()
         self.resolvent.place(local.x)
         self._first_weights()
+        if duals is not None:
+            self.splitting.place_duals(dict(zip(self._order, duals, strict=True)))
         self.splitting.restart()
 
     def take(self) -> float:

@@ -4,6 +4,7 @@ The iterations keep a sequence of their own. The block follows it only to points
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -36,8 +37,10 @@ class RestartedPdhg(Step):
         self._maps_watch = Watch(self.point, local.cofactors)
         self._others_watch = Watch(self.point, local.variables | local.cofactors)
 
-    def start(self, duals: list[Array] | None = None) -> None:
-        """``duals`` are those that another method has reached."""
+    def start(self) -> None:
+        self.start_from(None)
+
+    def start_from(self, duals: list[Array] | None) -> None:
         local, constrained = self.local, any(term.function.constrains for term in self.terms)
         self.restoration = Restoration(local, self.terms) if constrained else None
         if self.restoration:
@@ -198,8 +201,8 @@ class PdhgSuccessor:
     Where the smooth terms hardly curve, the prox is as hard as the whole problem, and nesting it is a waste.
     """
 
-    def __init__(self, first: InexactForwardBackward) -> None:
-        self.first, self._steps, self._work_then = first, 0, 0
+    def __init__(self, first: InexactForwardBackward, second: Callable[[], Step]) -> None:
+        self.first, self.second, self._steps, self._work_then = first, second, 0, 0
         self._least = self._least_then = math.inf
 
     def __call__(self, predicted: float) -> Step | None:
@@ -211,6 +214,5 @@ class PdhgSuccessor:
         self._steps, self._work_then, self._least_then = 0, work, self._least
         if first.point.record("nested prox", not too_hard):
             return None
-        second = RestartedPdhg(first.local, first.metric_at)
-        second.start(first.duals())
+        (second := self.second()).start_from(first.duals())
         return second

@@ -38,6 +38,17 @@ class Splitting:
         self._set_steps()
         self._start = [array.copy() for array in self._state()]
 
+    def place_duals(self, given: dict[int, Array]) -> None:
+        """Take these terms' duals, by their places in ``duals``. Those of the smooth terms are their gradients."""
+        gradients = {id(state.term.form): state.gradient for state in self.local.terms}
+        for k, dual in enumerate(self.duals):
+            if k < len(self.stencils):
+                self.passes.terms[k].store(given[k], dual.u)
+            else:
+                form = self.others[k - len(self.stencils)].term.term.form
+                dual.u[...] = given[k] if k in given else gradients[id(form)]
+        self._place(self._state())
+
     def average(self) -> None:
         """Add the iterate to a mean, and now and then go on from that if it is much nearer to a fixed point.
 
