@@ -104,6 +104,8 @@ DIAGONAL_PROBES = 8
 # A search for a feasible point gives up once it has taken this many steps and doubling them gains under 1%;
 # or at the second number.
 RESTORATION_PATIENCE, MOST_RESTORATION_STEPS = 256, 50_000
+# Polyak's step is lengthened by the first factor, and kept if it divides the squared distance by the second.
+POLYAK_OVERSHOOT, POLYAK_GAIN = 1.1, 2.0
 # The restart thresholds of Applegate and others: sufficient, necessary and artificial.
 RESTART_SUFFICIENT, RESTART_NECESSARY, RESTART_ARTIFICIAL = 0.2, 0.8, 0.36
 # The PDHG iterations between two evaluations, each of which costs about four. Between these it aims for 20 ms.

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mmops.arrays import Array, Weights
+from mmops.arrays import Array, Weights, inner
 from mmops.evidence import Fact
 from mmops.kernels import projections
 from mmops.kernels.shrinkage import NEWTON_STEPS
@@ -130,28 +130,31 @@ class SolidSet(Indicator):
 
 
 class Ball(SolidSet):
+    cost_per_entry = 10.0
+
     def __init__(self, radius: float, size: int, dtype: np.dtype[Any], compiled: bool) -> None:
         self.radius, self.size, self.compiled = radius, size, compiled
         self.limit = radius * (1 + slack(dtype, size))
-        self.cost = (10.0 if compiled else 50.0) * size
+        self.cost = (1 if compiled else 5) * self.cost_per_entry * size
         if dtype.kind != "c":
             self.lower, self.upper = -self.limit, self.limit
 
 
 class EuclideanBall(Ball):
+    cost_per_entry = 1.0
+
     def value(self, x: Array) -> float:
-        return 0.0 if np.sqrt(squares(x).sum()) <= self.limit else np.inf
+        return 0.0 if np.sqrt(inner(x, x)) <= self.limit else np.inf
 
     def prox(self, v: Array, step: Weights, out: Array) -> float:
-        sizes = squares(v)
-        norm = float(np.sqrt(sizes.sum()))
+        norm = float(np.sqrt(inner(v, v)))
         if not norm > self.radius:
             out[:] = v
             return 0.0
         if varies(step) and self.radius > 0:
             steps = np.asarray(step, float)
-            v = v / (1 + self._multiplier(sizes, steps) * steps)
-            norm = float(np.sqrt(squares(v).sum()))
+            v = v / (1 + self._multiplier(squares(v), steps) * steps)
+            norm = float(np.sqrt(inner(v, v)))
         np.multiply(v, np.float64(self.radius / norm), out=out)
         return 0.0
 

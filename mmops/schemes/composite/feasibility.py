@@ -13,7 +13,7 @@ from mmops.majorants.local import LocalModel
 from mmops.schemes.accelerators import Nesterov
 from mmops.schemes.composite.dual_terms import DualTerm, adjoint, breakdown, lifted, mean_of
 from mmops.schemes.safeguard import Scale
-from mmops.tuning import METRIC_SCALE, MOST_RESTORATION_STEPS, RESTORATION_PATIENCE
+from mmops.tuning import METRIC_SCALE, MOST_RESTORATION_STEPS, POLYAK_GAIN, POLYAK_OVERSHOOT, RESTORATION_PATIENCE
 
 
 @dataclass
@@ -26,7 +26,10 @@ class _Iterate:
 
 
 class Restoration:
-    """FISTA on half the squared distance of the arguments from their sets, within the domain of R."""
+    """FISTA on half the squared distance of the arguments from their sets, within the domain of R.
+
+    That approaches a ball only in the limit, so Polyak's steps, which can land inside, are tried along the way.
+    """
 
     def __init__(self, local: LocalModel, terms: Sequence[DualTerm]) -> None:
         self.local, self.terms = local, [term for term in terms if term.function.constrains]
@@ -59,13 +62,19 @@ class Restoration:
         local, aim = self.local, 0.01 if self.local.eps < 1e-10 else 0.1
         here = behind = self._at(start)
         nesterov, scale, value_then = Nesterov(), Scale(METRIC_SCALE._replace(opening=0)), math.inf
+        polyak, tolerances = False, []
         for self.spent in range(1, budget + 1):
+            if not here.value:
+                return here.x
             if doubled := self.spent & (self.spent - 1) == 0:
-                tolerances = self._tolerances(here)
+                tolerances = self._tolerances(here) if self.spent != 2 else tolerances
             if self._within(here, tolerances, aim) or local.point.out_of_time():
                 break
             if budget == 1:
                 return None
+            if polyak := (polyak or doubled) and (new := self._polyak_step(here)).value < here.value / POLYAK_GAIN:
+                here = behind = new
+                continue
             if doubled and self.spent >= RESTORATION_PATIENCE:
                 if here.value > 0.99 * value_then:
                     break
@@ -117,13 +126,31 @@ class Restoration:
     def _tolerances(self, iterate: _Iterate) -> list[Array]:
         return [term.term.tolerances(self.local.values_at(iterate.x)) for term in self.terms]
 
+    def _gradient(self, y: _Iterate) -> Array:
+        gradient = np.empty_like(y.x)
+        adjoint(self.terms, [v * w for v, w in zip(y.violations, self.weights, strict=True)], gradient)
+        return gradient
+
+    def _projected(self, x: Array) -> Array:
+        if self.local.prox:
+            self.local.prox.project(x)
+        return x
+
+    def _polyak_step(self, y: _Iterate) -> _Iterate:
+        """The projected gradient step at whose end the linearised distance has just passed zero."""
+        local, gradient, wanted = self.local, self._gradient(y), 2 * POLYAK_OVERSHOOT * y.value
+        direction, length = gradient / self.metric, 1.0
+        for _ in range(3 if local.prox else 1):
+            gain = local.dot(gradient, y.x - self._projected(y.x - length * direction))
+            if not gain > local.eps * wanted:
+                return y
+            length *= wanted / gain
+        return self._at(self._projected(y.x - length * direction))
+
     def _step(self, y: _Iterate, scale: float) -> tuple[_Iterate, float]:
         """The projected gradient step, and the curvature that it met over the one that it assumed."""
-        local, gradient = self.local, np.empty_like(y.x)
-        adjoint(self.terms, [v * w for v, w in zip(y.violations, self.weights, strict=True)], gradient)
-        x = y.x - gradient / (scale * self.metric)
-        if local.prox:
-            local.prox.project(x)
+        local, gradient = self.local, self._gradient(y)
+        x = self._projected(y.x - gradient / (scale * self.metric))
         new, length = self._at(x), scale * local.comm.total(squared_distance(x, y.x, self.metric, local.compiled))
         return new, 2 * (new.value - y.value - local.dot(gradient, x - y.x)) / length if length else 0.0
 

@@ -46,6 +46,7 @@ class RelaxedPdhg(Step):
         self.restoration = Restoration(local, others) if any(term.function.constrains for term in others) else None
         if self.restoration:
             self.restoration.enter()
+            self.batch = tuning.MOST_BATCH  # A reading then costs several iterations.
         self.resolvent.place(local.x)
         self._first_weights()
         if duals is not None:
