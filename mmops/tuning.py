@@ -375,6 +375,9 @@ HISTORY_WINDOW, TAIL_MARGIN = 1.5, 1.5
 # A few conjugate gradient steps see a third of the gap or less. With no smooth term, it is at most about the
 # second number times the geometric mean of the decrement and the objective's size.
 PROBE_MARGIN, KINK_MARGIN = 3.0, 0.15
+# The second for an image under differences, whose entries share one scale. On 20 such models the history and the
+# splitting's own estimate were enough, and the larger margin took up to ten times the iterations.
+IMAGE_KINK_MARGIN = 0.025
 # The conjugate gradient steps of a probe. A large model takes one for every sixteen iterations, within the first two
 # numbers, since a longer probe ignores too many bounds. One that is small, is stuck or has few unknowns takes the
 # third.

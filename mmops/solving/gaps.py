@@ -17,6 +17,7 @@ from mmops.majorants.block import Piece
 from mmops.majorants.local import LocalModel
 from mmops.majorants.point import Point
 from mmops.modelling.model import CompositeTerm
+from mmops.operators.stencils import difference_shapes
 from mmops.schemes.step import Step
 from mmops.solving.sizes import independent_parts
 
@@ -190,6 +191,9 @@ def _probed(
     estimate += tuning.PROBE_MARGIN * complementarity(lagrangian) if own is None else own
     if local.composite and not local.terms:
         # With only kinks, the gap is of the first order in the residual, and the decrement of the second.
-        estimate = max(estimate, tuning.KINK_MARGIN * math.sqrt(newton.decrease * lagrangian.size))
+        grids = (shape for summand in lagrangian.summands for shape in difference_shapes(summand.linear))
+        image = own is not None and any(math.prod(shape) >= tuning.SMALLEST_SPLITTING for shape in grids)
+        margin = tuning.IMAGE_KINK_MARGIN if image else tuning.KINK_MARGIN
+        estimate = max(estimate, margin * math.sqrt(newton.decrease * lagrangian.size))
     worthwhile = newton.solved or (memory > 2 and newton.decrease <= enough)
     return duality_gap(lagrangian, newton) if worthwhile else Bound(), estimate, newton.move

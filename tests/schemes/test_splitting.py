@@ -13,6 +13,7 @@ from mmops import tuning
 from mmops.kernels import threads
 from mmops.penalties.prox.spectral import SingularValueSum
 from mmops.planning import table
+from mmops.schemes.composite.feasibility import Restoration
 from mmops.schemes.composite.relaxed_pdhg import RelaxedPdhg
 from tests.support import assert_descends
 
@@ -276,6 +277,18 @@ def test_a_weight_that_flattens_the_image_is_reached_by_restarts_from_the_mean()
     result = mm.Problem(mm.least_squares(x - y) + 100 * mm.total_variation(x)).solve(max_iter=200)
     assert result.converged and "relaxed PDHG" in str(result.plan)
     assert result.value == pytest.approx(y.var() * y.size / 2, rel=1e-4)
+
+
+def test_a_point_just_outside_a_ball_behind_a_blur_is_restored_in_a_few_steps(monkeypatch):
+    x, random = mm.Variable((64, 64)), np.random.default_rng(6)
+    H = pylops.signalprocessing.Convolve2D(x.shape, np.ones((5, 5)) / 25, offset=(2, 2))
+    y = H @ np.kron(random.random((4, 4)) - 0.3, np.ones((16, 16))).clip(0) + 0.02 * random.standard_normal(x.shape)
+    steps, search = [], Restoration.search
+    monkeypatch.setattr(Restoration, "search", lambda self, *a: (search(self, *a), steps.append(self.spent))[0])
+    result = mm.Problem(mm.total_variation(x) + mm.l2_ball(H @ x - y, 0.02 * 64) + mm.nonnegative(x)).solve()
+    assert result.converged and result[x].min() >= 0
+    assert 0.999 * 0.02 * 64 <= np.linalg.norm(H @ result[x] - y) <= 0.02 * 64 * (1 + 1e-9)
+    assert max(steps[len(steps) // 2 :]) <= 4
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

@@ -62,7 +62,7 @@ class Restoration:
         local, aim = self.local, 0.01 if self.local.eps < 1e-10 else 0.1
         here = behind = self._at(start)
         nesterov, scale, value_then = Nesterov(), Scale(METRIC_SCALE._replace(opening=0)), math.inf
-        polyak, tolerances = False, []
+        polyak, tolerances = False, list[Array]()
         for self.spent in range(1, budget + 1):
             if not here.value:
                 return here.x
