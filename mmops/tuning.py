@@ -66,6 +66,9 @@ CIRCULANT_FLOOR = 5e-3
 COSINE_FLOOR = 1e-5
 # A smaller grid is nearly all edge, so an opaque operator on it is not probed for a convolution.
 SMALLEST_PROBED_GRID = 256
+# Columns count as uncentred if their means' curvature, relative to the diagonal's, is this share of their number and
+# at least the second number. A tomographic projector or a blur stays below the first.
+LEAST_MEAN_SHARE, LEAST_MEAN_CURVATURE = 0.03, 20.0
 # In real unknowns. The matrix and its factor then take 256 MiB.
 LARGEST_DENSE = 4096
 # A gradient's error, in units of rounding of the misfit; and the steps between two tests against it.

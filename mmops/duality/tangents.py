@@ -1,12 +1,14 @@
 """The directions in which the term R with an exact prox is smooth at a point, and its curvature along them."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from mmops.arrays import Array, Weights, as_real, inner
 from mmops.duality.lagrangian import Lagrangian
 from mmops.kernels.fused import squared_distance
+from mmops.majorants.centred import CentredMetric, uncentred_columns
 from mmops.penalties.evaluators import Face
 
 
@@ -16,13 +18,23 @@ class Tangents:
     ``residual`` is the objective's gradient along the directions, and ``decrease`` what a prox step gains across them.
     """
 
+    free: Array | None = None
+
     def __init__(self, lagrangian: Lagrangian) -> None:
         self.lagrangian, self.local = lagrangian, lagrangian.local
         self.residual, self.decrease = lagrangian.gradient.copy(), 0.0
 
     def direction(self, residual: Array) -> tuple[Array, Array | None]:
         """A preconditioned residual p among the directions, and ∇²R p unless that is zero."""
+        if self._centred is not None:
+            return self._centred.solve(residual), None
         return (residual / self.lagrangian.diagonal).astype(residual.dtype, copy=False), None
+
+    @cached_property
+    def _centred(self) -> CentredMetric | None:
+        terms = [(summand.linear, summand.weights) for summand in self.lagrangian.summands]
+        uncentred = any(uncentred_columns(self.local, linear) for linear, _ in terms)
+        return CentredMetric(self.local, terms, self.free) if uncentred else None
 
     def along(self, vector: Array) -> Array:
         """The vector without the entries that are known to be fixed."""
@@ -46,7 +58,7 @@ class FreeEntries(Tangents):
         direction = self.along(super().direction(residual)[0])
         if not np.any(self.face.curvature):
             return direction, None
-        return direction, (self.face.curvature * as_real(direction)).astype(self.free.dtype).view(direction.dtype)
+        return direction, (self.face.curvature * as_real(direction)).astype(as_real(direction).dtype).view(direction.dtype)
 
     def along(self, vector: Array) -> Array:
         return np.asarray(as_real(vector) * self.free).view(vector.dtype)

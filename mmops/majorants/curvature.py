@@ -12,6 +12,7 @@ from mmops.kernels.fused import Pass
 from mmops.kernels.threads import scipy_workers
 from mmops.linalg.semidefinite import DenseInverse, guarded_reciprocals
 from mmops.majorants.batched import Batches
+from mmops.majorants.centred import CentredMetric
 from mmops.majorants.circulant import block_spectrum, cosine_spectrum, transform_cost
 from mmops.majorants.dense import dense_cost, dense_curvature, dense_obstacle
 from mmops.majorants.diagonal import hessian_diagonal
@@ -21,7 +22,7 @@ from mmops.majorants.point import Watch
 from mmops.operators.base import LinearMap
 from mmops.tuning import CALL_NS, CIRCULANT_FLOOR, COSINE_FLOOR
 
-Kind: TypeAlias = Literal["none", "diagonal", "circulant", "dense", "factored", "batched"]
+Kind: TypeAlias = Literal["none", "diagonal", "centred", "circulant", "dense", "factored", "batched"]
 
 _DIVIDE = Pass("out gradient diagonal", "out = gradient / diagonal")
 
@@ -80,6 +81,18 @@ class DiagonalCurvature(Curvature):
     def solve(self, gradient: Array) -> Array:
         _DIVIDE(self.local.compiled, as_real(self._out), as_real(gradient), self._divisor)
         return self._out
+
+
+class CentredCurvature(Curvature):
+    """The diagonal that A would have with centred columns, plus the low-rank part that their means add."""
+
+    def __init__(self, local: LocalModel, majorant_weight: float) -> None:
+        super().__init__(local, majorant_weight)
+        curvatures = [state.curvature(majorant_weight) for state in local.terms]
+        self._metric = CentredMetric(local, list(zip(local.maps, curvatures, strict=True)))
+
+    def solve(self, gradient: Array) -> Array:
+        return self._metric.solve(gradient)
 
 
 class CirculantCurvature(Curvature):
@@ -192,6 +205,7 @@ class BatchedCurvature(Curvature):
 CURVATURES: dict[Kind, type[Curvature]] = {
     "none": Curvature,
     "diagonal": DiagonalCurvature,
+    "centred": CentredCurvature,
     "circulant": CirculantCurvature,
     "dense": DenseCurvature,
     "factored": FactoredCurvature,

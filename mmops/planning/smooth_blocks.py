@@ -6,6 +6,7 @@ import numpy as np
 
 from mmops.errors import ModelError, Obstacle
 from mmops.evidence import Evidence
+from mmops.majorants.centred import uncentred_columns
 from mmops.majorants.circulant import block_spectrum, transform_cost
 from mmops.majorants.curvature import CURVATURES, Kind, cheapest_factorisation
 from mmops.majorants.dense import dense_cost, dense_obstacle, real_size
@@ -190,6 +191,8 @@ def _preconditioner(local: LocalModel, rejected: list[str]) -> Kind:
     count = 1 if local.cofactors else 3 * NEWTON_STEPS
     if not local.opaque and (kind := cheapest_factorisation(local, 8 * count * local.step_cost, count)[0]):
         return kind
+    if any(uncentred_columns(local, linear) for linear in local.maps):
+        return "centred"
     diagonal = hessian_diagonal(local, 1.0)
     spread = 1.0
     if isinstance(diagonal, np.ndarray):
