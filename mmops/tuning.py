@@ -309,6 +309,8 @@ MOST_CORRECTORS, MOST_INTERIOR_ITERATIONS = 2, 200
 # from running off along an unbounded face; above 30 it costs iterations. Too small a start can jam.
 PROGRAMMING_ATTEMPTS = ((1.0, 10.0), (1e-4, 10.0), (1e-8, 10.0), (1e4, 1e-8))
 FITTING_ATTEMPTS = ((1.0, 1e-14), (1.0, 10.0), (1e-4, 10.0), (1e5, 1e-14))
+# Once x or y has grown by this factor, the program is tested for having no solution.
+RUNAWAY = 1e6
 # A solve that falls short of its tolerance is still used if its relative gap is below this.
 ACCEPTABLE_GAP = 1e-6
 # The majorant's weight beside the local Hessian in a proximal Newton step, which a line search guards.

@@ -7,18 +7,37 @@ import numpy as np
 import scipy.sparse
 
 from mmops.arrays import Array
-from mmops.interior.certificates import Certificate
+from mmops.interior.certificates import Certificate, Primal
 from mmops.interior.program import Interval, Norms, Program, Term
+from mmops.interior.start import DISTANT, data_scales
 from mmops.linalg.rows import TINY, as_csr, widened
 
 
 def separating_dual(program: Program, solve: Callable[[Program], Certificate | None]) -> tuple[Array | None, bool]:
-    """Farkas's y, if the least total distance from the constraints is proven positive; and whether it is zero."""
+    """Farkas's y, if the least total distance from the constraints is proven positive; and whether it is zero.
+
+    Distant bounds are left out at first. The distance would be least anywhere between them, where x has no digits.
+    """
+    distant, scalar = np.zeros(program.rows.count, bool), program.scalar
+    far = np.abs(program.offset) > DISTANT * data_scales(program)[0] * program.system.row_units
+    distant[scalar] = far[scalar] & program.constraints[scalar] & ~program.forbids(program.offset[scalar], scalar)
+    ray, feasible = _least_distance(program, solve, ~distant)
+    if ray is None and not feasible and distant.any():
+        return _least_distance(program, solve, np.ones_like(distant))
+    return ray, feasible
+
+
+def _least_distance(
+    program: Program, solve: Callable[[Program], Certificate | None], kept: Array
+) -> tuple[Array | None, bool]:
     units, size = program.system.row_units, program.size
     extra = sum(span.stop - span.start for function, span in program.cones if function.constrains)
     terms, spans, moves, first = [], [], [], size
-    for (function, matrix, offset), span in zip(program.terms, program.spans, strict=True):
-        count = matrix.shape[0]
+    for (function, matrix, _), own in zip(program.terms, program.spans, strict=True):
+        span = own.start + np.flatnonzero(kept[own])
+        if not (count := len(span)):
+            continue
+        matrix, offset = matrix[kept[own]], program.offset[span]
         if isinstance(function, Norms) and function.constrains:
             # The argument of a ball is free to move, at the price of the move's length.
             move = scipy.sparse.eye_array(count, size + extra, k=first, format="csr")
@@ -26,18 +45,19 @@ def separating_dual(program: Program, solve: Callable[[Program], Certificate | N
             moves.append(Term(Interval(-1 / units[span], 1 / units[span]), move))
             first += count
         elif isinstance(function, Interval) and not all(function.ends) and not np.any(function.smoothing):
-            ends = np.maximum(function.lower, -1 / units[span]), np.minimum(function.upper, 1 / units[span])
+            ends = np.maximum(program.lower[span], -1 / units[span]), np.minimum(program.upper[span], 1 / units[span])
             terms.append(Term(Interval(*ends), widened(matrix, size + extra), offset))
         else:
             continue
         spans.append(span)
     if not terms:
-        return None, True
+        return None, Primal(program, np.zeros(size)).feasible
     found = solve(elastic := Program([*terms, *moves], size + extra))
     if found is None or not found.proven:
         return None, False
     if not found.primal.value > 10 * found.gap + 100 * found.noise:
-        return None, found.primal.value <= 100 * found.noise
+        inside = not Primal(program, found.primal.x[:size]).excess[~kept].any()
+        return None, inside and found.primal.value <= 100 * found.noise
     y = np.zeros(program.rows.count)
     for span, source in zip(spans, elastic.spans, strict=False):
         y[span] = found.dual.y[source]

@@ -26,9 +26,12 @@ from mmops.tuning import (
     MOST_INTERIOR_ITERATIONS,
     PROGRAMMING_ATTEMPTS,
     RESIDUAL_TOLERANCE,
+    RUNAWAY,
 )
 
 Outcome: TypeAlias = Literal["solved", "unsolved", "interrupted", "infeasible", "unbounded"]
+# Why a program has no solution, and the ray that proves it.
+Diagnosis: TypeAlias = tuple[Outcome, Array] | None
 
 
 @dataclass
@@ -82,11 +85,16 @@ def solve(program: Program, interrupted: Callable[[], bool] = lambda: False) -> 
         primal = Primal(program, point.x)
         if np.array_equal(program.slopes(primal.t), milder.slopes(point.t)):
             return dataclasses.replace(solution, best=certify(program, primal, dual))
+    return _solve_in_turn(program, interrupted, functools.cache(lambda: _diagnosis(program, interrupted)))
+
+
+def _solve_in_turn(program: Program, interrupted: Callable[[], bool], diagnose: Callable[[], Diagnosis]) -> Solution:
+    """Follow the central path from one start after another, until one succeeds."""
     # Where the objective's own rows hold x, proximal terms would only hide its long valleys.
     first, *others = attempts = FITTING_ATTEMPTS if program.is_fit else PROGRAMMING_ATTEMPTS
-    solution = follow_path(program, interrupted, *first)
-    if solution.outcome == "unsolved" and not solution.is_usable:
-        solution = _diagnosed(program, solution, interrupted)
+    solution = follow_path(program, interrupted, *first, diagnose)
+    if solution.outcome == "unsolved" and not solution.is_usable and (found := diagnose()):
+        return dataclasses.replace(solution, outcome=found[0], ray=found[1])
     own, geometric = program.system.column_units, functools.cache(lambda: geometric_units(program))
     retries = [(geometric, attempt) for attempt in attempts[:2]] + [(lambda: own, attempt) for attempt in others]
     if solution.best.primal.error > 1e-6:  # It jammed far from the constraints, as too small a start does.
@@ -95,7 +103,7 @@ def solve(program: Program, interrupted: Callable[[], bool] = lambda: False) -> 
         if solution.outcome not in ("solved", "unsolved") or _doubt(solution.best) < 90 * GAP_TOLERANCE:
             break
         program.system.restart(units())
-        other = follow_path(program, interrupted, *attempt)
+        other = follow_path(program, interrupted, *attempt, lambda: None)
         iterations = solution.iterations + other.iterations
         confirms = solution.outcome == other.outcome == "solved" and other.best.noise > solution.best.noise / 10
         solution = dataclasses.replace(other if _beats(other.best, solution.best) else solution, iterations=iterations)
@@ -129,31 +137,35 @@ def _beats(new: Certificate, old: Certificate) -> bool:
     return _doubt(new) < _doubt(old)
 
 
-def _diagnosed(program: Program, solution: Solution, interrupted: Callable[[], bool]) -> Solution:
+def _diagnosis(program: Program, interrupted: Callable[[], bool]) -> Diagnosis:
     def auxiliary(other: Program) -> Certificate | None:
-        return follow_path(other, interrupted, *PROGRAMMING_ATTEMPTS[0]).best if other.system.method else None
+        return _solve_in_turn(other, interrupted, lambda: None).best if other.system.method else None
 
-    feasible = solution.best.primal.feasible and not solution.best.dual.feasible
-    if not feasible:
-        ray, feasible = separating_dual(program, auxiliary)
-        if ray is not None:
-            return Solution("infeasible", solution.best, solution.iterations, ray)
+    ray, feasible = separating_dual(program, auxiliary)
+    if ray is not None:
+        return "infeasible", ray
     if feasible and program.linear.any() and (ray := falling_direction(program, auxiliary)) is not None:
-        return Solution("unbounded", solution.best, solution.iterations, ray)
-    return solution
+        return "unbounded", ray
+    return None
 
 
-def follow_path(program: Program, interrupted: Callable[[], bool], scale: float, proximal: float) -> Solution:
+def follow_path(
+    program: Program, interrupted: Callable[[], bool], scale: float, proximal: float, diagnose: Callable[[], Diagnosis]
+) -> Solution:
     """Iterate until a polished point has a proven relative gap of the program's tolerance, or nothing improves."""
     path = CentralPath(program, scale, proximal)
     best: Certificate | None = None
     first, polished_at, lowest = path.first_gap, math.inf, math.inf
     improved_at = attempts = 0
-    size = 0.0
+    size, first_sizes = 0.0, path.sizes
     outcome: Outcome = "unsolved"
     for iteration in range(MOST_INTERIOR_ITERATIONS + 1):
         path.predict()
         progress = path.infeasibility + (path.gap / first if first else 0.0)
+        # With no solution the iterates run off, and each further one needs a dearer factorisation.
+        if not (path.sizes < RUNAWAY * first_sizes).all() and progress > 1e-6 and (proof := diagnose()):
+            ends = certify(program, Primal(program, path.x), Dual(program, path.x, path.y))
+            return Solution(proof[0], ends, iteration, proof[1])
         if progress < 0.9 * lowest or (path.step > 0.2 and path.infeasibility > 1e-10):
             lowest, improved_at = min(progress, lowest), iteration
         last = iteration == MOST_INTERIOR_ITERATIONS or iteration > improved_at + 15 or not progress < 1e30

@@ -54,6 +54,10 @@ class Step(ABC):
         """A proven bound on how far the value lies above its minimum over the block, if the step has one."""
         return None
 
+    def rounding(self) -> float:
+        """The part of that bound which may be nothing but rounding."""
+        return 0.0
+
     def curvature(self) -> Curvature | None:
         """The step's preconditioner, if it has one."""
         return None

@@ -46,6 +46,9 @@ class Switch(Step):
     def bound(self) -> float | None:
         return self.current.bound()
 
+    def rounding(self) -> float:
+        return self.current.rounding()
+
     def curvature(self) -> Curvature | None:
         return self.current.curvature()
 

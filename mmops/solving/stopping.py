@@ -219,7 +219,8 @@ class StoppingRule:
     def _resolution(self, target: float) -> float:
         """The gap that the rounding of the arguments alone could account for."""
         typical = sum(typical_value(step.local) for step in self.sweep.steps if step.local.composite)
-        return (16 * self._noise(math.sqrt(target) / 100)) ** 2 + 64 * self.point.model.eps * typical
+        own = sum(step.rounding() for step in self.sweep.steps) if self.sweep.exact else 0.0
+        return (16 * self._noise(math.sqrt(target) / 100)) ** 2 + max(64 * self.point.model.eps * typical, own)
 
     def _value_error(self, target: float) -> float:
         misfit = math.sqrt(2 * self.point.totals()[1])

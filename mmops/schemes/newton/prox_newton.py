@@ -4,13 +4,16 @@ Lee, Sun and Saunders, "Proximal Newton-type methods for minimizing composite fu
 quadratic or has a conic form, one step minimises over the block.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from mmops.arrays import Array
+from mmops.arrays import Array, as_real
 from mmops.errors import Breakdown, ModelError
+from mmops.evidence import Evidence
+from mmops.interior.certificates import Certificate
 from mmops.interior.program import Program
 from mmops.interior.solver import Solution, solve
 from mmops.majorants.local import LocalModel
@@ -83,7 +86,7 @@ class ProxNewton(Step):
             self.weight.judged(self.point.record("proximal Newton step", accepted and not attempt))
         # A description that is not the objective's own function would show here.
         missed = self._value() - proposal.solution.best.primal.value if self._whole else predicted * (not accepted)
-        self.failed = self.failed or not abs(missed) <= self._allowance(proposal)
+        self.failed = self.failed or not abs(missed) <= self._allowance(proposal) + local.eps**1.5 * abs(before)
         return predicted
 
     def predicted_decrease(self) -> float:
@@ -96,14 +99,19 @@ class ProxNewton(Step):
         return self._subproblem.duals(proposal.program, proposal.solution.best.dual.y)
 
     def bound(self) -> float | None:
-        """The duality gap. It is given only where the program is the block's objective itself."""
-        if not self._whole or self.failed:
+        """The duality gap at the program's dual point, with each modelled term's own conjugate."""
+        facts = [state.traits.convex for state in self.local.terms]
+        if self.failed or not all(fact and fact.value and fact.evidence == Evidence.PROVEN for fact in facts):
             return None
         proposal = self._proposed()
-        best, excess = proposal.solution.best, self._value() - proposal.least
-        if not best.dual.feasible or not excess >= -self._allowance(proposal):
+        best = proposal.solution.best
+        excess = self._value() - proposal.least + self._subproblem.conjugate_excess(proposal.program, best.dual.y)
+        if not best.dual.feasible or not -self._allowance(proposal) <= excess < math.inf:
             return None
         return max(excess, best.gap)
+
+    def rounding(self) -> float:
+        return 0.0 if self.failed else min(self._proposed().rounding, self._proposed().solution.best.noise)
 
     def _value(self) -> float:
         return self.local.smooth_value() + self.local.nonsmooth_value()
@@ -138,6 +146,8 @@ class ProxNewton(Step):
             raise local.breakdown()
         program.tolerance = min(program.tolerance, self.point.accuracy / 10)
         solution = solve(program, self.point.out_of_time)
+        if self._rests_on_rounding(program, solution):
+            solution = dataclasses.replace(solution, outcome="unsolved", best=solution.best._replace(gap=math.inf))
         if solution.outcome == "infeasible":
             assert solution.ray is not None
             raise ModelError(
@@ -152,11 +162,37 @@ class ProxNewton(Step):
         best = solution.best
         # Far out along a ray no step is long enough to count, so the method that takes over must not start there.
         strayed = self._whole and solution.outcome == "unsolved" and 0 < -best.primal.value < 2 * best.gap
-        z = subproblem.entries(best.primal.x) if math.isfinite(best.primal.value) and not strayed else local.x.copy()
-        if local.prox is not None:
-            local.prox.project(z)
+        z = self._feasible(program, best) if math.isfinite(best.primal.value) and not strayed else local.x.copy()
         # In single precision, rounded data can open a valley so long that no z at its end could be stored.
         rounding = best.noise * local.eps / float(np.finfo(float).eps)
         lost = rounding > max(1e-2 * abs(best.primal.value), 2 * best.noise, 1e-4 * abs(self._value()))
+        if lost:  # That is the worst case, so see what storing z really costs.
+            stored = best.primal.x.astype(as_real(z).dtype).astype(float)
+            rounding = 10 * abs(program.value(stored, program.argument(stored)) - best.primal.value)
+            lost = not rounding <= 1e-3 * abs(best.primal.value)
         self.failed = self.failed or lost or not (solution.is_usable or solution.outcome == "interrupted")
         return Proposal(program, solution, z, best.primal.value - best.gap, 0.0 if lost else rounding)
+
+    def _rests_on_rounding(self, program: Program, solution: Solution) -> bool:
+        """Whether a proof that there is no solution would fall with the data's last digits, in single precision."""
+        if solution.ray is None:
+            return False
+        data = program.offset if solution.outcome == "infeasible" else -program.linear
+        return bool(data @ solution.ray <= 64 * self.local.eps * (np.abs(data) @ np.abs(solution.ray)))
+
+    def _feasible(self, program: Program, best: Certificate) -> Array:
+        """The answer, with as few of its tiny entries set to zero as the constraints behind operators need.
+
+        A row whose entries should all vanish allows them next to no error, and an unpolished answer has some.
+        """
+        local, x = self.local, best.primal.x
+        sizes, candidates = np.abs(x / program.system.column_units), []
+        for share in (0.0, 1e-13, 1e-11, 1e-9, 1e-7):
+            candidates.append(z := self._subproblem.entries(np.where(sizes < share * sizes.mean(), 0.0, x)))
+            if local.prox is not None:
+                local.prox.project(z)
+            values = {**self.point.values, **local.values_at(z)}
+            constraints = (term for term in local.composite if term.function.constrains)
+            if not 1e-15 < best.primal.error < 1e-9 or all(term.value_at(values) < math.inf for term in constraints):
+                return z
+        return candidates[0]

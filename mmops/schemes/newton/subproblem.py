@@ -1,11 +1,13 @@
 """A block's objective as a `Program`, with a quadratic model in place of each smooth term that has no conic form."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from mmops.arrays import Array, as_real, is_complex
+from mmops.evidence import Evidence
 from mmops.interior.program import Interval, Program, Term
 from mmops.linalg.rows import TINY, Matrix, as_csr, widened
 from mmops.majorants.factored import matrix_of, middle_of, quadratic_forms, row_weights
@@ -87,6 +89,21 @@ class Subproblem:
             dual = sum(((y[program.spans[k]] @ own.matrix)[: conic.size] for own, k in pairs), np.zeros(conic.size))
             found.append((dual.view(complex) if is_complex(term.form.dtype) else dual).astype(term.form.dtype))
         return found
+
+    def conjugate_excess(self, program: Program, y: Array) -> float:
+        """Σ f*(u) − q*(u) over the terms f with a model q, where u = ∇f + y. The dual value is lower by this much.
+
+        It is infinite if a conjugate is unknown, or only asserted.
+        """
+        total = 0.0
+        for (state, _, _), span in zip(self.modelled, program.spans[len(self._terms) :], strict=True):
+            t, u = as_real(state.argument), (as_real(state.gradient) + y[span]).astype(as_real(state.gradient).dtype)
+            conjugate = state.function.conjugate(u.view(state.gradient.dtype))
+            if conjugate is None or state.function.conjugate_evidence != Evidence.PROVEN:
+                return math.inf
+            summands = state.value, conjugate, -float(u.astype(float) @ t), -program.smoothing[span] @ y[span] ** 2 / 2
+            total += sum(summands) + 2 * self.local.eps * sum(map(abs, summands))
+        return float(total)
 
     def labels(self, program: Program, y: Array) -> list[str]:
         """The terms on whose rows y has a share that counts."""
