@@ -67,13 +67,17 @@ class Argument:
 
 
 class Conic:
-    """min over u of ``constant`` + Σ g(S [t; u] + b), for t in real coordinates and ``extra`` unknowns u."""
+    """min over u of ``constant`` + Σ g(S [t; u] + b), for t in real coordinates and ``extra`` unknowns u.
+
+    ``powers`` has the sums Σ w |S t + b|ᵖ that no `Program` can hold, each with its weights and exponents.
+    """
 
     def __init__(self, size: int, dtype: np.dtype[Any]) -> None:
         width = 2 if is_complex(dtype) else 1
         self.size, self.extra, self.constant = size * width, 0, 0.0
         self.whole = Argument(scipy.sparse.eye_array(self.size, format="csr"), np.zeros(self.size), width)
         self.terms: list[Term] = []
+        self.powers: list[tuple[Argument, Array, Array]] = []
 
     def add(self, function: Interval | Norms, t: Argument) -> None:
         if t.size:
@@ -102,9 +106,17 @@ class Conic:
         members = groups.shape[1] * t.width
         if squared.any():
             self.add(Interval(smoothing=(0.5 / weight[squared]).repeat(members)), t[groups[squared]])
-        if (plain := (weight > 0) & ~squared).any():
+        if (curved := _is_other_power(table) & (weight > 0)).any():
+            self.powers.append((t[groups[curved]], weight[curved], np.full(len(groups), table.a, float)[curved]))
+        if (plain := (weight > 0) & ~squared & ~curved).any():
             radii = weight[plain]
             self.add(Norms(radii) if members > 1 else Interval(-radii, radii), t[groups[plain]])
+
+
+def _is_other_power(table: Table) -> Array:
+    """Which entries are convex powers other than the first and the second."""
+    a = np.asarray(table.a)
+    return np.asarray((np.asarray(table.kind) == POWER) & (a != 1) & (a != 2) & (np.asarray(table.weight) > 0))
 
 
 def _entrywise(conic: Conic, function: Entrywise, t: Argument) -> None:
@@ -227,10 +239,17 @@ def has_conic_form(function: ProxEvaluator, dtype: np.dtype[Any]) -> bool:
         if type(part) not in _NONSMOOTH or (type(part) in (CrossPolytope, LargestModulus) and complex_entries):
             return False
         if type(part) in (Entrywise, Groups) and part.table.codes:
-            kind, a = np.asarray(part.table.kind), np.asarray(part.table.a)
-            if not every((part.table.weight == 0) | (kind == L1) | ((kind == POWER) & ((a == 1) | (a == 2)))):
+            kind = np.asarray(part.table.kind)
+            if not every((part.table.weight == 0) | (kind == L1) | (kind == POWER)):
+                return False
+            if (complex_entries or type(part) is Groups) and _is_other_power(part.table).any():
                 return False
     return True
+
+
+def has_powers(function: ProxEvaluator) -> bool:
+    """Whether its `conic_form` has any ``powers``."""
+    return any(type(part) is Entrywise and _is_other_power(part.table).any() for part, _ in _parts(function, False))
 
 
 def inner_maps(function: ProxEvaluator) -> list[LinearMap]:

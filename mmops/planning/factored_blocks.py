@@ -19,7 +19,7 @@ from mmops.majorants.local import LocalModel
 from mmops.penalties.conic import has_conic_form, inner_maps
 from mmops.planning.choice import Choice, Request
 from mmops.schemes.newton.prox_newton import ProxNewton
-from mmops.schemes.newton.subproblem import Subproblem, is_modelled
+from mmops.schemes.newton.subproblem import Subproblem, is_modelled, is_whole
 from mmops.schemes.smooth.mm_subspace import MMSubspace, SubspaceSettings
 from mmops.schemes.smooth.refinement import RefinedSolve
 from mmops.schemes.step import Step
@@ -44,7 +44,7 @@ class InteriorPoint:
         if rough is None:
             raise Obstacle("the operators are split over processes, or too large to store")
         self.rough: Estimate = rough._replace(rows=rough.rows + 2 * local.size * bool(local.prox))
-        self.solves = tuning.NEWTON_STEPS if any(map(is_modelled, local.terms)) else 1
+        self.solves = 1 if is_whole(local) else tuning.NEWTON_STEPS
 
     @cached_property
     def subproblem(self) -> Subproblem:
@@ -90,7 +90,7 @@ def exact_nonsmooth(request: Request) -> Choice:
         raise Obstacle(request.rejected[-1].partition(": ")[2] if request.rejected else "the block is smooth")
     plan = InteriorPoint(request)
     if plan.solves > 1:
-        raise Obstacle("the block's smooth terms are not piecewise quadratic")
+        raise Obstacle("the block's smooth terms or powers are not piecewise quadratic")
     if not plan.within(tuning.LONGEST_FORCED_SOLVE):
         raise Obstacle("its matrices are too large to factor")
     return _choice(plan, None)

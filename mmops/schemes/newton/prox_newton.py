@@ -19,9 +19,9 @@ from mmops.interior.solver import Solution, solve
 from mmops.majorants.local import LocalModel
 from mmops.majorants.point import Watch
 from mmops.schemes import safeguard
-from mmops.schemes.newton.subproblem import Subproblem, is_modelled
+from mmops.schemes.newton.subproblem import Subproblem, is_whole
 from mmops.schemes.step import Step
-from mmops.tuning import ACCEPTABLE_GAP, MOST_BACKTRACKS, NEWTON_MAJORANT_WEIGHT
+from mmops.tuning import ACCEPTABLE_GAP, GAP_TOLERANCE, MOST_BACKTRACKS, NEWTON_MAJORANT_WEIGHT
 
 
 class Proposal(NamedTuple):
@@ -39,8 +39,7 @@ class ProxNewton(Step):
 
     def __init__(self, local: LocalModel, split: bool, subproblem: Subproblem | None = None) -> None:
         super().__init__(local)
-        # The program is the block's objective itself.
-        self.exact = self._whole = not any(map(is_modelled, local.terms))
+        self.exact = self._whole = is_whole(local)
         self.weight = safeguard.Scale(NEWTON_MAJORANT_WEIGHT, 1e-2)
         # The program was not solved, or its answer could not be used. Another kind of step should take over.
         self.failed = False
@@ -65,7 +64,7 @@ class ProxNewton(Step):
     def take(self) -> float:
         """z = argmin R + Σ g + the model of F at x. Then x + α (z − x), for the first α that passes the safeguard."""
         local, proposal, before = self.local, self._proposed(), self._value()
-        predicted, x = self._decrease(proposal), local.x.copy()
+        modelled, predicted, x = self._decrease(proposal), self._promise(proposal), local.x.copy()
         settled, self._settled = self._settled, predicted == 0
         # Once Newton's method has nothing left to gain, the run's history has nothing more to tell.
         self.exact = self._whole or (self._settled and not self.failed)
@@ -77,7 +76,7 @@ class ProxNewton(Step):
             if attempt and local.prox is not None:
                 local.prox.project(z)
             local.assign(z)
-            wanted = 0.0 if self._whole else share * predicted
+            wanted = 0.0 if self._whole else share * modelled
             if accepted := safeguard.sufficient_decrease(self.point, before, self._value(), wanted, local.terms):
                 break
         else:
@@ -85,14 +84,14 @@ class ProxNewton(Step):
         if not self._whole:
             self.weight.judged(self.point.record("proximal Newton step", accepted and not attempt))
         # A description that is not the objective's own function would show here.
-        missed = self._value() - proposal.solution.best.primal.value if self._whole else predicted * (not accepted)
+        missed = self._value() - proposal.solution.best.primal.value if self._whole else modelled * (not accepted)
         self.failed = self.failed or not abs(missed) <= self._allowance(proposal) + local.eps**1.5 * abs(before)
         return predicted
 
     def predicted_decrease(self) -> float:
         if self._proposal is None and self.point.deadline < math.inf and (size := self.local.magnitude()):
             return size  # If time ran out during a solve made here, no step would be left to use its answer.
-        return self._decrease(self._proposed())
+        return self._promise(self._proposed())
 
     def duals(self) -> list[Array]:
         proposal = self._proposed()
@@ -129,6 +128,13 @@ class ProxNewton(Step):
         unresolved = best.gap + proposal.rounding + 16 * self.local.eps * self.local.magnitude()
         return max(value - best.primal.value - unresolved, 0.0)
 
+    def _promise(self, proposal: Proposal) -> float:
+        """The `_decrease`, and what the powers' conjugates show that too steep a model of them hides."""
+        hidden = self._subproblem.power_excess(proposal.program, proposal.solution.best.dual.y)
+        size = self.local.magnitude()
+        unresolved = (GAP_TOLERANCE + 16 * self.local.eps) * size + proposal.rounding
+        return self._decrease(proposal) + (0.0 if hidden <= unresolved else hidden if hidden < size else size)
+
     def _proposed(self) -> Proposal:
         local = self.local
         if self._others_watch.due():
@@ -160,6 +166,7 @@ class ProxNewton(Step):
             labels = falling or [placed.label for placed in subproblem.placed]
             raise Breakdown(f"The objective is unbounded below: {', '.join(labels[:5])} falls along a feasible ray.")
         best = solution.best
+        subproblem.expect(program, best.dual.y)
         # Far out along a ray no step is long enough to count, so the method that takes over must not start there.
         strayed = self._whole and solution.outcome == "unsolved" and 0 < -best.primal.value < 2 * best.gap
         z = self._feasible(program, best) if math.isfinite(best.primal.value) and not strayed else local.x.copy()

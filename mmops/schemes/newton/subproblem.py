@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from mmops.arrays import Array, as_real, is_complex
+from mmops.arrays import Array, Weights, as_real, is_complex
 from mmops.evidence import Evidence
 from mmops.interior.program import Interval, Program, Term
 from mmops.linalg.rows import TINY, Matrix, as_csr, widened
@@ -14,20 +14,28 @@ from mmops.majorants.factored import matrix_of, middle_of, quadratic_forms, row_
 from mmops.majorants.local import LocalModel
 from mmops.majorants.terms import TermState, accounted
 from mmops.modelling.forms import Form
-from mmops.penalties.conic import Conic, conic_form, has_smooth_conic_form, smooth_conic_form
+from mmops.penalties.conic import Conic, conic_form, has_powers, has_smooth_conic_form, smooth_conic_form
+from mmops.schemes.newton.powers import PowerModel
 
 
 class Placed(NamedTuple):
-    """A conic form, and the numbers of its terms among the program's."""
+    """A conic form, and the numbers of its terms among the program's and of its powers among all."""
 
     label: str
     conic: Conic
     numbers: range
+    powers: range
 
 
 def is_modelled(state: TermState) -> bool:
     """Whether the program holds only a quadratic model of the term."""
     return not (state.traits.quadratic or has_smooth_conic_form(state.term.penalty, state.term.layout))
+
+
+def is_whole(local: LocalModel) -> bool:
+    """Whether the program is the block's objective itself."""
+    functions = [term.function for term in local.composite] + ([local.prox] if local.prox else [])
+    return not (any(map(is_modelled, local.terms)) or any(map(has_powers, functions)))
 
 
 class Subproblem:
@@ -39,6 +47,7 @@ class Subproblem:
         self._terms: list[Term] = []
         self._linear, self._constant, self._extra = np.zeros(self.size), 0.0, 0
         self.placed: list[Placed] = []
+        self.powers: list[PowerModel] = []
         for label, form, function in ((term.label, term.form, term.function) for term in local.composite):
             matrix = matrix_of(local, label, local.jacobian(form))
             self._place(label, conic_form(function, form.size, form.dtype), matrix, self._offset(label, form))
@@ -65,7 +74,7 @@ class Subproblem:
 
     def program(self, majorant_weight: float) -> Program:
         """With the models taken at the current point. Every such program shares one analysis."""
-        if self._last is not None and not self.modelled:
+        if self._last is not None and not (self.modelled or self.powers):
             return self._last
         terms, linear, constant = list(self._terms), self._linear, self._constant
         for state, matrix, offset in self.modelled:
@@ -73,6 +82,11 @@ class Subproblem:
             weights = np.minimum(row_weights(state, majorant_weight), 1 / TINY)
             terms.append(Term(Interval(smoothing=1 / weights), matrix, offset - t))
             linear, constant = linear + slope @ matrix, constant + state.value + slope @ (offset - t)
+        for power in self.powers:
+            power.move_to(as_real(self.local.x).astype(float))
+            matrix, offset = widened(power.matrix, len(linear)), power.offset - power.t
+            terms.append(Term(Interval(smoothing=1 / power.curvature), matrix, offset))
+            linear, constant = linear + power.slope @ matrix, constant + power.value + power.slope @ offset
         system = None if self._last is None else self._last.system
         self._last = Program(terms, len(linear), linear, self._fixed, constant, system, self.local.compiled)
         return self._last
@@ -84,9 +98,11 @@ class Subproblem:
     def duals(self, program: Program, y: Array) -> list[Array]:
         """Sᵀy for each composite term: a subgradient at its argument."""
         found = []
-        for term, (_, conic, numbers) in zip(self.local.composite, self.placed, strict=False):
+        pulls = [power.slope + own for power, own in self._power_duals(program, y)]
+        for term, (_, conic, numbers, powers) in zip(self.local.composite, self.placed, strict=False):
             pairs = zip(conic.terms, numbers, strict=True)
             dual = sum(((y[program.spans[k]] @ own.matrix)[: conic.size] for own, k in pairs), np.zeros(conic.size))
+            dual += sum(pulls[k] @ own.matrix for (own, _, _), k in zip(conic.powers, powers, strict=True))
             found.append((dual.view(complex) if is_complex(term.form.dtype) else dual).astype(term.form.dtype))
         return found
 
@@ -95,8 +111,8 @@ class Subproblem:
 
         It is infinite if a conjugate is unknown, or only asserted.
         """
-        total = 0.0
-        for (state, _, _), span in zip(self.modelled, program.spans[len(self._terms) :], strict=True):
+        total = self.power_excess(program, y)
+        for (state, _, _), span in zip(self.modelled, program.spans[len(self._terms) :], strict=False):
             t, u = as_real(state.argument), (as_real(state.gradient) + y[span]).astype(as_real(state.gradient).dtype)
             conjugate = state.function.conjugate(u.view(state.gradient.dtype))
             if conjugate is None or state.function.conjugate_evidence != Evidence.PROVEN:
@@ -104,6 +120,19 @@ class Subproblem:
             summands = state.value, conjugate, -float(u.astype(float) @ t), -program.smoothing[span] @ y[span] ** 2 / 2
             total += sum(summands) + 2 * self.local.eps * sum(map(abs, summands))
         return float(total)
+
+    def power_excess(self, program: Program, y: Array) -> float:
+        """The powers' share of `conjugate_excess`."""
+        return sum(power.conjugate_excess(own) for power, own in self._power_duals(program, y))
+
+    def expect(self, program: Program, y: Array) -> None:
+        """Let the next models of the powers learn from this dual point."""
+        for power, own in self._power_duals(program, y):
+            power.expect(own)
+
+    def _power_duals(self, program: Program, y: Array) -> list[tuple[PowerModel, Array]]:
+        spans = program.spans[len(self._terms) + len(self.modelled) :]
+        return [(power, y[span]) for power, span in zip(self.powers, spans, strict=True)]
 
     def labels(self, program: Program, y: Array) -> list[str]:
         """The terms on whose rows y has a share that counts."""
@@ -136,12 +165,20 @@ class Subproblem:
 
     def _place(self, label: str, conic: Conic, matrix: Matrix | None, offset: Array | None) -> None:
         """Add the terms of ``conic``, taken at ``matrix`` x + ``offset``, or at x itself."""
-        self.placed.append(Placed(label, conic, range(len(self._terms), len(self._terms) + len(conic.terms))))
-        for function, own, shift in conic.terms:
-            whole = own is conic.whole.matrix
+        numbers = range(len(self._terms), len(self._terms) + len(conic.terms))
+        self.placed.append(Placed(label, conic, numbers, range(len(self.powers), len(self.powers) + len(conic.powers))))
+
+        def composed(own: Matrix, shift: Weights) -> tuple[Matrix, Array]:
             rows = own if own.shape[1] == conic.size else own[:, : conic.size]
-            if matrix is not None and offset is not None:
-                rows, shift = (matrix, shift + offset) if whole else (rows @ matrix, shift + rows @ offset)
+            if matrix is None or offset is None:
+                return rows, np.asarray(shift)
+            return (matrix, shift + offset) if own is conic.whole.matrix else (rows @ matrix, shift + rows @ offset)
+
+        for t, weight, exponent in conic.powers:
+            rows, start = composed(t.matrix, t.offset)
+            self.powers.append(PowerModel(rows if isinstance(rows, np.ndarray) else as_csr(rows), start, weight, exponent))
+        for function, own, shift in conic.terms:
+            rows, shift = composed(own, shift)
             if own.shape[1] > conic.size:
                 rows = scipy.sparse.hstack([widened(as_csr(rows), self.size + self._extra), own[:, conic.size :]])
             self._terms.append(Term(function, rows if isinstance(rows, np.ndarray) else as_csr(rows), shift))
