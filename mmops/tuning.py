@@ -330,6 +330,9 @@ SMALL_SOLVE_NS, SPARSE_SOLVE_NS = 4e7, 1e11
 PROGRAM_SOLVE_NS = 2e10
 # The same if it was asked for.
 LONGEST_FORCED_SOLVE = 6e11
+# With no more unknowns than this, assembling an opaque operator takes no more applications than the probe that it
+# replaces. The second number is for rows of constraints, which first-order steps take thousands to meet.
+LARGEST_ASSEMBLED, LARGEST_ASSEMBLED_PROGRAM = 120, 1000
 # What the driver and a step spend in Python on an iteration, beyond the step's own predicted cost.
 ITERATION_OVERHEAD_NS = 1.5e5
 # A first-order run that ends within this many steps has shown the block to be well conditioned.

@@ -103,14 +103,14 @@ def interior_point(request: Request, first_order: Callable[[], Choice]) -> Choic
     constrained = any(term.function.constrains for term in local.composite)
     if not (request.alone or constrained or request.options.scheme == "nam"):
         raise Obstacle("other blocks would undo an exact solve")
-    if plan.opaque:
-        raise Obstacle("an operator is opaque, and would have to be applied once for each unknown")
     budget = tuning.SMALL_SOLVE_NS
     if plan.has_little_fill and request.alone:
         # The analysis may find far more fill than the estimate did.
         budget = max(budget, min(tuning.SPARSE_SOLVE_NS, 10 * plan.rough_cost))
     # First-order steps can take longer to meet rows of constraints than any such solve takes in all.
     rows = any(term.function.constrains and term.function.entrywise for term in local.composite)
+    if plan.opaque and not (rows and local.size <= tuning.LARGEST_ASSEMBLED_PROGRAM):
+        raise Obstacle("an operator is opaque, and would have to be applied once for each unknown")
     program = rows and request.alone and plan.rough.analysis <= tuning.PROGRAM_SOLVE_NS / 50
     if not (plan.cost <= tuning.PROGRAM_SOLVE_NS if program else plan.within(budget * (1 + 4 * constrained))):
         raise Obstacle("its factorisations are predicted to cost more than a first-order run")
@@ -162,7 +162,8 @@ class Overtaken(Switch):
     """A first-order step, until its work has reached the cost of a second-order one.
 
     ``second`` is given a budget in nanoseconds, and returns a step if it can keep to it. When a slow run is about
-    to stop, it may spend ``check`` nanoseconds however little work has been done.
+    to stop, it may spend ``check`` nanoseconds however little work has been done. So may any run on an opaque operator,
+    whose columns' sizes the steps cannot see.
     """
 
     def __init__(self, first: Step, cost: float, second: Callable[[float], Step | None], check: float = 0.0) -> None:
@@ -183,7 +184,7 @@ class Overtaken(Switch):
         """A short first-order step does not show that the minimum is near, so a cheap solve is made to tell."""
         predicted = self.current.predicted_decrease()
         about_to_stop = self.current is self.first and predicted <= 1e-6 * self.local.magnitude()
-        slow = self._steps > tuning.QUICK_RUN
+        slow = self._steps > tuning.QUICK_RUN or bool(self._steps and self.check and self.local.opaque)
         if about_to_stop and slow and (second := self._second(max(self.check, self.work))) is not None:
             self.switch_to(second)
             return second.predicted_decrease()
@@ -209,7 +210,8 @@ def with_successor(request: Request, choice: Choice) -> Choice:
         return choice
     step, names = choice.step, []
     if not request.nonsmooth and not _factors(step) and (rough := estimate(local)) is not None:
-        step = Overtaken(step, choice.cost, lambda budget: _factored_subspace(local, rough, budget))
+        check = _check(local, True) if local.opaque else 0.0
+        step = Overtaken(step, choice.cost, lambda budget: _factored_subspace(local, rough, budget), check)
         names.append("a factored preconditioner")
     # Newton steps pass the near kinks of a smooth term one by one, where the central path passes them all at once.
     if request.nonsmooth or (not local.quadratic and not any(map(is_modelled, local.terms))):
@@ -223,13 +225,17 @@ def with_successor(request: Request, choice: Choice) -> Choice:
             def newton(budget: float) -> Step | None:
                 return Guarded(plan.step(), lambda: inner) if plan.within(budget) else None
 
-            check = tuning.SMALL_SOLVE_NS if request.nonsmooth and not plan.opaque else 0.0
-            step = Overtaken(step, choice.cost, newton, check)
+            step = Overtaken(step, choice.cost, newton, _check(local, plan.opaque) if request.nonsmooth else 0.0)
             names.append("an interior-point method")
     if not names:
         return choice
     later = f"; {', then '.join(names)} takes over if that proves cheaper"
     return dataclasses.replace(choice, step=step, description=choice.description + later)
+
+
+def _check(local: LocalModel, opaque: bool) -> float:
+    """The nanoseconds that a factored solve may take, to tell whether a run that is about to stop is right to."""
+    return 0.0 if opaque and local.size > tuning.LARGEST_ASSEMBLED else tuning.SMALL_SOLVE_NS
 
 
 def _factors(step: Step) -> bool:
