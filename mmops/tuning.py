@@ -35,6 +35,8 @@ LEAST_MAJORANT_WEIGHT = 1e-3
 
 # The weight of the majorant beside the local Hessian. One rejection all but restores the majorant.
 MAJORANT_WEIGHT = ScaleRule(shrink=0.5, grow=32.0, least=LEAST_MAJORANT_WEIGHT, most=1.0)
+# The same on a convex block. Where classes nearly separate, a logistic fit curves many decades less than its majorant.
+CONVEX_MAJORANT_WEIGHT = MAJORANT_WEIGHT._replace(least=1e-14)
 # The same for coordinate sweeps, where above one it multiplies a majorant that has proved wrong.
 SWEEP_MAJORANT_WEIGHT = ScaleRule(shrink=1 / 3, grow=10.0, least=LEAST_MAJORANT_WEIGHT)
 # The factor on a diagonal metric. It falls slowly, as momentum hides a steep mode for several steps. The quick
@@ -288,6 +290,8 @@ FEWEST_OVERFIT_UNKNOWNS = 32
 REFRESH_PERIOD = 100
 # Iterations with no new lowest value or stationarity, after which a run has stalled.
 PATIENCE = 200
+# A fit of separable classes ends once it has fallen to this share of its first value.
+SEPARATED_SHARE = 1e-6
 # A minimum may be zero, so a misfit is judged against at least this share of the size of x.
 EXACT_FIT = 1e-4
 

@@ -58,7 +58,9 @@ class FreeEntries(Tangents):
         direction = self.along(super().direction(residual)[0])
         if not np.any(self.face.curvature):
             return direction, None
-        return direction, (self.face.curvature * as_real(direction)).astype(as_real(direction).dtype).view(direction.dtype)
+        return direction, (self.face.curvature * as_real(direction)).astype(as_real(direction).dtype).view(
+            direction.dtype
+        )
 
     def along(self, vector: Array) -> Array:
         return np.asarray(as_real(vector) * self.free).view(vector.dtype)

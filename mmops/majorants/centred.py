@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmops.arrays import Array, Weights, is_complex
+from mmops.arrays import Array, Weights, is_complex, real_dtype
 from mmops.kernels.communicator import Communicator
 from mmops.majorants.diagonal import unit_diagonal
 from mmops.majorants.local import LocalModel
@@ -48,7 +48,7 @@ def _measured(linear: LinearMap) -> Columns | None:
     whole = np.maximum(unit_diagonal(linear), means**2)
     if not np.sum(means**2 / np.where(whole > 0, whole, 1.0)) >= least:
         return None
-    eps, squares = float(np.finfo(linear.input_dtype).eps), whole - means**2
+    eps, squares = float(np.finfo(real_dtype(linear.input_dtype)).eps), whole - means**2
     if linear.explicit() is None or (squares < 1e3 * eps * whole).mean() > 0.1:
         squares = _probed(linear)
     # A constant column has no length left. A hundredth of the curvature that the others give its valley serves.
@@ -90,7 +90,7 @@ class CentredMetric:
         self._gains = 1 / (1 + lengths**2)
 
     def solve(self, gradient: Array) -> Array:
-        """M⁻¹ ``gradient``. The part along U is taken off twice, since it may be larger than the rest by many digits."""
+        """M⁻¹ ``gradient``. The part along U is taken off twice, as it may dwarf the rest."""
         rest = self._scales * gradient
         along = rest @ self._basis
         rest -= self._basis @ along

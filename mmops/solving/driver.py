@@ -26,7 +26,7 @@ from mmops.solving.duals import Duals
 from mmops.solving.gaps import Gap, objective_size
 from mmops.solving.interventions import Interventions
 from mmops.solving.progress import Progress
-from mmops.solving.rays import Rays
+from mmops.solving.rays import Rays, separates_classes
 from mmops.solving.result import History, Result, State, Status
 from mmops.solving.settings import Settings
 from mmops.solving.stationarity import Stationarity
@@ -44,6 +44,10 @@ _UNFINISHED = "This is a checkpoint of a run that had not ended; go on with solv
 _KINKED = (
     "has a kink near this point, so the run cannot tell how far the minimum is. Write that part as a nonsmooth term "
     "such as mm.l1, or smooth it: sqrt(t ** 2 + delta ** 2) for abs, and softplus for relu."
+)
+_SEPARATED = (
+    "This answer separates the classes, so the objective has no minimiser: it falls towards zero as the coefficients "
+    "grow. Add mm.least_squares or mm.l1 on them."
 )
 _LEVELLED = "The objective has stopped falling, which is the usual end with this operator."
 _APPROXIMATE = "An adjoint is only approximate, so the gap to the minimum is unknown."
@@ -90,6 +94,7 @@ class Driver:
         self._confirm_from, self._confirm_wait, self._fresh_at = 0, 1, 0
         self._gap, self._size = Gap(), 0.0
         self._kinked: list[str] = []
+        self._separated = False
         self._duals: Duals | str = "its run did not come to an orderly end"
 
     @property
@@ -133,7 +138,7 @@ class Driver:
             usual = f"{_LEVELLED if status is Status.STALLED else usual} {_APPROXIMATE}"
         if self._kinked:
             usual = f"{', '.join(self._kinked)} {_KINKED}"
-        message = message or self.interventions.message(status, usual)
+        message = message or self.interventions.message(status, _SEPARATED if self._separated else usual)
         if point.above_majorant:
             message += (
                 f" {', '.join(sorted(point.above_majorant))} rose above its majorant, so its steps were shortened."
@@ -304,6 +309,9 @@ class Driver:
         if iteration == 1 and self.limits.tol == 0:
             self.measures[0] = measure
         self._record(point.value, measure)
+        if self.limits.tol > 0 and separates_classes(point, self.values[0]):
+            self._separated = True
+            return Status.STALLED
         promising = measure <= self.limits.tol and iteration >= self._confirm_from
         stalled, last = self._has_stalled(), iteration >= self.limits.max_iter
         stationary = (promising or at_origin or self.sweep.exact or stalled) and self._is_stationary()

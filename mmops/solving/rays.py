@@ -1,4 +1,4 @@
-"""Recognise an objective that falls without bound."""
+"""Recognise an objective that falls without bound, or without end."""
 
 import numpy as np
 
@@ -6,6 +6,20 @@ from mmops.arrays import Array
 from mmops.errors import Breakdown
 from mmops.majorants.point import Point
 from mmops.modelling.symbols import Variable
+from mmops.penalties.smooth.fits import Logistic
+from mmops.penalties.smooth.softmax import Multinomial
+from mmops.tuning import SEPARATED_SHARE
+
+
+def separates_classes(point: Point, first_value: float) -> bool:
+    """Whether only logistic fits are left to fall, have nearly vanished, and vanish along the ray through the point."""
+    model = point.model
+    if model.composite or model.separable or model.cofactors or not point.value < SEPARATED_SHARE * first_value:
+        return False
+    if not model.comm.all(all(type(term.penalty) in (Logistic, Multinomial) for term in model.smooth)):
+        return False
+    further = Point(model, {variable: 16 * x for variable, x in point.values.items()}).value
+    return further <= SEPARATED_SHARE * point.value
 
 
 class Rays:

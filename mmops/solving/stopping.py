@@ -71,7 +71,7 @@ class StoppingRule:
         waiting = self.iteration < self._due and size > self._size_then / 10 and not last
         if waiting or (limits.tol_given and not stationary):
             return False
-        target = self._share(stationary) * size
+        target = (share := self._share(stationary)) * size
         recent, to_come = remaining_decrease(self.values, self.measures)
         fast = False
         if self.newton and not self.small and self.iteration > 1:
@@ -89,6 +89,9 @@ class StoppingRule:
         self._postpone(size)
         self.refresh()
         assessment = self._assess(target, stationary or stalled)
+        if stalled and self.stationarity.bounded_below and size <= 10 * (target - share * size):
+            # No term can fall below zero, and what is left of them is their own rounding.
+            assessment.estimate, target = min(assessment.estimate, size), max(target, size)
         if met := self._settle(assessment, to_come, target, last) or self._fits_exactly(size, stationary, True):
             self._moves = []
         self.refused = not met and (stationary or stalled)

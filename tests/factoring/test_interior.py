@@ -173,6 +173,53 @@ def test_an_empty_set_is_proven_so_and_names_its_terms(second):
     assert "upper=1" in str(caught.value) and "nonnegative" not in str(caught.value)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_an_empty_set_is_proven_so_between_distant_bounds(seed):
+    rng, x = np.random.default_rng(seed), mm.Variable(40)
+    M = rng.standard_normal((12, 40)) * (rng.random((12, 40)) < 0.3)
+    b, y = M @ rng.random(40), rng.random(12)
+    rows = mm.nonnegative(M @ x - b) + mm.box((y @ M)[None] @ x, None, y @ b - 0.01)
+    with pytest.raises(mm.ModelError, match="hyperplane"):
+        mm.Problem(mm.linear(x, rng.random(40)) + mm.box(x, 0, 1e20) + rows).solve()
+
+
+def test_a_set_that_only_single_precision_has_emptied_is_not_called_empty():
+    x, row = mm.Variable(2, dtype=np.float32), np.ones((1, 2), np.float32)
+    sides = mm.box(row @ x, 1 + 2.0**-23, None) + mm.box(2 * row @ x, None, 2)
+    assert mm.Problem(mm.least_squares(x) + sides).solve().value == pytest.approx(0.25, 1e-4)
+
+
+def test_a_program_whose_minimum_is_zero_at_the_origin():
+    x = mm.Variable(N)
+    cost = mm.quadratic(x, B.T @ B, -1 - np.arange(N))
+    result = mm.Problem(cost + mm.box(x, 0, 3) + mm.box(B @ x, None, 1)).solve()
+    assert result.converged and not result[x].any()
+
+
+@pytest.mark.parametrize("p", [1.1, 1.5, 4])
+@pytest.mark.parametrize("role", ["fit", "prior"])
+def test_a_power_on_uncentred_columns_in_unequal_units(p, role):
+    units, x, b, z, c = np.geomspace(1e-3, 1e3, N), mm.Variable(N), mm.Variable(()), cp.Variable(N), cp.Variable()
+    misfit, judged = ((A + 1e4) * units) @ x + b - Y, A @ z + c - Y
+    power = mm.power(misfit if role == "fit" else units * x, p)
+    result = mm.Problem(power + mm.l1(units * x if role == "fit" else misfit)).solve(max_iter=300)
+    first, second = (judged, z) if role == "fit" else (z, judged)
+    assert result.converged and result.certified
+    assert result.value == pytest.approx(minimum(cp.sum(cp.abs(first) ** p) + cp.norm1(second)), 1e-6)
+    if role == "fit":
+        t = ((A + 1e4) * units) @ result[x] + result[b] - Y
+        assert result.dual(power) @ t == pytest.approx(p * np.sum(np.abs(t) ** p), 1e-4)
+
+
+@pytest.mark.parametrize("max_iter", [1, 2, 100])
+def test_proximal_newton_steps_are_certified(max_iter):
+    x, z, labels = mm.Variable(N), cp.Variable(N), np.sign(Y)
+    result = mm.Problem(mm.logistic(A @ x, labels) + mm.least_squares(x) + mm.l1(B @ x) / 9).solve(max_iter=max_iter)
+    least = minimum(cp.sum(cp.logistic(cp.multiply(-labels, A @ z))) + cp.sum_squares(z) / 2 + cp.norm1(B @ z) / 9)
+    assert result.certified and result.value - least - 1e-7 <= result.gap
+    assert result.converged == (result.gap < 1e-6)
+
+
 def test_a_thin_set_is_not_called_empty():
     M, x = np.array([[1, 1], [1, 1 + 1e-7]]), mm.Variable(2)
     result = mm.Problem(mm.least_squares(x) + mm.box(M @ x - M @ [2.0, 1], 0, 0)).solve()

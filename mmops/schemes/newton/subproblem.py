@@ -176,7 +176,9 @@ class Subproblem:
 
         for t, weight, exponent in conic.powers:
             rows, start = composed(t.matrix, t.offset)
-            self.powers.append(PowerModel(rows if isinstance(rows, np.ndarray) else as_csr(rows), start, weight, exponent))
+            self.powers.append(
+                PowerModel(rows if isinstance(rows, np.ndarray) else as_csr(rows), start, weight, exponent)
+            )
         for function, own, shift in conic.terms:
             rows, shift = composed(own, shift)
             if own.shape[1] > conic.size:

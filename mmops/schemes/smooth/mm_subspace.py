@@ -24,7 +24,7 @@ from mmops.penalties.smooth.folded import UNBOUNDED
 from mmops.schemes import safeguard
 from mmops.schemes.smooth.null_space import NullSpaceTest
 from mmops.schemes.step import Step
-from mmops.tuning import LEAST_MAJORANT_WEIGHT, MAJORANT_WEIGHT, MOST_BACKTRACKS
+from mmops.tuning import CONVEX_MAJORANT_WEIGHT, LEAST_MAJORANT_WEIGHT, MAJORANT_WEIGHT, MOST_BACKTRACKS
 
 Subspace: TypeAlias = Literal["gradient", "memory", "iterate", "quasi-newton", "full"]
 
@@ -55,7 +55,9 @@ class MMSubspace(Step):
         self.steps = [local.new_direction() for _ in range(settings.memory if self.remembers else 1)]
         self.gradients = [local.new_direction() for _ in range(settings.memory * (settings.subspace == "quasi-newton"))]
         self.iterate = [local.new_direction()] if settings.subspace == "iterate" else []
-        self.weight = safeguard.Scale(MAJORANT_WEIGHT, 0.25 if settings.newton else 1.0)
+        convex = not local.cofactors and all(state.traits.convex and state.traits.convex.value for state in local.terms)
+        rule = CONVEX_MAJORANT_WEIGHT if convex else MAJORANT_WEIGHT
+        self.weight = safeguard.Scale(rule, 0.25 if settings.newton else 1.0)
         self.null_space = NullSpaceTest(local, always=settings.exact or CURVATURES[settings.preconditioner].exact)
         rules = [state.traits.majorant for state in local.terms]
         self._proven = all(rule is not None and rule.evidence == Evidence.PROVEN for rule in rules)
@@ -103,7 +105,8 @@ class MMSubspace(Step):
         if self._sparing and self.point.clock == 0 and not (plain and np.ndim(metric.diagonal())):
             self._first = Direction(gradient.vector.copy(), [image.copy() for image in gradient.images])
         # The memory direction takes no part, but its presence spares compiling another loop.
-        slope, curvature = local.restricted([gradient, self.steps[0]], np.zeros(2), LEAST_MAJORANT_WEIGHT)
+        weight = min(self.weight.value, LEAST_MAJORANT_WEIGHT)
+        slope, curvature = local.restricted([gradient, self.steps[0]], np.zeros(2), weight)
         u, predicted = self._minimise(slope[:1], curvature[:1, :1], gradient)
         return 0.0 if self.null_space.contains(u[0] * gradient.vector, predicted) else predicted
 
