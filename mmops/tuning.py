@@ -348,12 +348,24 @@ LONG_RUN = 4000
 
 # A projector has this many views and entries at least. Its first two views' column sums differ by this share at most.
 FEWEST_VIEWS, SMALLEST_PROJECTOR, VIEW_MISMATCH = 24, 1 << 18, 0.15
-# Subsets number this times the root of the views: with momentum, 20 subsets of 40 views diverge and 8 do not.
-SUBSETS_PER_ROOT, FEWEST_SUBSETS = 1.25, 4
-# Passes end once one gains this share of the value, which is about where their own error takes over.
-LEAST_SUBSET_GAIN, MOST_SUBSET_PASSES = 2e-3, 30
-# After a failed pass, copying the matrix into fewer subsets pays only if the last pass gained this share.
-GAIN_WORTH_HALVING = 0.05
+# The views are put in the order of their angles if there are at most this many, since all pairs are compared.
+MOST_SORTED_VIEWS = 2048
+# Subsets number about this times the root of the views. At 3, the anchored passes of most models fail.
+SUBSETS_PER_ROOT, FEWEST_SUBSETS = 1.8, 4
+# The passes that need no anchor, the most in all, and the most that may fail.
+PLAIN_SUBSET_PASSES, MOST_SUBSET_PASSES, MOST_FAILED_PASSES = 2, 50, 4
+# An anchored pass takes each subset this many times, and the priors at every this many steps at least.
+SUBSET_ROUNDS, LONGEST_PRIOR_PERIOD = 2, 4
+# The step in the majorant's metric, which momentum keeps stable up to 4/3, and the passes that renew that metric.
+SUBSET_STEP, SUBSET_METRIC_PASSES = 1.2, (2, 8, 16, 32)
+# The momentum is at most 1 - friction / subsets. The friction falls from the first value while the gains shrink slowly.
+SUBSET_FRICTION, LEAST_SUBSET_FRICTION = 1.6, 0.4
+# A pass that gains this many times the value that it leaves also renews the metric.
+FAR_SUBSET_GAIN = 10.0
+# After a failed pass, the factors of the step and of the majorant's weight in the curvature.
+SUBSET_STEP_CUT, SUBSET_WEIGHT_RISE = 0.85, 15.0
+# If the passes end short of the target, the stopping test waits for one sweep for each this many of their steps.
+STEPS_PER_WAITING_SWEEP, MOST_WAITING_SWEEPS = 4, 60
 # The dual steps of each subset's prox, which starts from the last one's.
 SUBSET_DUAL_STEPS = 3
 # The ordinary steps that are taken if the first pass fails.

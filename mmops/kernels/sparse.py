@@ -11,11 +11,13 @@ from mmops.kernels.taps import prefetch
 
 
 @exact_kernel
-def gather(start: int, stop: int, pointers: Array, indices: Array, data: Array, x: Array, out: Array) -> None:
-    """Add each line's product with ``x`` to its entry of ``out``."""
+def gather(
+    start: int, stop: int, begins: Array, ends: Array, indices: Array, data: Array, x: Array, out: Array
+) -> None:
+    """Add each line's product with ``x`` to its entry of ``out``. The lines may lie anywhere in ``data``."""
     one, two, three, four = np.uintp(1), np.uintp(2), np.uintp(3), np.uintp(4)
     for line in range(start, stop):
-        k, end = np.uintp(pointers[line]), np.uintp(pointers[line + 1])
+        k, end = np.uintp(begins[line]), np.uintp(ends[line])
         # Four scalar sums outrun the vector gather instructions that reordering would bring in.
         a = b = c = d = out.dtype.type(0)
         while k + four <= end:
@@ -33,14 +35,16 @@ def gather(start: int, stop: int, pointers: Array, indices: Array, data: Array, 
 
 
 @kernel
-def scatter(start: int, stop: int, pointers: Array, indices: Array, data: Array, x: Array, out: Array) -> None:
+def scatter(
+    start: int, stop: int, begins: Array, ends: Array, indices: Array, data: Array, x: Array, out: Array
+) -> None:
     """Add each line, times its entry of ``x``, to ``out``."""
     one, two, three, four = np.uintp(1), np.uintp(2), np.uintp(3), np.uintp(4)
     for line in range(start, stop):
         value = x[line]
         if value == 0:
             continue
-        k, end = np.uintp(pointers[line]), np.uintp(pointers[line + 1])
+        k, end = np.uintp(begins[line]), np.uintp(ends[line])
         while k + four <= end:
             prefetch(data, k)
             prefetch(indices, k)
@@ -48,6 +52,43 @@ def scatter(start: int, stop: int, pointers: Array, indices: Array, data: Array,
             out[indices[k + one]] += data[k + one] * value
             out[indices[k + two]] += data[k + two] * value
             out[indices[k + three]] += data[k + three] * value
+            k += four
+        while k < end:
+            out[indices[k]] += data[k] * value
+            k += one
+
+
+@exact_kernel
+def gather_and_scatter(
+    start: int, stop: int, begins: Array, ends: Array, indices: Array, data: Array, weights: Array, x: Array, out: Array
+) -> None:
+    """Add Aᵀ W A x to ``out`` for the rows A. Each is read again while it is still in the nearest cache."""
+    one, two, three, four = np.uintp(1), np.uintp(2), np.uintp(3), np.uintp(4)
+    for line in range(start, stop):
+        if weights[line] == 0:
+            continue
+        k, end = np.uintp(begins[line]), np.uintp(ends[line])
+        a = b = c = d = out.dtype.type(0)
+        while k + four <= end:
+            prefetch(data, k)
+            prefetch(indices, k)
+            a += data[k] * x[indices[k]]
+            b += data[k + one] * x[indices[k + one]]
+            c += data[k + two] * x[indices[k + two]]
+            d += data[k + three] * x[indices[k + three]]
+            k += four
+        while k < end:
+            a += data[k] * x[indices[k]]
+            k += one
+        value, k = weights[line] * ((a + b) + (c + d)), np.uintp(begins[line])
+        while k + four <= end:
+            # The loads come first, so that none waits to learn whether a store overlaps it.
+            i, j, m, n = indices[k], indices[k + one], indices[k + two], indices[k + three]
+            a, b, c, d = data[k] * value, data[k + one] * value, data[k + two] * value, data[k + three] * value
+            out[i] += a
+            out[j] += b
+            out[m] += c
+            out[n] += d
             k += four
         while k < end:
             out[indices[k]] += data[k] * value

@@ -1,146 +1,136 @@
-"""The first iterations of a tomographic reconstruction, by ordered subsets of its views with momentum.
+"""The first iterations of a tomographic reconstruction, by passes over ordered subsets of its views.
 
-Kim, Ramani and Fessler, "Combining ordered subsets and momentum for accelerated X-ray CT image reconstruction".
-Such steps do not converge, so the run's own point follows only while the objective falls, and then its sweeps go on.
+Nothing proves that they converge, so the run's own point follows only while the objective falls.
 """
 
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from mmops import tuning
-from mmops.arrays import Array, Weights
-from mmops.kernels.fused import Pass
+from mmops.arrays import Array
 from mmops.majorants.local import LocalModel
-from mmops.majorants.terms import accounted
-from mmops.operators.base import LinearMap
-from mmops.operators.facts.views import view_length
-from mmops.operators.primitives.matrix import matrix
+from mmops.operators.facts.views import view_length, view_order
 from mmops.penalties.smooth.separable import SeparableEvaluator
 from mmops.planning.composite_blocks import dual_loop, floored_majorant
 from mmops.planning.options import Options
 from mmops.planning.planner import Design
-from mmops.schemes.accelerators import Nesterov
-from mmops.schemes.prox.vmfb import FORWARD
+from mmops.schemes.prox.subset_passes import SubsetPasses
 from mmops.schemes.sweep import Sweep
 
-_EXTRAPOLATE = Pass("y x z momentum", "y = z + momentum * (z - x)\nx = z")
 
-
-@dataclass(frozen=True)
+@dataclass
 class OrderedSubsets:
-    """``fit`` numbers the smooth term that holds the projector, whose views have ``length`` rows."""
+    """``fit`` numbers the smooth term that holds the projector, whose views have ``length`` rows.
+
+    ``to_come`` is the decrease that further passes would bring, if they ended because that was small. ``steps`` counts
+    the steps of all passes.
+    """
 
     sweep: Sweep
     fit: int
     length: int
+    to_come: float = math.inf
+    steps: int = 0
 
     @property
     def local(self) -> LocalModel:
         return self.sweep.steps[0].local
 
     @property
+    def views(self) -> int:
+        return self.local.maps[self.fit].rows // self.length
+
+    @property
     def count(self) -> int:
-        """More subsets make longer passes, but leave more of each subset's own error."""
-        return round(tuning.SUBSETS_PER_ROOT * math.sqrt(self.local.maps[self.fit].rows // self.length))
+        """More subsets make cheaper steps, but each has a larger error."""
+        return _even_count(self.views, tuning.SUBSETS_PER_ROOT * math.sqrt(self.views))
 
     def describe(self) -> str:
-        views = self.local.maps[self.fit].rows // self.length
-        return f"the first iterations take ordered subsets of the {views} views, {self.count} at first"
+        return f"the first iterations take ordered subsets of the {self.views} views, {self.count} at first"
 
     def iterations(self) -> Iterator[bool]:
-        """Each item is one pass over the views, and says whether more follow. A pass that fails halves the subsets."""
-        local, point, count = self.local, self.local.point, self.count
-        steps, gain = _Steps(self, count), 0.0
-        for done in range(1, tuning.MOST_SUBSET_PASSES + 1):
-            before, start = point.value, local.x.copy()
-            lower = False
-            try:
-                if (x := steps.one_pass()) is not None:
-                    local.assign(x)
-                    if point.value == math.inf:  # A subset can empty a ray that another has counts on.
-                        local.assign(x + 0.02 * (start - x))
-                    lower = point.value <= before
-            finally:
-                if not lower:
-                    local.assign(start)
-            if point.record("pass over ordered subsets", lower):
-                gain = (before - point.value) / (abs(point.totals()[0]) or math.inf)
-                more = gain > tuning.LEAST_SUBSET_GAIN
-            elif done == 1 and not local.quadratic:
+        """Each item is one iteration, and says whether more follow."""
+        point, passes, count = self.local.point, self._passes(), self.count
+        gains, since, failures, far = list[float](), 0, 0, False
+        passes.restart(count)
+        for done in range(tuning.MOST_SUBSET_PASSES):
+            before, plain = point.value, len(gains) + failures < tuning.PLAIN_SUBSET_PASSES
+            # Near the edge of a domain, a first pass can do harm even though it lowers the objective.
+            moved = (done > 0 or passes.fit.traits.domain_floor == -math.inf) and self._moved_to(
+                passes.take(plain, far)
+            )
+            self.steps = passes.steps
+            if moved:
+                gains.append(before - point.value)
+                size = abs(point.totals()[0])
+                far = gains[-1] > tuning.FAR_SUBSET_GAIN * size
+                # Each failure has shortened the steps, which makes the gains seem to die away.
+                to_come = (1 + failures) * _to_come(gains) if len(gains) > since + 2 else math.inf
+                if to_come <= tuning.DEFAULT_GAP * size:
+                    self.to_come = to_come
+                    break
+                passes.succeeded(slowly=len(gains) > max(since + 2, 3) and gains[-1] > gains[-2] / 2)
+            elif done == 0 and not self.local.quadratic:
                 # The curvature at a start of the wrong size says little, and safeguarded steps soon mend that.
                 for _ in range(tuning.SWEEPS_BEFORE_SUBSETS):
                     self.sweep.take()
                     yield True
-                steps.restart()
+                passes.restart(count)
                 continue
-            elif more := gain > tuning.GAIN_WORTH_HALVING and (count := count // 2) >= tuning.FEWEST_SUBSETS:
-                del steps
-                steps = _Steps(self, count)
-            yield more and done < tuning.MOST_SUBSET_PASSES
+            elif (failures := failures + 1) > tuning.MOST_FAILED_PASSES:
+                break
+            else:
+                since, count = len(gains), _even_count(self.views, max(0.75 * count, tuning.FEWEST_SUBSETS))
+                passes.failed()
+                passes.restart(count)
+            yield True
+        yield False
 
-
-class _Steps:
-    """FISTA from the block's point, each step with one subset's estimate of the fit's gradient."""
-
-    def __init__(self, start: OrderedSubsets, count: int) -> None:
-        local = self.local = start.local
-        self.state, stored = local.terms[start.fit], local.maps[start.fit].explicit()
+    def _passes(self) -> SubsetPasses:
+        local = self.local
+        stored = local.maps[self.fit].explicit()
         assert stored is not None
-        self.others = [(s, linear) for s, linear in zip(local.terms, local.maps, strict=True) if s is not self.state]
-        views, by_rows = np.arange(stored.matrix.shape[0]).reshape(-1, start.length), stored.matrix.tocsr()
-        # By the golden ratio, each subset is far in angle from the last few.
-        order = np.argsort(np.argsort(np.arange(count) * (math.sqrt(5) - 1) / 2 % 1))
-        self.subsets: list[tuple[Array, LinearMap]] = [
-            (rows := views[k::count].ravel(), matrix(by_rows[rows], local.dtype, local.compiled)) for k in order
-        ]
-        self.loop = dual_loop(local, True) if local.composite else None
-        self.restart()
+        matrix = stored.matrix.tocsr()
+        views = np.arange(matrix.shape[0]).reshape(-1, self.length)[view_order(matrix, self.length)]
+        metric = functools.partial(floored_majorant, local, steps=3)
+        return SubsetPasses(local, self.fit, matrix, views, metric, dual_loop(local, True) if local.composite else None)
 
-    def restart(self) -> None:
-        x = self.local.x
-        self.x, self.y, self.gradient, self.nesterov = x.copy(), x.copy(), x.copy(), Nesterov()
-        self.step: Weights | None = None
+    def _moved_to(self, x: Array | None) -> bool:
+        """Take ``x`` if it does not raise the objective."""
+        local, point = self.local, self.local.point
+        before, start, lower = point.value, local.x.copy(), False
+        if x is not None and np.isfinite(x).all():
+            try:
+                local.assign(x)
+                if point.value == math.inf:  # A subset can empty a ray that another has counts on.
+                    local.assign(x + 0.02 * (start - x))
+                lower = point.value <= before
+            finally:
+                if not lower:
+                    local.assign(start)
+        return point.record("pass over ordered subsets", lower)
 
-    def one_pass(self) -> Array | None:
-        """None if a gradient is not finite."""
-        local, loop = self.local, self.loop
-        if self.step is None or not local.quadratic:
-            self.step = 1 / local.conformed(floored_majorant(local, tuning.METRIC_MAJORANT_WEIGHT, 3))
-            if loop is not None:
-                loop.prepare(self.step)
-        for rows, linear in self.subsets:
-            if not np.isfinite(gradient := self._gradient(rows, linear)).all():
-                return None
-            FORWARD(local.compiled, z := gradient if loop is None else loop.v, self.y, gradient, self.step)
-            if loop is not None:
-                loop.run(1.0, tuning.SUBSET_DUAL_STEPS)
-                z = loop.z
-            elif local.prox is not None:
-                local.prox.prox(z, self.step, z)
-            _EXTRAPOLATE(local.compiled, self.y, self.x, z, self.nesterov.momentum())
-        return self.x
 
-    def _gradient(self, rows: Array, linear: LinearMap) -> Array:
-        local, state, y = self.local, self.state, self.y
-        t, offset, floor = state.argument.copy(), state.term.form.offset, state.traits.domain_floor
-        if floor > -math.inf and local.prox is not None:
-            local.prox.project(y := y.copy())
-        image = self._timed(linear.forward, y) + (0 if offset is None else np.broadcast_to(offset, t.size)[rows])
-        t[rows] = image if floor == -math.inf else np.maximum(image, floor + 0.1 * (t[rows] - floor))
-        state.function.gradient(t, dual := np.empty_like(t))
-        self._timed(linear.apply_adjoint, dual[rows] * (t.size / rows.size), self.gradient, False)
-        for other, jacobian in self.others:
-            t = other.term.form.evaluate(dict.fromkeys(local.variables, y))
-            other.function.gradient(t, dual := np.empty_like(t))
-            jacobian.apply_adjoint(dual, self.gradient, True)
-        return self.gradient
+def _to_come(gains: list[float]) -> float:
+    """The sum of the gains to come, with a margin. Unless these fall fast, it is at least their last third."""
+    first, second, last = gains[-3:]
+    if 0 < 16 * last <= 4 * second <= first:
+        # Slow components show as a rising ratio, so that is taken to rise as much again, and to a third at least.
+        ratio = (last / second) ** 2 / (second / first)
+        return last * max(0.5, 2 * ratio / (1 - ratio)) if ratio < 1 else math.inf
+    count = max(len(gains) // 3, 2)
+    recent, earlier = sum(gains[-count:]), sum(gains[-2 * count : -count])
+    return recent * max(tuning.TAIL_MARGIN * recent / (earlier - recent), 1.0) if recent < earlier else math.inf
 
-    def _timed(self, call: Callable[..., Any], *arguments: Any) -> Any:
-        return accounted(self.local.point.seconds, self.state.term.label, "operator", call, *arguments)
+
+def _even_count(views: int, wanted: float) -> int:
+    """A count near the wanted one that divides the views if any does, since their angles are then evenly spaced."""
+    divisors = [count for count in range(math.ceil(0.8 * wanted), int(1.15 * wanted) + 1) if views % count == 0]
+    return min(divisors, key=lambda count: abs(count - wanted), default=round(0.9 * wanted))
 
 
 def ordered_subsets(design: Design, options: Options) -> OrderedSubsets | None:

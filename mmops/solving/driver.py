@@ -255,7 +255,7 @@ class Driver:
         self._record(self.point.value, 1.0)
         self.rays.scale = abs(self.point.value) + self.stationarity.unknowns
         # With tol=0 only the first step's own estimate is wanted, which costs nothing.
-        if self.limits.tol > 0 or self.limits.max_iter == 0:
+        if (self.limits.tol > 0 and not self.interventions.starts_blank) or self.limits.max_iter == 0:
             self.measures[0] = self.stationarity.afresh()
             if (self.measures[0] <= self.limits.tol and self.rule.is_met(True)) or self._resumes_a_converged_run():
                 return Status.CONVERGED
@@ -276,7 +276,12 @@ class Driver:
             return self._reviewed(self._iterate())
         self.interventions.take()
         self._record(self.point.value, 1.0)
-        return self._reviewed(None)
+        if (subsets := self.interventions.subsets) is None or self.interventions.pending is not None:
+            return self._reviewed(None)
+        self.stationarity.renew(self.iteration)
+        predicted = min(subsets.to_come, self.values[0] - self.values[-1])
+        self.measures[-1], self._fresh_at = self.stationarity.measure(predicted), self.iteration
+        return self._reviewed(Status.CONVERGED if self.rule.is_met_after(subsets.steps, subsets.to_come) else None)
 
     def _reviewed(self, status: Status | None) -> Status | None:
         status = self.interventions.review(status, self.iteration)

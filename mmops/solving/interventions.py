@@ -30,7 +30,9 @@ class Interventions:
         self.pending: Iterator[bool] | None = start.iterations() if start.free else None
         if subsets is not None:
             self.pending = subsets.iterations()
-        self.rule, self._tested_at = rule, 0
+        # A flat image is not worth several products with a projector to learn that it is not the answer.
+        self.starts_blank = subsets is not None and bool(subsets.local.x.min() == subsets.local.x.max())
+        self.subsets, self.rule, self._tested_at = subsets, rule, 0
         # The residual over the noise, and what the user should be warned of.
         self._ratio, self.advice = math.inf, ""
         unregularised = rule is None and overfitting.has_no_prior(self.point.model)

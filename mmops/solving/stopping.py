@@ -97,6 +97,18 @@ class StoppingRule:
         self.refused = not met and (stationary or stalled)
         return met
 
+    def is_met_after(self, steps: int, to_come: float) -> bool:
+        """For a start that took many ``steps`` in a few iterations, and expects to leave ``to_come``."""
+        target = self._share(False) * (size := objective_size(self.point))
+        if not self._history_suffices(to_come, target, True):
+            # The first sweeps gain so little beside those iterations that the run would seem to have levelled off.
+            wait = min(steps // tuning.STEPS_PER_WAITING_SWEEP, tuning.MOST_WAITING_SWEEPS)
+            self._due, self._size_then = self.iteration + wait, size
+            return False
+        # Terms behind operators need the duals of a sweep.
+        ready = not (self.small or self.limits.tol_given or self.point.model.composite)
+        return ready and self._settle(self._assess(target, False), to_come, target, False)
+
     def accept(self, gap: Gap) -> bool:
         """Take over the gap that an earlier run found at this point, if it is small enough for this one."""
         share = max(self._share(False), tuning.DEFAULT_NEWTON_GAP * (self.newton and self.limits.gap is None))

@@ -10,7 +10,8 @@ import scipy.special
 
 import mmops as mm
 from mmops.operators.facts.sampling import uneven_sampling
-from mmops.operators.facts.views import view_length
+from mmops.operators.facts.views import view_length, view_order
+from mmops.operators.primitives.compressed import Rows
 from mmops.operators.primitives.matrix import matrix
 
 
@@ -78,6 +79,41 @@ def test_ordered_subsets_start_total_variation():
     result, plain = problem.solve(), problem.solve(init={x: np.zeros(x.shape)})
     assert result.converged and result.value == pytest.approx(plain.value, rel=1e-4)
     assert result.history.value[5] < plain.history.value[5] / 3
+
+
+def test_shuffled_views_are_put_in_the_order_of_their_angles():
+    shuffle = np.random.default_rng(0).permutation(60)
+    R = projector(48, 60)[(shuffle[:, None] * 72 + np.arange(72)).ravel()]
+    turns = np.diff(shuffle[view_order(R, 72)]) % 60
+    assert np.minimum(turns, 60 - turns).mean() < 1.5
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_some_rows_multiply_as_their_dense_matrix(compiled):
+    R, rows = projector(9, 5), np.array([7, 3, 40, 41, 0, 22])
+    A, part, x, w = R.toarray()[rows], Rows(R, rows, compiled), normal(81), np.arange(6.0)
+    part.add_product(x, image := np.ones(6), False)
+    part.add_product(w, back := np.ones(81), True)
+    part.add_normal_product(w, x, both := np.ones(81))
+    assert np.allclose(np.r_[image, back, both] - 1, np.r_[A @ x, w @ A, (w * (A @ x)) @ A])
+
+
+def test_transmission_tomography_converges_on_the_passes_alone():
+    R, x = 3 * projector(48, 60), mm.Variable((48, 48))
+    y, G = np.random.default_rng(0).poisson(1e3 * np.exp(-R @ discs(48).ravel())), pylops.Gradient(x.shape)
+
+    def both(z):
+        mean, g = 1e3 * np.exp(-R @ z), G.matvec(z)
+        root = np.hypot(g, 0.05)
+        value = scipy.special.kl_div(y, mean).sum() + 5 * (root - 0.05).sum()
+        return value, R.T @ (y - mean) + 5 * G.rmatvec(g / root)
+
+    bounds = scipy.optimize.Bounds(0, np.inf)
+    best = scipy.optimize.minimize(both, np.zeros(48 * 48), jac=True, bounds=bounds, method="L-BFGS-B", tol=1e-11).fun
+    fit = mm.poisson(1e3 * mm.exp(-(R @ x.ravel())), y)
+    result = mm.Problem(fit + 5 * mm.hyperbolic(G @ x, delta=0.05) + mm.nonnegative(x)).solve(compiled=False)
+    assert result.converged and result.iterations <= 20
+    assert both(result[x].ravel())[0] <= best * (1 + 1e-4)
 
 
 SIDE = 32

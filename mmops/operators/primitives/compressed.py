@@ -17,6 +17,30 @@ def _unsigned(array: Array) -> Array:
     return np.ascontiguousarray(array).view(f"u{array.itemsize}")
 
 
+def _parts(pointers: Array, cost: float) -> tuple[Each, Each]:
+    """The first and last lines of each thread's part, cut so that the parts hold equally many entries."""
+    starts, _ = ranges(int(pointers[-1]), cost)
+    cuts = [0, *pointers.searchsorted(np.array(starts[1:], pointers.dtype)).tolist()]
+    return Each(cuts), Each([*cuts[1:], pointers.size - 1])
+
+
+def _shared_cost(cost: float, outputs: int) -> float:
+    """The cost by which to split a scatter. Each further thread must clear and sum an output of its own."""
+    return min(cost, SMALLEST_SHARE_NS * cost / (1 + 2 * outputs))
+
+
+def _run(
+    loop: Kernel, parts: tuple[Each, Each], inputs: tuple[Array, ...], out: Array, scattering: bool, *flags: bool
+) -> bool:
+    """Whether the loop was ready."""
+    outs = Each([out, *(np.zeros_like(out) if scattering else out for _ in parts[0][1:])])
+    if not run_parts(loop, *parts, *inputs, outs, *flags, wait=False):
+        return False
+    for part in outs[1:] if scattering else ():
+        out += part
+    return True
+
+
 @dataclass(frozen=True)
 class Compressed:
     """The arrays of a CSR matrix (``by_rows``) or of a CSC matrix. Duplicates and any order are allowed."""
@@ -53,27 +77,21 @@ class Compressed:
         return type(lines)((np.abs(lines.data).astype(float) ** power, lines.indices, lines.indptr), lines.shape)
 
     def _lines(self, cost: float) -> tuple[Each, Each]:
-        """The first and last lines of each thread's part, cut so that the parts hold equally many entries."""
-        starts, _ = ranges(self.data.size, cost)
-        cuts = [0, *self.pointers.searchsorted(np.array(starts[1:], self.pointers.dtype)).tolist()]
-        return Each(cuts), Each([*cuts[1:], self.pointers.size - 1])
+        return _parts(self.pointers, cost)
 
     def _run(self, loop: Kernel, scattering: bool, x: Array, out: Array, *flags: bool) -> bool:
         cost = self.cost * (1 if x.ndim == 1 else 2 + x.shape[1] / 4)
-        if scattering:  # Each further thread needs an output of its own, to be cleared and summed.
-            cost = min(cost, SMALLEST_SHARE_NS * cost / (1 + 2 * out.size))
-        firsts, lasts = self._lines(cost)
-        outs = Each([out, *(np.zeros_like(out) if scattering else out for _ in firsts[1:])])
-        if not run_parts(loop, firsts, lasts, self.pointers, self.indices, self.data, x, outs, *flags, wait=False):
-            return False
-        for part in outs[1:] if scattering else ():
-            out += part
-        return True
+        # Only the loops of a plain product take no flags, and they take the lines' two ends apart.
+        places = (self.pointers,) if flags else (self.pointers[:-1], self.pointers[1:])
+        parts = self._lines(_shared_cost(cost, out.size) if scattering else cost)
+        return _run(loop, parts, (*places, self.indices, self.data, x), out, scattering, *flags)
 
     def add_product(self, x: Array, out: Array, transposed: bool) -> None:
         """Add A x or Aᵀ x to ``out``, for a vector or a C-ordered matrix ``x``."""
         scattering = transposed == self.by_rows
         if x.ndim == 1:
+            if not (scattering or x.any()):  # Many runs start at zero.
+                return
             done = self._run(sparse.scatter if scattering else sparse.gather, scattering, x, out)
         else:
             done = self._run(sparse.multiply_block, scattering, x, out, scattering)
@@ -123,3 +141,33 @@ class Compressed:
         nonzero = np.flatnonzero(as_real(self.data))
         lines = np.repeat(np.arange(self.pointers.size - 1), np.diff(self.pointers).astype(int))
         return nonzero, 2 * lines[nonzero >> 1] + (nonzero & 1)
+
+
+class Rows:
+    """Some rows of a real CSR matrix. The compiled loops read them where they lie, so they need no copy."""
+
+    def __init__(self, matrix: Any, rows: Array, compiled: bool) -> None:
+        self.matrix, self.rows, self.compiled, stored = matrix, rows, compiled, Compressed.of(matrix)
+        begins, ends = stored.pointers[rows], stored.pointers[rows + 1]
+        self._arrays, pointers = (
+            (begins, ends, stored.indices, stored.data),
+            np.r_[0, np.cumsum(ends - begins, dtype=int)],
+        )
+        cost = stored.cost * rows.size / matrix.shape[0]
+        self._parts = _parts(pointers, cost), _parts(pointers, _shared_cost(cost, matrix.shape[1]))
+
+    @cached_property
+    def _copy(self) -> Any:
+        return self.matrix[self.rows]
+
+    def add_product(self, x: Array, out: Array, transposed: bool) -> None:
+        """Add A x or Aᵀ x to ``out``, for the matrix A of these rows."""
+        loop = sparse.scatter if transposed else sparse.gather
+        if not (self.compiled and _run(loop, self._parts[transposed], (*self._arrays, x), out, transposed)):
+            out += x @ self._copy if transposed else self._copy @ x
+
+    def add_normal_product(self, weights: Array, x: Array, out: Array) -> None:
+        """Add Aᵀ W A x to ``out``."""
+        inputs = (*self._arrays, weights, x)
+        if not (self.compiled and _run(sparse.gather_and_scatter, self._parts[True], inputs, out, True)):
+            out += (weights * (self._copy @ x)) @ self._copy

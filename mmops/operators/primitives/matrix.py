@@ -130,6 +130,8 @@ class Matrix(LinearMap):
 
     def _diagonal(self, weights: Weights, power: int) -> Array:
         dtype = real_dtype(self.input_dtype)
+        if isinstance(weights, np.ndarray) and weights.size and (weights == weights.flat[0]).all():
+            weights = float(weights.flat[0])  # As at a start of zero.
         if np.ndim(weights) == 0:
             return self._repeat((float(weights) * (self._jensen if power == 1 else self._energies)).astype(dtype))
         if self.batch == 1:
@@ -346,14 +348,27 @@ class SparseMatrix(Matrix):
     @cached_property
     def _row_sums(self) -> Array:
         ones = np.ones(self.matrix.shape[1])
+        if self._is_own_moduli:
+            return self._plain_product(ones, False)
         return self._stored.moduli_product(ones, False, 1) if self.compiled else self._moduli(1) @ ones
 
     def _column_sums(self, weights: Array, power: int) -> Array:
         if not self.compiled:
             return (weights * self._row_sums if power == 1 else weights) @ self._moduli(power)
+        if power == 1 and self._is_own_moduli:
+            return self._plain_product(weights * self._row_sums, True)
         # Bounding the real and imaginary rows apart is tighter than bounding their moduli.
         weights = np.repeat(weights, 2) if self._interleaved else weights
         return self._stored.moduli_product(weights * self._row_sums if power == 1 else weights, True, power)
+
+    @property
+    def _is_own_moduli(self) -> bool:
+        """If so, the loops of a plain product serve for |A| as well, and they are faster."""
+        return self.compiled and self.matrix.dtype == np.float64 and self._nonnegative
+
+    def _plain_product(self, x: Array, transposed: bool) -> Array:
+        self._stored.add_product(x, out := np.zeros(self.matrix.shape[transposed]), transposed)
+        return out
 
     def _dense(self) -> Array | None:
         return self.matrix.toarray() if math.prod(self.matrix.shape) <= _SMALL_SIDE**2 else None

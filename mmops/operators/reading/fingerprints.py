@@ -39,11 +39,15 @@ def checksum(value: Any) -> Any:
 def _sketch(flat: Array) -> Array:
     """A random projection of a large array of doubles, which BLAS computes many times faster than a checksum.
 
-    It misses only a change that is below the rounding error of the neighbouring entries.
+    It misses only a change that is below the rounding error of the neighbouring entries. Integers are summed along
+    both axes of a grid, which misses only changes that cancel along both.
     """
-    if flat.dtype != np.float64 or flat.size < 1 << 20:
+    if flat.dtype not in (np.float64, np.int32, np.int64) or flat.size < 1 << 20:
         return flat
     whole = flat.size // _SKETCH_BLOCK * _SKETCH_BLOCK
+    if flat.dtype.kind == "i":
+        grid = flat[:whole].reshape(-1, _SKETCH_BLOCK)
+        return np.concatenate([grid.sum(0, flat.dtype), grid.sum(1, flat.dtype), flat[whole:]])
     with np.errstate(all="ignore"):
         sums = flat[:whole].reshape(-1, _SKETCH_BLOCK) @ np.random.default_rng(0).uniform(1, 2, _SKETCH_BLOCK)
     return np.concatenate([sums, flat[whole:]]) if np.isfinite(sums).all() else flat
