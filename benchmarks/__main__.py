@@ -5,7 +5,7 @@ import importlib
 from collections.abc import Sequence
 
 NAMES = ("solves", "peers", "opaque", "startup", "growth", "bandwidth", "path", "steps", "mpi", "stored", "scaling")
-NAMES += ("sensitivity",)
+NAMES += ("sensitivity", "weights")
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -53,6 +53,10 @@ class Face:
         whole, share = summand.jacobian.outline, self.size / self.hessian.size
         return Outline(whole.entries * share, min(whole.span * math.sqrt(share), self.size), whole.cost)
 
+    def stored(self, summand: Summand) -> float:
+        """The entries that are assembled on the way to `matrix`."""
+        return summand.jacobian.outline.entries
+
     def multipliers(self, residual: Array) -> dict[Summand, Array]:
         """The shortest changes of the eliminated rows' duals that pull back to ``residual``."""
         return {}
@@ -147,6 +151,9 @@ class RotatedFace(Face):
 
     def outline(self, summand: Summand) -> Outline | None:
         return Outline(float(self.size), 0.0, 0.0) if summand is self._summand else None
+
+    def stored(self, summand: Summand) -> float:
+        return float(self.size)
 
     def multipliers(self, residual: Array) -> dict[Summand, Array]:
         held = self.eliminated[self._summand]

@@ -113,7 +113,7 @@ def _cost(summands: Sequence[Summand], face: Face) -> float:
             return math.inf
         products = members * shape.entries**2 / rows
         total += shape.cost + 30.0 * members * rows + min(8 * products, dense_cost(rows, size))
-        entries, span = entries + summand.jacobian.outline.entries + members * rows, max(span, shape.span, members - 1)
+        entries, span = entries + face.stored(summand) + members * rows, max(span, shape.span, members - 1)
         filled += min(products, float(size) ** 2)
     # Nested dissection of a grid whose band has the width w, with a stencil that may be wide.
     sparse = 1000.0 * size + 5.0 * size * span * max(filled / max(size, 1) / 9, 1.0) ** 0.5 + 50 * filled
