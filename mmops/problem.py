@@ -228,16 +228,11 @@ class Problem:
         Path
             A sequence of results. After a keyboard interrupt it holds those reached so far.
         """
-        given = inspect.signature(Problem.solve).bind(self, **keywords)
-        given.apply_defaults()
-        _, init = given.arguments.pop("self"), given.arguments.pop("init")
-        if (noise := given.arguments.pop("noise")) is not None:
-            given.arguments["options"]["noise"] = noise
-        solve = functools.partial(self._solve, Controls(**given.arguments))
+        solve, init = self._solver(keywords)
         distributed = type(self._placement) is not Placement
         tracer = Tracer(self._objective, self._names, self._parameters, parameter, self._operators, solve, distributed)
-        plan = given.arguments["plan"]
-        warm = noise is None and not (isinstance(plan, Plan) and plan.stop)
+        plan = keywords.get("plan")
+        warm = keywords.get("noise") is None and not (isinstance(plan, Plan) and plan.stop)
         return Path(tracer, *tracer.follow(values, init, warm))
 
     def sensitivity(self, result: Result, *, refine: bool = True) -> "Sensitivity":
@@ -296,6 +291,15 @@ class Problem:
         from mmops.sensitivity.selection import tune
 
         return tune(self, weights, fit, noise, held_out, keywords)
+
+    def _solver(self, keywords: dict[str, Any]) -> tuple[Callable[..., Result], Any]:
+        """`_solve` under these keywords of `solve`, and their ``init``."""
+        given = inspect.signature(Problem.solve).bind(self, **keywords)
+        given.apply_defaults()
+        _, init = given.arguments.pop("self"), given.arguments.pop("init")
+        if (noise := given.arguments.pop("noise")) is not None:
+            given.arguments["options"]["noise"] = noise
+        return functools.partial(self._solve, Controls(**given.arguments)), init
 
     def _solve(
         self,

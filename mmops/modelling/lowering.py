@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,13 +32,23 @@ LONGEST_CHAIN = 100
 OperatorCache = dict[tuple[Any, ...], tuple[Any, Checked]]
 
 
-class PathCache(OperatorCache):
-    """What the solves of one path share beside their operators, as nothing but ``parameter`` changes between them."""
+class _Unchanged(Checked):
+    def unchanged(self) -> bool:
+        return True
 
-    def __init__(self, operators: OperatorCache, parameter: Parameter) -> None:
+
+def trusted(operators: OperatorCache) -> OperatorCache:
+    """The same analysed operators, which are no longer checked for changes."""
+    return {key: (held, _Unchanged(**vars(found))) for key, (held, found) in operators.items()}
+
+
+class PathCache(OperatorCache):
+    """What a series of solves share beside their operators, as nothing but the ``parameters`` changes between them."""
+
+    def __init__(self, operators: OperatorCache, parameters: Iterable[Parameter]) -> None:
         super().__init__(operators)
-        self.parameter = parameter
-        # By precision and compilation: the affine forms of the nodes that do not hold the parameter.
+        self.parameters, self._source = set(parameters), operators
+        # By precision and compilation: the affine forms of the nodes that hold none of the parameters.
         self.forms: dict[tuple[Any, bool], dict[int, tuple[Expression, Form, int]]] = {}
         # What the last solve derived from its maps, and what this one has, by a name and the maps' identities.
         self.inherited: dict[tuple[Any, ...], Any] = {}
@@ -46,6 +56,9 @@ class PathCache(OperatorCache):
 
     def next_solve(self) -> None:
         self.inherited, self.derived = self.derived, {}
+        checked_now = {key: entry for key, entry in self.items() if not isinstance(entry[1], _Unchanged)}
+        self._source.update(checked_now)
+        self.update(trusted(checked_now))
 
 
 class Lowering:
@@ -63,8 +76,9 @@ class Lowering:
         if isinstance(cache, PathCache):
             self._kept = cache.forms.setdefault((self.precision, compiled), {})
             self._forms.update(self._kept)
-            own = (found.rounding for key, (_, found) in cache.items() if real_dtype(key[1]) == self.precision)
-            self.rounding = max([self.rounding, *own])
+            own = [found for key, (_, found) in cache.items() if real_dtype(key[1]) == self.precision]
+            self.rounding = max([self.rounding, *(found.rounding for found in own)])
+            self.unmatched += [each for found in own for each in found.unmatched if self._kept]
 
     def dtype(self, like: DTypeLike) -> np.dtype[Any]:
         return complex_dtype(self.precision) if is_complex(like) else self.precision
@@ -83,7 +97,7 @@ class Lowering:
                 )
             self._forms[id(node)] = node, form, run
             if self._kept is not None and isinstance(self.cache, PathCache):
-                parameter = isinstance(node, Parameter) and node == self.cache.parameter
+                parameter = isinstance(node, Parameter) and node in self.cache.parameters
                 if form.affine and not parameter and all(id(child) in self._kept for child in node._children):
                     self._kept[id(node)] = self._forms[id(node)]
         return self._forms[id(expression)][1]

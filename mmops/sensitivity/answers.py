@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -40,6 +40,7 @@ class Solvable(Protocol):
 
     def __init__(self, objective: Objective) -> None: ...
     def value(self, point: Mapping[Variable, Any] | Result) -> float: ...
+    def _solver(self, keywords: dict[str, Any]) -> tuple[Callable[..., Result], Any]: ...
     def solve(self, *args: Any, **keywords: Any) -> Result: ...
 
 

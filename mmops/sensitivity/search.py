@@ -13,7 +13,7 @@ FIRST_STEP, GROWTH, REACH = 0.7, 1.6, 23.0
 RESOLUTION = 0.06
 MOST_REFINEMENTS = 6
 # Evaluations for each weight, when there are several.
-EVALUATIONS = 8
+EVALUATIONS = 5
 
 
 def line_search(function: Callable[[float], float], flat: float) -> tuple[float, bool]:
@@ -58,19 +58,12 @@ def line_search(function: Callable[[float], float], flat: float) -> tuple[float,
 def search(function: Callable[[Array], float], start: Array, flat: float) -> bool:
     """Scale all the weights together, then each apart by COBYQA's quadratic models (Ragonneau and Zhang).
 
-    The caller keeps the best point that it was asked for. Returns False if the function only fell or was level.
+    The caller keeps the best point, and answers a repeated one from memory. False if the function has no minimum.
     """
-    known: dict[bytes, float] = {}
-
-    def cached(place: Array) -> float:
-        if (key := place.tobytes()) not in known:
-            known[key] = function(place)
-        return known[key]
-
-    shift, bracketed = line_search(lambda s: cached(start + s), flat)
+    shift, bracketed = line_search(lambda s: function(start + s), flat)
     if start.size == 1:
         return bracketed
     options = {"initial_tr_radius": 1.0, "final_tr_radius": 4 * RESOLUTION, "maxfev": EVALUATIONS * start.size + 1}
     bounds = scipy.optimize.Bounds(start - 2 * REACH, start + 2 * REACH)
-    scipy.optimize.minimize(cached, start + shift, method="COBYQA", bounds=bounds, options=options)
+    scipy.optimize.minimize(function, start + shift, method="COBYQA", bounds=bounds, options=options)
     return True

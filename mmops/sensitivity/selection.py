@@ -1,38 +1,30 @@
 """`Problem.tune`: solve at the weights that a search asks for, and keep the result with the least estimated risk."""
 
+import contextlib
 import dataclasses
 import math
-import numbers
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from mmops.arrays import Array, as_array, current
+from mmops.arrays import Array, as_array
 from mmops.errors import ConvergenceWarning, ModelError
-from mmops.modelling.chain import Chain
-from mmops.modelling.lowering import Lowering
-from mmops.modelling.normalising import entry_weights
-from mmops.modelling.symbols import Parameter, variables_in
+from mmops.modelling.lowering import Lowering, PathCache
+from mmops.modelling.symbols import Parameter
 from mmops.modelling.terms import Objective, Term
-from mmops.penalties.smooth.convex import LeastSquares
-from mmops.penalties.smooth.quadratic_form import Quadratic
-from mmops.planning.plan import Plan
 from mmops.sensitivity.answers import Solvable, refuse_distributed
+from mmops.sensitivity.criteria import Criterion, Judging, judging
 from mmops.sensitivity.guesses import balanced
-from mmops.sensitivity.hessian import BoundTerm, Hessian, at_settings
-from mmops.sensitivity.risks import predictive_risk
+from mmops.sensitivity.hessian import at_settings
 from mmops.sensitivity.search import search
 from mmops.solving.result import Result, Status
-from mmops.solving.settings import assigned, is_positive
+from mmops.solving.settings import assigned, is_positive, snapshot
 from mmops.solving.tradeoff import has_data
 
-DEFAULT_SHARE = 0.2
 # Relative differences in the risk below this may come from the solves' own errors.
 FLAT = 1e-5
-
-Risk = Callable[[Result], float]
 
 
 def tune(problem: Solvable, given: Any, fit: Any, noise: Any, held_out: Any, keywords: dict[str, Any]) -> Result:
@@ -45,21 +37,22 @@ def tune(problem: Solvable, given: Any, fit: Any, noise: Any, held_out: Any, key
     own = np.array([value if 0 < (value := np.asarray(weight.value).item()) < math.inf else 1.0 for weight in weights])
     with assigned(_settings(weights, own)):
         term = None if fit is None and isinstance(held_out, Objective) else _fit(problem, fit)
-        trained, risk, name = _criterion(problem, term, noise, held_out, seed)
+        judge = judging(problem, weights, term, noise, held_out, seed)
         start = np.log(own if term is None else own * balanced(problem, weights, term, noise))
-    trials = _Trials(trained, weights, risk, keywords)
+    trials = _Trials(judge, weights, keywords)
     try:
-        bracketed = search(trials, start, FLAT)
+        bracketed = trials.search(start)
     except KeyboardInterrupt:
         if trials.best is None:
             raise
         return dataclasses.replace(trials.best, status=Status.INTERRUPTED, message="The search was interrupted.")
+    name = trials.criteria[0].name
     if (best := trials.best) is None:
         raise ModelError(
             f"The {name} is not finite at any weight tried. The answer may fit the data exactly or lie outside the "
             "held-out term's domain; add a prior or a constraint, or choose another criterion."
         )
-    if trained is not problem:
+    if judge.problem is not problem:
         with at_settings(best):
             best = problem.solve(**{**keywords, "init": best})
     names = ", ".join(weight.name for weight in weights)
@@ -72,27 +65,60 @@ def tune(problem: Solvable, given: Any, fit: Any, noise: Any, held_out: Any, key
     return dataclasses.replace(best, message=f"{best.message} The {name} chose {names} in {trials.count} solves.")
 
 
+class _Refuted(Exception):
+    """The criterion in use has been given up."""
+
+
 class _Trials:
     """The risk as a function of the weights' logarithms. Each solve starts from the best so far, or the last."""
 
-    def __init__(self, problem: Solvable, weights: Sequence[Parameter], risk: Risk, keywords: dict[str, Any]) -> None:
-        self.problem, self.weights, self.risk, self.keywords = problem, weights, risk, dict(keywords)
-        self.best: Result | None = None
-        self.least, self.count, self.unconverged = math.inf, 0, 0
+    def __init__(self, judge: Judging, weights: Sequence[Parameter], keywords: dict[str, Any]) -> None:
+        self.judge, self.weights, self.criteria = judge, weights, list(judge.criteria)
+        self._solve, self._init = judge.problem._solver(keywords)
+        self._operators = PathCache(judge.problem._operators, weights)
+        self._measured: dict[bytes, Any] = {}
+        # For each criterion, the least risk with its result and what was measured of that.
+        self._least: dict[Criterion, tuple[float, Result, Any]] = {}
+        self.count = self.unconverged = 0
 
-    def __call__(self, logarithms: Array) -> float:
+    @property
+    def best(self) -> Result | None:
+        return self._least[self.criteria[0]][1] if self.criteria[0] in self._least else None
+
+    def search(self, start: Array) -> bool:
+        """By the first criterion that holds up. False if its risk only fell or was level."""
+        while len(self.criteria) > 1:
+            with contextlib.suppress(_Refuted):
+                first = self.criteria[0]
+                if search(self._risk, start, FLAT) and first in self._least and first.confirmed(self._least[first][2]):
+                    return True
+            del self.criteria[0]
+        return search(self._risk, start, FLAT)
+
+    def _risk(self, logarithms: Array) -> float:
+        if (key := logarithms.tobytes()) not in self._measured:
+            self._measured[key] = self._measure(logarithms)
+        if (measured := self._measured[key]) is None:
+            return math.inf
+        if not self.criteria[0].plausible(measured):
+            raise _Refuted
+        return float(risk) if (risk := self.criteria[0].risk(measured)) < math.inf else math.inf
+
+    def _measure(self, logarithms: Array) -> Any:
         with assigned(_settings(self.weights, np.exp(logarithms))):
+            settings = snapshot(self.judge.problem._parameters)
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-                result = self.problem.solve(**self.keywords)
+                result = self._solve(self._operators, settings, self.best or self._init, None, 9)
             if result.status is Status.INTERRUPTED:
                 raise KeyboardInterrupt
             with np.errstate(all="ignore"):
-                risk = self.risk(result)
-        self.count, self.unconverged = self.count + 1, self.unconverged + (not result.converged)
-        if risk < self.least:
-            self.best, self.least = result, risk
-        self.keywords["init"] = self.best or result
-        return float(risk) if risk < math.inf else math.inf
+                measured = self.judge.measure(result, self._operators)
+        self._operators.next_solve()
+        self._init, self.count, self.unconverged = result, self.count + 1, self.unconverged + (not result.converged)
+        for criterion in self.criteria * (measured is not None):
+            if (risk := criterion.risk(measured)) < self._least.get(criterion, (math.inf,))[0]:
+                self._least[criterion] = risk, result, measured
+        return measured
 
 
 def _settings(weights: Sequence[Parameter], values: Array) -> dict[Parameter, Any]:
@@ -134,59 +160,3 @@ def _fit(problem: Solvable, fit: Any) -> Term:
         several = "stands for several terms" if found else "is not a term"
         raise ModelError(f"{label} {several} of the objective. Keep the term in a name, and pass that as fit=.")
     return found[0]
-
-
-def _criterion(problem: Solvable, fit: Term | None, noise: Any, held_out: Any, seed: int) -> tuple[Solvable, Risk, str]:
-    """The problem to solve, the risk of its results, and the criterion's name."""
-    if isinstance(held_out, Objective):
-        for variable in variables_in([term.argument for term in held_out._terms]):
-            if variable not in problem._names:
-                raise ModelError(f"held_out holds {variable!r}, which is not a variable of this problem.")
-        return problem, type(problem)(held_out).value, "held-out error"
-    assert fit is not None
-    gaussian = type(fit.penalty) is LeastSquares or (type(fit.penalty) is Quadratic and fit.penalty.r is None)
-    if noise is not None and not gaussian:
-        raise ModelError(f"noise= needs a least-squares fit, not {fit.text(problem._names)}; use held_out= for that.")
-    bound = BoundTerm.of(fit, Lowering(float, False, problem._operators))
-    if not bound.layout.weight or (bound.layout.weights is not None and not bound.layout.weights.any()):
-        raise ModelError(f"{fit.text(problem._names)} has no weight, so there are no data to predict.")
-    if held_out is not None or not gaussian:
-        training, test = _split(bound, DEFAULT_SHARE if held_out is None else held_out, seed)
-        terms = [training if term is fit else term for term in problem._objective._terms]
-        return type(problem)(Objective(Chain(terms))), type(problem)(Objective(Chain([test]))).value, "held-out error"
-
-    def risk(result: Result) -> float:
-        if isinstance(result._duals, str):
-            return math.inf
-        compiled = isinstance(result.plan, Plan) and result.plan.compiled
-        try:
-            hessian = Hessian(problem._objective, result, problem._operators, compiled)
-            return predictive_risk(hessian, next(s for s in hessian.summands if s.bound.term is fit), noise, seed)
-        except ModelError:
-            if result.plan.convex:  # type: ignore[union-attr]
-                raise
-            return math.inf  # The solve ended near a saddle.
-
-    return problem, risk, "generalised cross-validation" if noise is None else "unbiased risk estimate"
-
-
-def _split(bound: BoundTerm, share: Any, seed: int) -> tuple[Term, Term]:
-    """The fit on the entries that are kept, and with no factor on those that are held out."""
-    if not (isinstance(share, numbers.Real) and 0 < float(share) < 1):
-        raise ModelError(f"held_out must be a share between 0 and 1, or a term on other data, not {share!r}.")
-    term, shape, axis = bound.term, bound.layout.shape, bound.layout.axis
-    weights = entry_weights(1.0 if term.weights is None else current(term.weights), shape, axis, np.dtype(float))
-    try:
-        bound.penalty._bind(dataclasses.replace(bound.layout, weights=weights))
-    except ModelError as error:
-        raise ModelError(
-            f"Entries of the fit cannot be held out, so pass held_out= a term on other data. {error}"
-        ) from None
-    live = np.random.default_rng([seed, 2]).permutation(np.flatnonzero(weights))
-    if live.size < 2:
-        raise ModelError("The fit has too few entries to hold some out.")
-    held = np.zeros(weights.size, bool)
-    held[live[: min(math.ceil(float(share) * live.size), live.size - 1)]] = True
-    groups = shape if axis is None else shape[:axis] + shape[axis + 1 :]
-    kept, left = ((weights * mask).reshape(groups) for mask in (~held, held))
-    return dataclasses.replace(term, weights=kept), dataclasses.replace(term, weights=left, scale=1.0, factors=())

@@ -10,10 +10,9 @@ import numpy as np
 from mmops.arrays import Array, as_array, inner
 from mmops.errors import Breakdown, ModelError
 from mmops.majorants.point import Point
-from mmops.modelling.lowering import OperatorCache, PathCache
+from mmops.modelling.lowering import OperatorCache, PathCache, trusted
 from mmops.modelling.symbols import Parameter, Variable
 from mmops.modelling.terms import Objective
-from mmops.operators.reading.checks import Checked
 from mmops.operators.reading.opaque import OperatorFailure
 from mmops.planning.start import starting_point
 from mmops.solving.result import Result, Status
@@ -21,13 +20,6 @@ from mmops.solving.settings import assigned, snapshot
 
 # Each further degree of extrapolation about doubles the weight of the solutions' own errors.
 HIGHEST_DEGREE = 8
-
-
-class Unchanged(Checked):
-    """An analysed operator that is taken on trust."""
-
-    def unchanged(self) -> bool:
-        return True
 
 
 class Tracer:
@@ -58,20 +50,17 @@ class Tracer:
         places = _places(values) if warm else None
         results: list[Result] = []
         # Under MPI each solve rewrites the objective, so its nodes are new.
-        operators = self.operators if self.distributed else PathCache(self.operators, self.parameter)
+        operators = self.operators if self.distributed else PathCache(self.operators, [self.parameter])
         try:
             for count, value in enumerate(values):
                 guess = None if places is None else extrapolate(places[: count + 1], results)
                 results.append(self.solve(value, results[-1] if results and warm else init, guess, operators))
                 if results[-1].status is Status.INTERRUPTED:
                     break
-                if count == 0:
-                    self.operators.update(operators)
-                    trusted = {key: (held, Unchanged(**vars(found))) for key, (held, found) in operators.items()}
-                    operators = operators if isinstance(operators, PathCache) else {}
-                    operators.update(trusted)
                 if isinstance(operators, PathCache):
                     operators.next_solve()
+                elif count == 0:
+                    operators = trusted(operators)
         except KeyboardInterrupt:
             if not results:
                 raise

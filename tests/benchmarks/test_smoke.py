@@ -22,6 +22,7 @@ ROWS = {
     "stored": 11,
     "scaling": 1,
     "sensitivity": 3,
+    "weights.denoising": 2,
 }
 
 

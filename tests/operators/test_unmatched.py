@@ -109,3 +109,10 @@ def test_the_hessian_is_refused_but_held_out_data_choose_a_weight():
     with pytest.warns(mm.ConvergenceWarning, match="did not converge"):
         best = problem.tune([weight], fit=fit, held_out=0.2)
     assert np.linalg.norm(best[x] - TRUTH.ravel()) < 0.3 * np.linalg.norm(TRUTH)
+
+
+def test_every_solve_of_a_path_knows_that_the_adjoint_is_approximate():
+    (project, back, y), x, weight = matrices(), mm.Variable(144), mm.Parameter(1.0)
+    fit = mm.least_squares(mm.assume(pair(project, back), approximate_adjoint=True) @ x - y)
+    for result in mm.Problem(fit + weight * mm.least_squares(x)).path(weight, [4.0, 2.0, 1.0]):
+        assert result.plan.guarantee.startswith("No guarantee") and not result.converged

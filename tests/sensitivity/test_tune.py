@@ -8,8 +8,9 @@ import pytest
 import scipy.ndimage
 
 import mmops as mm
+from mmops.sensitivity.noise import noise_level
 from mmops.sensitivity.search import line_search
-from models.common.blurs import gaussian
+from models.common.blurs import gaussian, motion
 from models.common.pictures import picture, psnr
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -93,6 +94,53 @@ def test_cross_validation_avoids_interpolation_on_a_faint_photograph():
     data = truth + np.random.default_rng(0).normal(0, 0.07, truth.shape)
     best = mm.Problem(mm.least_squares(x - data) + weight * mm.total_variation(x)).tune(weight)
     assert psnr(best[x], truth) > psnr(data, truth) + 4
+
+
+def lost(problem, weight, truth, **keywords):
+    """The decibels by which a tuned answer falls short of the best one for a weight from 0.005 to 2."""
+    best, x = problem.tune(weight, **keywords), problem.variables[0]
+    others = problem.path(weight, np.geomspace(2, 0.005, 15))
+    return max(psnr(result[x], truth) for result in others) - psnr(best[x], truth)
+
+
+@pytest.mark.parametrize("shape", [(64, 64), (4096,)])
+def test_a_weak_prior_does_not_end_near_interpolation(shape):
+    """Cross-validation alone loses over a decibel here."""
+    truth, x, weight = picture("moon", 64).reshape(shape), mm.Variable(shape), mm.Parameter(1.0)
+    fit = mm.least_squares(x - truth - np.random.default_rng(0).normal(0, 0.02, shape))
+    problem = mm.Problem(fit + weight * mm.least_squares(pylops.Gradient((64, 64), kind="forward") @ x))
+    assert lost(problem, weight, truth) < 0.2
+
+
+def test_the_risk_counts_what_a_blur_hides():
+    """The best predictions of the data come from too small a ridge."""
+    truth, kernel, x, weight = picture("camera", 64), motion(7, 30), mm.Variable((64, 64)), mm.Parameter(1.0)
+    data = scipy.ndimage.convolve(truth, kernel, mode="wrap") + np.random.default_rng(0).normal(0, 0.03, x.shape)
+    problem = mm.Problem(mm.least_squares(mm.convolve(kernel, x, "periodic") - data) + weight * mm.least_squares(x))
+    assert lost(problem, weight, truth, noise=0.03) < 0.3
+
+
+def test_the_noise_in_a_picture():
+    random, truth = np.random.default_rng(0), picture("camera", 96)
+    white = random.normal(0, 0.05, (96, 96, 3))
+    padded = np.pad(truth + white[..., 0], 30)
+    for data in (truth[..., None] + white, padded, truth + white[..., :2] @ [0.6, 0.8j]):
+        assert noise_level(data) == pytest.approx(0.05, 0.06)
+    assert noise_level(white.ravel()) is noise_level(white[:20, :20, 0]) is noise_level(0 * truth) is None
+
+
+def test_a_signal_that_looks_like_noise_is_left_to_cross_validation():
+    random, x, weight = np.random.default_rng(0), mm.Variable((48, 48)), mm.Parameter(1.0)
+    truth = random.standard_normal(x.shape) * (random.random(x.shape) < 0.1)
+    best = mm.Problem(mm.least_squares(x - truth - random.normal(0, 0.1, x.shape)) + weight * mm.l1(x)).tune(weight)
+    assert "cross-validation" in best.message and np.std(best[x] - truth) < 0.07
+
+
+def test_counts_are_held_out_from_every_pixel():
+    truth, x, weight = 200 * picture("astronaut", 48), mm.Variable((48, 48)), mm.Parameter(1.0)
+    fit = mm.poisson(x + 0.1, np.random.default_rng(0).poisson(truth + 0.1)) + mm.nonnegative(x)
+    prior = mm.hyperbolic(pylops.Gradient(x.shape, kind="forward") @ x, 2.0, axis=0)
+    assert lost(mm.Problem(fit + weight * prior), weight, truth) < 0.3
 
 
 def test_held_out_data():
