@@ -57,14 +57,14 @@ def argument_rounding(point: Point) -> float:
 
 
 def _in_mean_curvature(local: LocalModel) -> tuple[float, float]:
-    unknowns = data = 0.0
+    unknowns, data, compiled = 0.0, 0.0, local.compiled
     for state, linear in zip(local.terms, local.maps, strict=True):
         mean, diagonal = float(np.mean(state.curvature(LEAST_MAJORANT_WEIGHT))), unit_diagonal(linear)
-        unknowns += mean * _squares(local.x, diagonal)
+        unknowns += mean * _squares(local.x, diagonal, compiled)
         # Rounding in an entry reaches the gradient through that entry's own curvature, so not from an outlier.
         hessian, offset = state.curvature(0.0), state.term.form.offset
-        data += _squares(state.argument, hessian)
-        data += 0.0 if offset is None else _squares(np.broadcast_to(offset, linear.rows), hessian)
+        data += _squares(state.argument, hessian, compiled)
+        data += 0.0 if offset is None else _squares(np.broadcast_to(offset, linear.rows), hessian, compiled)
         if local.prox is not None and not local.prox.entrywise:
             # Such a prox spreads each entry's rounding over all, those that no term holds included.
             data += mean * _squares(local.x, float(np.median(diagonal)))
@@ -78,5 +78,5 @@ def _in_mean_curvature(local: LocalModel) -> tuple[float, float]:
     return counted, data + max(unknowns - counted, 0.0)
 
 
-def _squares(x: Array, weights: Weights) -> float:
-    return squared_distance(np.ascontiguousarray(x), None, weights, compiled=False)
+def _squares(x: Array, weights: Weights, compiled: bool = False) -> float:
+    return squared_distance(np.ascontiguousarray(x), None, weights, compiled and np.ndim(weights) > 0)
