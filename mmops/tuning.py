@@ -128,6 +128,9 @@ MOST_STORED_TAPS, LEAST_STENCIL_FILL = 6, 0.6
 # A nuclear norm's prox goes through the Gram matrix if the shorter side is at least the first number, and the matrix
 # is at most the second number times the threshold. It then loses under four digits, and is five times faster.
 SMALLEST_GRAM, MOST_GRAM_LOSS = 24, 1e4
+# A partial decomposition carries this many vectors beyond those that it needs, and takes at most this many steps.
+# It pays while its vectors are at most the given share of all.
+SPARE_EIGENVECTORS, MOST_BLOCK_STEPS, LARGEST_BLOCK_SHARE = 4, 12, 0.06
 # A smaller block is solved to many digits, which restarts from the mean and nested proxes do better.
 SMALLEST_SPLITTING = 4096
 # A quadratic fit gets a dual of its own if its operator costs at most this many times those of the nonsmooth terms.

@@ -11,7 +11,7 @@ import scipy.sparse
 import mmops as mm
 from mmops import tuning
 from mmops.kernels import threads
-from mmops.penalties.prox.spectral import SingularValueSum
+from mmops.penalties.prox.spectral import LowRank, SingularValueSum
 from mmops.planning import table
 from mmops.schemes.composite.feasibility import Restoration
 from mmops.schemes.composite.relaxed_pdhg import RelaxedPdhg
@@ -270,6 +270,31 @@ def test_singular_value_thresholding_agrees_with_the_svd(shape, dtype, threshold
     values, out, tolerance = np.maximum(values - threshold, 0), np.empty(matrix.size, dtype), np.finfo(dtype).eps * 1e4
     assert SingularValueSum(shape, 2.0).prox(matrix.ravel(), threshold / 2, out) == pytest.approx(2 * values.sum())
     np.testing.assert_allclose(out.reshape(shape), left * values @ right, atol=tolerance)
+
+
+@pytest.mark.parametrize("shape, dtype", [((200, 260), float), ((230, 200), complex)])
+def test_partial_decompositions_follow_a_moving_matrix_and_miss_no_new_component(monkeypatch, shape, dtype):
+    random, whole, eigh = np.random.default_rng(7), [], np.linalg.eigh
+    monkeypatch.setattr(np.linalg, "eigh", lambda matrix: (whole.append(len(matrix) == 200), eigh(matrix))[1])
+
+    def draw(*lengths):
+        return random.standard_normal(lengths) * (np.exp(6j * random.random(lengths)) if dtype is complex else 1)
+
+    matrix, out = draw(shape[0], 3) @ draw(3, shape[1]), np.empty(shape[0] * shape[1], dtype)
+    nuclear, low_rank = SingularValueSum(shape, 1.0), LowRank(3, shape)
+    for step in range(8):
+        matrix += 0.01 * draw(*shape)
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+        if step == 4:  # The last singular pair is orthogonal to every vector that the iteration holds.
+            values[-1] = 500
+            matrix = left * values @ right
+        shrunk = np.maximum(values - 5, 0)
+        assert nuclear.prox(matrix.ravel(), 5.0, out) == nuclear.value(out) == pytest.approx(shrunk.sum(), rel=1e-12)
+        np.testing.assert_allclose(out.reshape(shape), left * shrunk @ right, atol=1e-10)
+        low_rank.prox(matrix.ravel(), 1.0, out)
+        kept = values * (values >= np.sort(values)[-3])
+        np.testing.assert_allclose(out.reshape(shape), left * kept @ right, atol=1e-10)
+    assert 2 <= sum(whole) <= 8
 
 
 def test_a_weight_that_flattens_the_image_is_reached_by_restarts_from_the_mean():

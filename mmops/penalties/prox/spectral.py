@@ -4,11 +4,18 @@ import numpy as np
 
 from mmops.arrays import Array, Shape, Weights
 from mmops.evidence import Fact
+from mmops.linalg.leading import LeadingEigenvectors
 from mmops.penalties.dual_domains import rounding
 from mmops.penalties.prox.coupled import Coupled
 from mmops.penalties.prox.sets import Indicator
 from mmops.penalties.prox.table import varies
 from mmops.tuning import MOST_GRAM_LOSS, SMALLEST_GRAM
+
+
+def _tall(x: Array, shape: Shape) -> Array:
+    """The matrix or its transpose, whichever has more rows, in double precision."""
+    matrix = x.reshape(shape).astype(np.result_type(x, float), copy=False)
+    return matrix.T if shape[0] < shape[1] else matrix
 
 
 class SingularValueSum(Coupled):
@@ -19,11 +26,15 @@ class SingularValueSum(Coupled):
 
     def __init__(self, shape: Shape, weight: float) -> None:
         self.shape, self.weight = shape, weight
-        self.cost = 2.0 * max(shape) * min(shape) ** 2 + 1e4
+        self.cost, self._leading = 2.0 * max(shape) * min(shape) ** 2 + 1e4, LeadingEigenvectors()
+        # The last result of the prox and its value, which is often asked for again.
+        self._last: tuple[Array, float] = np.zeros(0), 0.0
 
     def value(self, x: Array) -> float:
         if not np.isfinite(x).all():
             return np.nan
+        if (same := np.array_equal(x, self._last[0])) or not x.any():
+            return self._last[1] * same
         return self.weight * float(np.linalg.svd(x.reshape(self.shape), compute_uv=False).sum(dtype=float))
 
     def prox(self, v: Array, step: Weights, out: Array) -> float:
@@ -32,6 +43,7 @@ class SingularValueSum(Coupled):
             return np.nan
         threshold = self.weight * float(np.ravel(step)[0])
         if (value := self._prox_by_gram(v, threshold, out)) is not None:
+            self._last = out.copy(), value
             return value
         left, values, right = np.linalg.svd(v.reshape(self.shape), full_matrices=False)
         values = values - threshold
@@ -44,16 +56,13 @@ class SingularValueSum(Coupled):
 
         That magnifies rounding by the largest singular value over the threshold. None if it would lose too much.
         """
-        wide, matrix = self.shape[0] < self.shape[1], self._in_double(v)
-        tall = matrix.T if wide else matrix
+        wide, tall = self.shape[0] < self.shape[1], _tall(v, self.shape)
         if min(self.shape) < SMALLEST_GRAM or not 1e-100 < threshold < 1e100:
             return None
-        gram, most = tall.conj().T @ tall, MOST_GRAM_LOSS * threshold * (1 if matrix.dtype == v.dtype else 1e3)
+        gram, most = tall.conj().T @ tall, MOST_GRAM_LOSS * threshold * (1 if tall.dtype == v.dtype else 1e3)
         if not np.trace(gram).real <= most**2:
             return None
-        squares, right = np.linalg.eigh(gram)
-        right = right[:, squares > threshold**2]
-        left = tall @ right
+        left = tall @ (right := self._leading(gram, threshold**2))
         values = np.sqrt(np.einsum("ij,ij->j", left.conj(), left).real)
         shrunk = np.maximum(values - threshold, 0)
         right = (right * (shrunk / values)).conj()
@@ -69,18 +78,18 @@ class SingularValueSum(Coupled):
     def dual_scale(self, u: Array) -> float:
         if not np.isfinite(u).all():
             return 0.0
-        largest = float(np.linalg.norm(self._in_double(u), 2))
+        tall = _tall(u, self.shape) / (top := float(np.abs(u).max()) or 1.0)
+        largest = top * float(np.linalg.eigvalsh(tall.conj().T @ tall)[-1]) ** 0.5
         # Rounding the entries moves the spectral norm by up to the square root of the rank.
         return 1.0 if largest <= self.weight * (1 + rounding(u) * min(self.shape) ** 0.5) else self.weight / largest
 
     def project_dual(self, u: Array) -> None:
         if np.isfinite(u).all():
-            left, values, right = np.linalg.svd(self._in_double(u), full_matrices=False)
+            left, values, right = np.linalg.svd(
+                u.reshape(self.shape).astype(np.result_type(u, float)), full_matrices=False
+            )
             if values[0] > self.weight:
                 u[:] = ((left * np.minimum(values, self.weight)) @ right).ravel()
-
-    def _in_double(self, u: Array) -> Array:
-        return u.reshape(self.shape).astype(np.result_type(u, float), copy=False)
 
     def describe(self) -> str:
         return "nuclear norm"
@@ -95,7 +104,7 @@ class LowRank(Indicator):
 
     def __init__(self, count: int, shape: Shape) -> None:
         self.count, self.shape = count, shape
-        self.cost = 2.0 * max(shape) * min(shape) ** 2 + 1e4
+        self.cost, self._leading = 2.0 * max(shape) * min(shape) ** 2 + 1e4, LeadingEigenvectors()
 
     def value(self, x: Array) -> float:
         if not np.isfinite(x).all():
@@ -107,6 +116,12 @@ class LowRank(Indicator):
         if not np.isfinite(v).all():
             out[:] = np.nan
             return np.nan
+        if min(self.shape) >= SMALLEST_GRAM and 1e-100 < float(np.abs(v).max()) < 1e100:
+            tall = _tall(v, self.shape)
+            left = tall @ (right := self._leading(tall.conj().T @ tall, count=self.count))
+            if np.linalg.norm(left[:, 0]) <= MOST_GRAM_LOSS * np.linalg.norm(left[:, -1]):
+                out[:] = (right.conj() @ left.T if self.shape[0] < self.shape[1] else left @ right.conj().T).ravel()
+                return 0.0
         left, values, right = np.linalg.svd(v.reshape(self.shape), full_matrices=False)
         out[:] = ((left[:, : self.count] * values[: self.count]) @ right[: self.count]).ravel()
         return 0.0
