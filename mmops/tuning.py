@@ -145,7 +145,7 @@ WEIGHT_PERIOD = 1.5
 # They aim at this multiple of the ratio of the moves when the two errors are equal, and between the two bounds
 # otherwise. That saves 20%. A constant 2 saves as much, but runs away on an l1 fit and leaves its outliers behind.
 BIAS, LEAST_BIAS, MOST_BIAS = 1.5, 0.7, 4.0
-# The iterations between two readings take about this many nanoseconds, and this many for each byte of x, within
+# The iterations between two evaluations take about this many nanoseconds, and this many for each byte of x, within
 # the two counts. A long run adds one for every so many that it has taken.
 BATCH_NS, BATCH_NS_PER_BYTE, FEWEST_BATCH, MOST_BATCH, BATCH_GROWTH = 4e6, 2.0, 5, 16, 256
 # The batches of one step that look for an improvement, and the iterations that look for a warm start's duals.

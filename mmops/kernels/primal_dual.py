@@ -114,7 +114,7 @@ class Passes:
         """z = x̃."""
         return self._pass(self._proxes("u"), [])
 
-    def reading(self, primal: bool = True) -> RowPass:
+    def evaluation(self, primal: bool = True) -> RowPass:
         """z = x̃. Gives each term's value at z and ⟨u, L z + b⟩ in turn, in units of its weight."""
         loops = []
         for k, term in enumerate(self.terms):
@@ -126,7 +126,7 @@ class Passes:
         return self._pass(self._proxes("u") if primal else [], loops)
 
     def values_and_gap(self, totals: Sequence[float]) -> tuple[list[float], float]:
-        """From the totals of a `reading`: each term's value, and the sum of their Fenchel–Young gaps."""
+        """From the totals of an `evaluation`: each term's value, and the sum of their Fenchel–Young gaps."""
         values = [term.weight * totals[2 * k] for k, term in enumerate(self.terms)]
         return values, sum(term.weight * (totals[2 * k] - totals[2 * k + 1]) for k, term in enumerate(self.terms))
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from mmops.arrays import Array, Weights, is_complex
 from mmops.majorants.components import Components, components
-from mmops.majorants.diagonal import unit_diagonal
+from mmops.majorants.diagonal import weighted_diagonal
 from mmops.majorants.local import LocalModel
 from mmops.modelling.forms import Form, Tangent
 from mmops.operators import build
@@ -32,11 +32,11 @@ class Batches:
         for number, (state, linear) in enumerate(zip(local.terms, local.maps, strict=True)):
             weights = state.curvature(majorant_weight)
             if number not in self.cores:
-                diagonal = diagonal + _gram_diagonal(linear, weights)
+                diagonal = diagonal + weighted_diagonal(linear, weights)
                 continue
             outer, core, tangent = self.cores[number]
             if outer is not None:
-                weights = _gram_diagonal(outer, weights)
+                weights = weighted_diagonal(outer, weights)
                 linear = (
                     core.jacobian(local.variables, local.block.embed, tangent.anchored(local.point.values)) or linear
                 )
@@ -77,11 +77,6 @@ def batches(local: LocalModel) -> Batches | None:
                 cores[number] = linear, Form(one.rows, one.output_dtype, ((one, source),)), tangent
     groups = components(local.block, [core for _, core, _ in cores.values()], WIDEST_BATCH)
     return Batches(local, groups, cores) if groups is not None and groups.width > 1 else None
-
-
-def _gram_diagonal(linear: LinearMap, weights: Weights) -> Weights:
-    known = linear.gram_diagonal(weights) if np.ndim(weights) else None
-    return float(np.mean(weights)) * unit_diagonal(linear) if known is None else known
 
 
 def _inverted(matrices: Array) -> Array:

@@ -63,10 +63,14 @@ def bare_diagonal(local: LocalModel, majorant_weight: float) -> Weights:
     """The same, for this process alone and with its smallest entries as they are."""
     total: Weights = 0.0
     for state, linear in zip(local.terms, local.maps, strict=True):
-        curvature = state.curvature(majorant_weight)
-        known = linear.gram_diagonal(curvature) if np.ndim(curvature) else None
-        total = total + (float(np.mean(curvature)) * unit_diagonal(linear) if known is None else known)
+        total = total + weighted_diagonal(linear, state.curvature(majorant_weight))
     return total
+
+
+def weighted_diagonal(linear: LinearMap, weights: Weights) -> Weights:
+    """The diagonal of LᴴWL, or that for the mean weight."""
+    known = linear.gram_diagonal(weights) if np.ndim(weights) else None
+    return float(np.mean(weights)) * unit_diagonal(linear) if known is None else known
 
 
 def unit_diagonal(linear: LinearMap) -> Weights:

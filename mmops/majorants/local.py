@@ -71,7 +71,7 @@ class LocalModel:
         self.cofactors = frozenset[Variable]().union(*cofactors)
         # Every term's argument is affine in x, so the images of a move say exactly where it ends.
         self.affine = all(term.form.affine for term in self.composite) and self.cofactors.isdisjoint(self.variables)
-        # A penalty with no majorant gets exact arguments, which keep to its domain and let it know a point again.
+        # A penalty with no majorant gets exact arguments, which keep to its domain and match its cached evaluations.
         self.measured = bool(model.measured) and any(state.traits.measured for state in self.terms)
         self.affine &= not self.measured
         # Its steps have to linearise the terms, as those of a model with only products of unknowns need not.

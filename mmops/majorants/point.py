@@ -25,7 +25,7 @@ class Point:
         self.states = {term: TermState(term, values, self.seconds) for term in model.smooth}
         self.composite_values: dict[CompositeTerm, float] = {}
         self._separable_value: float | None = None
-        # A counter of changes, and its reading when each variable last changed. Only `Watch` reads them.
+        # A counter of changes, and its value when each variable last changed. `Watch` compares them.
         self.clock, self.changed_at = 0, dict.fromkeys([*values, REFRESH], 0)
         self._totals, self._totals_watch = (0.0, 0.0), Watch(self)
         # When time is up, and the least of the tol and the gap that were asked for.

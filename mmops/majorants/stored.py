@@ -24,7 +24,7 @@ class Transposed(Explicit):
 
 @dataclass(frozen=True)
 class StoredFit:
-    """Term ``number`` of the block lies behind a stored matrix. The others curve each entry on its own."""
+    """Term ``number`` of the block lies behind a stored matrix. The others have diagonal Hessians."""
 
     local: LocalModel
     number: int

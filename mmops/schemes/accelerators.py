@@ -6,7 +6,7 @@ import numpy as np
 
 from mmops.arrays import Array, Weights, as_real
 from mmops.kernels.communicator import Communicator
-from mmops.kernels.fused import Pass
+from mmops.kernels.fused import Pass, dot
 from mmops.kernels.nesterov import next_term
 from mmops.modelling.symbols import Variable
 
@@ -17,7 +17,6 @@ _SECANT = Pass(
     "y = free * (gradient - y + curvature * s)",
     sums=["y * s", "y * (y / metric)"],
 )
-_DOT = Pass("a b", sums=["a * b"])
 # One pass of the two-loop recursion, which also takes the product that the next one needs.
 _RECURSION = Pass("q c a step b", "q = step * (q + c * a)", sums=["q * b"])
 
@@ -74,7 +73,7 @@ class Lbfgs:
         if not pairs:
             q *= step
             return
-        (product,) = _DOT(compiled, q, pairs[0][0])
+        product = dot(q, pairs[0][0], compiled)
         for k, (_, y, sy) in enumerate(pairs):
             alphas.append(total(product) / sy)
             factor, following = (1.0, pairs[k + 1][0]) if k + 1 < len(pairs) else (step, y)

@@ -76,10 +76,15 @@ def curvature_ratio(local: LocalModel, trial: Trial) -> float:
     return (at_end - at_start) / (2 * trial.predicted)
 
 
+def shortening(ratio: float) -> float:
+    """The share of a rejected step to try next, by quadratic interpolation from its `curvature_ratio`."""
+    return min(max(1 / max(ratio, 1.0), 0.1), 0.5)
+
+
 def backtrack(local: LocalModel, trial: Trial, attempts: int) -> bool:
-    """Shorten a rejected trial by quadratic interpolation until it is accepted. Otherwise it is discarded."""
+    """Shorten a rejected trial until it is accepted. Otherwise it is discarded."""
     for _ in range(attempts):
-        share = min(max(1 / max(curvature_ratio(local, trial), 1.0), 0.1), 0.5)
+        share = shortening(curvature_ratio(local, trial))
         local.discard(trial)
         rescale(local, trial, share)
         if accepts(local, local.trial(trial), "shortened step"):

@@ -39,7 +39,7 @@ class Step(ABC):
         """That of a step from the current point, owing nothing to earlier steps. The point stays where it is."""
 
     def expected_decrease(self) -> float | None:
-        """What is still to be gained nearby, by the step's own account. It replaces the probe of a nonlinear block."""
+        """The step's own estimate of the gap. On a nonlinear block it stands in for the Newton decrement."""
         return None
 
     def conjugate_gains(self) -> Sequence[float]:

@@ -66,7 +66,8 @@ class SingularValueSum(Coupled):
         values = np.sqrt(np.einsum("ij,ij->j", left.conj(), left).real)
         shrunk = np.maximum(values - threshold, 0)
         right = (right * (shrunk / values)).conj()
-        np.matmul(*((right, left.T) if wide else (left, right.T)), out=out.reshape(self.shape))
+        first, second = (right, left) if wide else (left, right)
+        np.matmul(first, second.T, out=out.reshape(self.shape))
         return self.weight * float(shrunk.sum())
 
     def conform(self, metric: Weights) -> Weights:

@@ -152,7 +152,7 @@ class StencilLoop(DualLoop):
 
     def __init__(self, local: LocalModel, passes: Passes) -> None:
         super().__init__(local, passes.x, passes.z)
-        self.passes, self._reading, (self._ascent, self._ahead) = passes, passes.reading(), passes.fista()
+        self.passes, self._evaluation, (self._ascent, self._ahead) = passes, passes.evaluation(), passes.fista()
         self._units = [term.weight**2 for term in passes.terms]
         self.cost = 0.1 * sum(dual.nbytes for dual in passes.duals) + 5000
 
@@ -175,5 +175,5 @@ class StencilLoop(DualLoop):
         return self.local.comm.total(sum(map(operator.mul, self._units, self._ascent(self.local.compiled)))) > 0
 
     def _evaluate(self) -> tuple[list[float], float]:
-        prox, (values, gap) = self.local.prox, self.passes.values_and_gap(self._reading(self.local.compiled))
+        prox, (values, gap) = self.local.prox, self.passes.values_and_gap(self._evaluation(self.local.compiled))
         return [prox.value(self.z) if prox and not prox.is_box else 0.0, *values], gap

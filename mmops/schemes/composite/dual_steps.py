@@ -27,7 +27,7 @@ class Dual:
 
 
 class OperatorDual(Dual, ABC):
-    """That of a term whose operator is no stencil. After `read`, ``image`` is L z plus a constant."""
+    """That of a term whose operator is no stencil. After `evaluate`, ``image`` is L z plus a constant."""
 
     image: Array
 
@@ -44,7 +44,7 @@ class OperatorDual(Dual, ABC):
         """Move u by ``relax`` times ũ − u."""
 
     @abstractmethod
-    def read(self, z: Array) -> tuple[float, float]:
+    def evaluate(self, z: Array) -> tuple[float, float]:
         """g at z, and its Fenchel–Young gap with u. The last step must not have been relaxed."""
 
 
@@ -62,7 +62,7 @@ class ProxDual(OperatorDual):
         self.term.dual_step(self.u, self.term.argument(z, self.image), self._metric, self._new)
         _RELAX(self.local.compiled, as_real(self.u), as_real(self._new), 1 - relax, relax)
 
-    def read(self, z: Array) -> tuple[float, float]:
+    def evaluate(self, z: Array) -> tuple[float, float]:
         value = self.term.value_near(self.term.argument(z, self.image))
         return value, value - self.term.minorant(self.u, self.image)
 
@@ -73,7 +73,7 @@ class NormDual(OperatorDual):
     def __init__(self, term: DualTerm, rows: Weights, columns: Weights, passes: Passes) -> None:
         super().__init__(term, passes.duals[0], rows, columns)
         self.passes, self.image = passes, passes.z
-        self._step, self._reading, self._relax = passes.pdhg(False), passes.reading(False), 1.0
+        self._step, self._evaluation, self._relax = passes.pdhg(False), passes.evaluation(False), 1.0
 
     def set_step(self) -> None:
         rows = np.asarray(self.rows)[: self.passes.layout.size] if np.ndim(self.rows) else self.rows
@@ -86,7 +86,7 @@ class NormDual(OperatorDual):
         self.term.call(self.term.linear.apply, z, self.image, False)
         self._step(self.local.compiled)
 
-    def read(self, z: Array) -> tuple[float, float]:
+    def evaluate(self, z: Array) -> tuple[float, float]:
         self.term.call(self.term.linear.apply, z, self.image, False)
-        values, gap = self.passes.values_and_gap(self._reading(self.local.compiled))
+        values, gap = self.passes.values_and_gap(self._evaluation(self.local.compiled))
         return values[0], gap

@@ -126,7 +126,7 @@ def adjoint(terms: Sequence[DualTerm], duals: Sequence[Array], out: Array) -> No
 
 
 def typical_value(local: LocalModel) -> float:
-    """The value of the terms behind operators where nothing cancels. Their rounding follows this."""
+    """The typical value of the terms behind operators, found with random signs on x. It sets their rounding."""
     total = 0.0
     for term in local.composite:
         value = term.function.value(t := with_random_signs(term.form, local.point.values))

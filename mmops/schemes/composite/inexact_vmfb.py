@@ -21,7 +21,7 @@ from mmops.tuning import (
 
 
 class InexactForwardBackward(ForwardBackward):
-    """``alpha`` is the paper's α in the metric A/γ. It must exceed ½ for the paper; with ½ the model need only fall."""
+    """``alpha`` is the paper's α times γ, and α must exceed ½. An ``alpha`` of ½ leaves (12a) to the safeguard."""
 
     rule = INEXACT_METRIC_SCALE
 

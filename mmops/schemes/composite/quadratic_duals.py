@@ -66,7 +66,7 @@ class QuadraticDual(OperatorDual):
         self.term.call(self.term.linear.apply, z, self.image, False)
         _STEP(self.local.compiled, *self._operands, self._share, relax)
 
-    def read(self, z: Array) -> tuple[float, float]:
+    def evaluate(self, z: Array) -> tuple[float, float]:
         """The value is left out, since it is counted with the smooth terms."""
         self.term.call(self.term.linear.apply, z, self.image, False)
         return 0.0, _GAP(self.local.compiled, *self._operands, self._inverse)[0] / 2

@@ -14,6 +14,7 @@ from mmops.kernels.fused import add_scaled, move_towards, squared_distance
 from mmops.majorants.local import Direction, Trial
 from mmops.modelling.composite import CompositeTerm
 from mmops.schemes import safeguard
+from mmops.schemes.composite import optimality
 from mmops.schemes.composite.dual_terms import DualTerm, breakdown, typical_value
 from mmops.schemes.composite.feasibility import Restoration
 from mmops.schemes.composite.primal_weights import first_weight
@@ -24,7 +25,7 @@ from mmops.schemes.step import Step
 class RelaxedPdhg(Step):
     """``terms`` are the block's composite terms in the order of the splitting's duals.
 
-    Each reading proves that G(w) ≥ level + ⟨slope, w − z⟩ + ½‖w − z‖²_H for all w, where slope = M (x − z).
+    Each evaluation proves that G(w) ≥ level + ⟨slope, w − z⟩ + ½‖w − z‖²_H for all w, where slope = M (x − z).
     """
 
     def __init__(self, splitting: Splitting, terms: Sequence[CompositeTerm]) -> None:
@@ -34,7 +35,7 @@ class RelaxedPdhg(Step):
         self.total = self._update_at = 0
         overhead = tuning.BATCH_NS + tuning.BATCH_NS_PER_BYTE * self.z.nbytes
         self.batch = min(tuning.FEWEST_BATCH + int(overhead / splitting.cost), tuning.MOST_BATCH)
-        # The last reading, if the block has not been offered its point yet.
+        # The last evaluation, if the block has not been offered its point yet.
         self._pending: Trial | None = None
         self._means: list[Array] = []
 
@@ -46,7 +47,7 @@ class RelaxedPdhg(Step):
         self.restoration = Restoration(local, others) if any(term.function.constrains for term in others) else None
         if self.restoration:
             self.restoration.enter()
-            self.batch = tuning.MOST_BATCH  # A reading then costs several iterations.
+            self.batch = tuning.MOST_BATCH  # An evaluation then costs several iterations.
         self.resolvent.place(local.x)
         self._first_weights()
         if duals is not None:
@@ -74,7 +75,7 @@ class RelaxedPdhg(Step):
         return self._predicted()
 
     def expected_decrease(self) -> float | None:
-        """G(x) − level, and what the slope could gain if the way ahead were several times the way behind."""
+        """G(x) − level, plus the slope's length times a multiple of the distance travelled lately."""
         if not self.total:
             return None
         return tuning.GAP_MARGIN * max(self._value() - self._level, 0.0) + tuning.DRIFT_MARGIN * self.splitting.drift()
@@ -93,7 +94,7 @@ class RelaxedPdhg(Step):
         return max(self._value() - self._level, 0.0) + (slope + 2 * eps * size) ** 2 / 2 + 8 * eps * self._size()
 
     def _advance(self) -> Trial:
-        """One batch of iterations and a reading. Returns the move to z."""
+        """One batch of iterations and an evaluation. Returns the move to z."""
         local, splitting = self.local, self.splitting
         if self.total >= max(self._update_at, 1):
             splitting.adapt(self._bias())
@@ -106,7 +107,7 @@ class RelaxedPdhg(Step):
         splitting.run(count)
         self.total, self.work = self.total + count, self.work + count * splitting.cost
         self._average(min(tuning.DUAL_MEAN_RATE * count / self.total, 1.0))
-        values, gap = splitting.read()
+        values, gap = splitting.evaluate()
         move = self._move_to(self.z)
         self._after = sum(values) + local.value_along(move)
         self._level = self._after - gap
@@ -153,24 +154,17 @@ class RelaxedPdhg(Step):
         return accepted
 
     def _predicted(self) -> float:
-        """gap² / size + ‖slope‖² / 2, where gap = G(x) − level, in a metric in which ‖x‖² = size / 2."""
-        resolvent, eps, value, size = self.resolvent, self.local.eps, self._value(), self._size()
-        metric = resolvent.metric
-        length = math.sqrt(resolvent.squares(resolvent.end, None, metric))
-        slope = math.sqrt(resolvent.squares(resolvent.x, resolvent.end, metric))
-        if size == 0:
-            return slope**2 / 2
-        dual = math.sqrt(self.splitting.dual_squares())
-        gap = max(value - self._level - 4 * eps * (size + length * dual), 0.0)
-        if slope <= 4 * eps * (length + dual):
-            return gap**2 / size
-        # Over this distance, subgradients of the duals' size could change the whole value.
-        radius = max(length, abs(value) / (dual + slope))
-        scale = size / 2 / radius**2 if radius else 1.0
-        if not np.any(resolvent.curvature):
-            return gap**2 / size + slope**2 / scale / 2
-        weights = metric * (metric / (resolvent.curvature + scale * metric))
-        return gap**2 / size + resolvent.squares(resolvent.x, resolvent.end, weights) / 2
+        resolvent, metric, eps = self.resolvent, self.resolvent.metric, self.local.eps
+        x, end, curvature = resolvent.x, resolvent.end, resolvent.curvature
+        squares = resolvent.squares(end, None, metric), resolvent.squares(x, end, metric), self.splitting.dual_squares()
+
+        def squared_slope(scale: float) -> float:
+            if not np.any(curvature):
+                return squares[1] / scale
+            return resolvent.squares(x, end, metric * (metric / (curvature + scale * metric)))
+
+        lengths = optimality.Lengths(*map(math.sqrt, squares))
+        return optimality.predicted_decrease(self._value(), self._level, self._size(), lengths, squared_slope, eps)
 
     def _value(self) -> float:
         return self.local.smooth_value() + self.local.nonsmooth_value()

@@ -58,17 +58,17 @@ class Resolvent(ABC):
 
 
 class EntrywiseResolvent(Resolvent):
-    """The passes hold F and R."""
+    """The generated passes take the prox of F + R."""
 
     fused = True
 
     def solve(self) -> float:
-        """The passes have left x̃ in z."""
+        """x̃ is in z already."""
         return self.local.prox.value(self.end) if self.local.prox else 0.0
 
 
 class ProxResolvent(Resolvent):
-    """The passes hold F, and R has a prox of its own."""
+    """The generated passes take the prox of F, and R has a prox of its own."""
 
     def __init__(self, local: LocalModel, passes: Passes, curvature: Weights) -> None:
         super().__init__(local, passes, curvature)

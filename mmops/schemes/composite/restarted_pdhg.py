@@ -15,6 +15,7 @@ from mmops.kernels.fused import add_scaled, squared_distance
 from mmops.majorants.local import LocalModel, Trial
 from mmops.majorants.point import Watch
 from mmops.schemes import safeguard
+from mmops.schemes.composite import optimality
 from mmops.schemes.composite.dual_loops import GeneralLoop
 from mmops.schemes.composite.dual_terms import DualTerm, breakdown, mean_of, typical_value
 from mmops.schemes.composite.feasibility import Restoration
@@ -100,24 +101,22 @@ class RestartedPdhg(Step):
         return self.pdhg.minorant(self.best).end.duals
 
     def _predicted(self, found: Minorant) -> float:
-        """gap² / size + ‖slope‖² / 2, where gap = G(x) − the minorant's value, in a metric in which ‖x‖² = size / 2."""
-        local, metric, value, size = self.local, self.pdhg.primal_metric, self._value(), self._size()
-        pairs = zip(found.end.duals, self.pdhg.dual_metrics, strict=True)
+        local, pdhg, metric = self.local, self.pdhg, self.pdhg.primal_metric
+        pairs = zip(found.end.duals, pdhg.dual_metrics, strict=True)
         squares = local.comm.sums(
             squared_distance(found.end.x, None, metric, local.compiled),
             squared_distance(found.slope, None, 1 / metric, local.compiled),
             sum(squared_distance(dual, None, weights, local.compiled) for dual, weights in pairs),
         )
-        length, slope, dual = map(math.sqrt, squares)
-        if size == 0:
-            return slope**2 / 2
-        gap = max(value - found.value - 4 * local.eps * (size + length * dual), 0.0)
-        if slope <= 4 * local.eps * (length + dual):
-            return gap**2 / size
-        # Over this distance, subgradients of the duals' size could change the whole value.
-        radius = max(length, abs(value) / (dual + slope))
-        metric = self.pdhg.scale.value * self.pdhg.curvature + metric * (size / 2 / radius**2 if radius else 1.0)
-        return gap**2 / size + local.comm.total(squared_distance(found.slope, None, 1 / metric, local.compiled)) / 2
+
+        def squared_slope(scale: float) -> float:
+            whole = pdhg.scale.value * pdhg.curvature + scale * metric
+            return local.comm.total(squared_distance(found.slope, None, 1 / whole, local.compiled))
+
+        lengths = optimality.Lengths(*map(math.sqrt, squares))
+        return optimality.predicted_decrease(
+            self._value(), found.value, self._size(), lengths, squared_slope, local.eps
+        )
 
     def _find_duals(self) -> None:
         """Look for a dual point that proves the start optimal, by solving a short prox for as long as that helps."""

@@ -23,10 +23,10 @@ class Splitting:
     def __init__(self, resolvent: Resolvent, stencils: Sequence[Dual], others: Sequence[OperatorDual]) -> None:
         self.resolvent, self.passes, self.local = resolvent, resolvent.passes, resolvent.local
         self.stencils, self.others, self.duals = stencils, others, [*stencils, *others]
-        self._pass, self._reading = self.passes.pdhg(resolvent.fused), self.passes.reading(resolvent.fused)
+        self._pass, self._evaluation = self.passes.pdhg(resolvent.fused), self.passes.evaluation(resolvent.fused)
         # Roughly the nanoseconds of an iteration.
         self.cost = self._pass.cost + resolvent.cost + sum(dual.cost for dual in others)
-        # x̃ and the other terms' images at the last reading.
+        # x̃ and the other terms' images at the last evaluation.
         self._last: list[Array] = []
         # The length of x's move between the last two restarts.
         self._earlier = 0.0
@@ -74,19 +74,19 @@ class Splitting:
             for _ in range(repeats):
                 self._iterate(relax)
 
-    def read(self) -> tuple[list[float], float]:
+    def evaluate(self) -> tuple[list[float], float]:
         """Put x̃ for the present duals in z. Returns R and each g there, and the sum of the Fenchel–Young gaps."""
         resolvent, compiled = self.resolvent, self.local.compiled
         if resolvent.fused:
-            totals, value = self._reading(compiled), resolvent.solve()
+            totals, value = self._evaluation(compiled), resolvent.solve()
         else:
-            value, totals = resolvent.solve(), self._reading(compiled)
+            value, totals = resolvent.solve(), self._evaluation(compiled)
         values, gap = self.passes.values_and_gap(totals)
-        others = [dual.read(self.passes.z) for dual in self.others]
+        others = [dual.evaluate(self.passes.z) for dual in self.others]
         return [value, *values, *(own for own, _ in others)], gap + sum(own for _, own in others)
 
     def adapt(self, bias: float | None) -> None:
-        """After a reading: raise the estimated norms that have been exceeded, and with a ``bias`` the weights too."""
+        """After `evaluate`: raise the estimated norms that have been exceeded. With a ``bias``, update the weights."""
         exceeded = bool(self.others) and self._check_norms()
         if bias is not None:
             self._update_weights(bias)
@@ -159,7 +159,7 @@ class Splitting:
         return dual.unit**2 * squared_distance(dual.u, start, rows, self.local.compiled)
 
     def _check_norms(self) -> bool:
-        """Whether the move between the last two readings exceeded a term's ``columns``."""
+        """Whether the move between the last two evaluations exceeded a term's ``columns``."""
         resolvent, compiled, found = self.resolvent, self.local.compiled, False
         for dual, old in zip(self.others, self._last[1:], strict=False):
             rows, columns = 1 / dual.rows, dual.norm_scale.value * dual.columns

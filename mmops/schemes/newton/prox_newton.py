@@ -66,7 +66,7 @@ class ProxNewton(Step):
         local, proposal, before = self.local, self._proposed(), self._value()
         modelled, predicted, x = self._decrease(proposal), self._promise(proposal), local.x.copy()
         settled, self._settled = self._settled, predicted == 0
-        # Once Newton's method has nothing left to gain, the run's history has nothing more to tell.
+        # Once Newton's method predicts no decrease, the stopping test need not wait for the values to level off.
         self.exact = self._whole or (self._settled and not self.failed)
         if (settled and self._settled) or np.array_equal(x, proposal.z):
             return predicted
@@ -83,7 +83,7 @@ class ProxNewton(Step):
             local.assign(x)
         if not self._whole:
             self.weight.judged(self.point.record("proximal Newton step", accepted and not attempt))
-        # A description that is not the objective's own function would show here.
+        # This detects a conic form that disagrees with the objective.
         missed = self._value() - proposal.solution.best.primal.value if self._whole else modelled * (not accepted)
         self.failed = self.failed or not abs(missed) <= self._allowance(proposal) + local.eps**1.5 * abs(before)
         return predicted

@@ -59,12 +59,12 @@ class Damping:
         self.diagonal = np.clip(self.diagonal / 2, found, tuning.STALEST_CURVATURE * self.greatest)
 
     def weights(self, capped: bool = False) -> Array:
-        """A damping above any curvature yet met would pass the edge of a domain off as a critical point."""
+        """``capped`` bounds it by the curvatures met so far, lest a short step at a domain's edge seem to converge."""
         weights = self.scale.value * self.diagonal
         return np.minimum(weights, self.greatest) if capped else weights
 
     def reject(self, move: Array, predicted: float) -> None:
-        """Grow at least to where the damping would have been felt."""
+        """Grow at least enough to shorten this step."""
         self.scale.judged(False)
         felt = predicted / (float(self.diagonal @ np.abs(move) ** 2) or math.inf)
         self.scale.value = min(max(self.scale.value, felt), self.scale.rule.most)

@@ -91,7 +91,7 @@ class QuasiNewton(Step):
             elif reached is not x:
                 break
             else:
-                share, shortened = share * min(max(1 / max(ratio, 1.0), 0.1), 0.5), True
+                share, shortened = share * safeguard.shortening(ratio), True
         if reached is x:
             return False
         for secant in self.secants:

@@ -55,13 +55,14 @@ class ProjectedLbfgs(Fista):
         return predicted
 
     def _quasi_newton(self, previous: Face) -> float:
+        """Projected L-BFGS: a prox step picks the face, and the two-loop recursion gives the step within it."""
         local, plain, lbfgs = self.local, self.plain, self.lbfgs
         if not self.begin():
             # One linearisation of a model has much the curvature of the last.
             (lbfgs.drop_pending if self.point.model.held else lbfgs.clear)()
         gradient, curvature = as_real(local.gradient()), previous.curvature
         if not self.entrywise:
-            # A norm is straight along its radius, which a diagonal curvature cannot tell the model.
+            # A norm has no radial curvature, which a diagonal cannot express.
             gradient, curvature = gradient + (self._face_at(local.x) or previous).gradient, 0.0
         initial = lbfgs.end_pair(gradient, self.free, curvature, per_part(plain.metric, local.x))
         plain.scale.value = max(initial or plain.scale.value, plain.rule.least)

@@ -136,7 +136,7 @@ class ForwardBackward(Step):
             if not 0.5 < ratio < 2:
                 length = self.trial_from(local.x, local.gradient(), 1 / (metric := ratio * metric)).length
         if local.comm.any(np.max(raised) > 1):
-            # An entry whose metric was raised to that of a stiffer one in its group has more to gain than it shows.
+            # A metric that was raised to its group's maximum underestimates the entry's decrease.
             sizes = np.abs(local.x).astype(float)
             moved = np.maximum(np.abs(self.move.vector) - 4 * local.eps * np.maximum(sizes, sizes.mean()), 0)
             length += local.comm.total(float(np.sum(moved**2 * metric * (raised - 1))))

@@ -65,7 +65,7 @@ class Nested(Step):
             z.vector, w.vector = w.vector, w.vector + momentum * (w.vector - z.vector)  # Line 8.
             if not local.dot(gradient, gradient) / (2 * constant) > target or self.point.out_of_time():
                 break
-        # Line 10 moves to z. The paper's test of descent is made here, and a 3MG step replaces a run that fails it.
+        # Line 10 moves to z. If that does not descend, as Remark 4(a) expects, a 3MG step replaces the run.
         return first if self._accepts(Trial(local.forward(z))) else self.subspace.take()
 
     def _accepts(self, trial: Trial) -> bool:
