@@ -14,6 +14,7 @@ from mmops.linalg.semidefinite import DenseInverse, guarded_reciprocals
 from mmops.majorants.batched import Batches
 from mmops.majorants.centred import CentredMetric
 from mmops.majorants.circulant import block_spectrum, cosine_spectrum, transform_cost
+from mmops.majorants.coupled import has_coupled_term
 from mmops.majorants.dense import dense_cost, dense_curvature, dense_obstacle
 from mmops.majorants.diagonal import hessian_diagonal
 from mmops.majorants.factored import factoring_cost, factorisation
@@ -222,7 +223,9 @@ def best_curvature(local: LocalModel, majorant_weight: float, budget: float) -> 
 def cheapest_factorisation(local: LocalModel, budget: float, count: int = 1) -> tuple[Kind | None, float]:
     """The kind that makes ``count`` factorisations within ``budget`` nanoseconds, if any; and the cost of one."""
     dense = math.inf if dense_obstacle(local) else count * dense_cost(local)
-    factored = factoring_cost(local, min(budget, dense / 2), count) if dense > count * 100 * CALL_NS else math.inf
+    # Only the dense form holds a coupled term's whole curvature.
+    worth_asking = dense > count * 100 * CALL_NS and not has_coupled_term(local)
+    factored = factoring_cost(local, min(budget, dense / 2), count) if worth_asking else math.inf
     if factored < math.inf:
         return "factored", factored / count
     return ("dense", dense / count) if dense <= budget and dense < math.inf else (None, math.inf)

@@ -5,7 +5,9 @@ import weakref
 import numpy as np
 
 from mmops.arrays import Array, Weights, as_real, real_dtype
+from mmops.majorants.coupled import coupled_cost, coupled_gram, is_coupled
 from mmops.majorants.local import LocalModel
+from mmops.majorants.terms import TermState
 from mmops.operators.base import LinearMap
 from mmops.tuning import CALL_NS, LARGEST_DENSE
 
@@ -26,9 +28,15 @@ def real_size(local: LocalModel) -> int:
 
 def dense_cost(local: LocalModel) -> float:
     """Roughly the nanoseconds that it takes to form and factor the matrix."""
-    costs = [0.05 * m.rows * m.columns**2 if _is_kept(local, m) else m.dense_gram_cost for m in local.maps]
+    costs = [_forming_cost(local, state, linear) for state, linear in zip(local.terms, local.maps, strict=True)]
     forming = local.comm.max(sum(cost + 4 * CALL_NS for cost in costs))
     return forming + 10 * CALL_NS + 0.02 * real_size(local) ** 3 + 5 * real_size(local) ** 2
+
+
+def _forming_cost(local: LocalModel, state: TermState, linear: LinearMap) -> float:
+    if is_coupled(local, state, linear):
+        return coupled_cost(local, state, linear)
+    return 0.05 * linear.rows * linear.columns**2 if _is_kept(local, linear) else linear.dense_gram_cost
 
 
 def dense_curvature(local: LocalModel, majorant_weight: float) -> Array:
@@ -42,6 +50,8 @@ def dense_curvature(local: LocalModel, majorant_weight: float) -> Array:
                 as_real(unit)[i] = 1
                 row += weight * as_real(linear.adjoint(middle.forward(linear.forward(unit))))
                 as_real(unit)[i] = 0
+        elif is_coupled(local, state, linear):
+            total += coupled_gram(local, state, linear, majorant_weight)
         elif _is_kept(local, linear):
             rows, curvature = _written_out(linear), state.curvature(majorant_weight)
             paired = np.ndim(curvature) and linear.output_dtype.kind == "c"

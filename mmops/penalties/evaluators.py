@@ -113,6 +113,8 @@ class SmoothEvaluator(Conjugable, ABC):
     cost: float
     # For a function whose value may be a difference of large parts, or fall to zero: about the size of those parts.
     typical = 0.0
+    # If there is a `coupled_curvature`, the flat positions of the argument's entries, with a column for each group.
+    coupled_entries: Array | None = None
 
     @abstractmethod
     def value(self, t: Array) -> float:
@@ -136,6 +138,10 @@ class SmoothEvaluator(Conjugable, ABC):
 
         ``move`` and ``gradient`` are distinct, and each may be one of the images.
         """
+
+    def coupled_curvature(self, t: Array, majorant_weight: float) -> tuple[Array, Array]:
+        """d and v, shaped like ``coupled_entries``: on each group the curvature is Diag(d) − v vᵀ."""
+        raise NotImplementedError
 
     def hessian(self) -> tuple[Weights, object] | None:
         """For a quadratic penalty: (weights, None) if the Hessian is diagonal, else (weight, its LinearMap)."""

@@ -14,6 +14,8 @@ from mmops import tuning
 from mmops.errors import Breakdown, ModelError, Obstacle
 from mmops.interior.chains import chain_of
 from mmops.interior.program import Program
+from mmops.majorants.coupled import has_coupled_term
+from mmops.majorants.dense import dense_cost
 from mmops.majorants.factored import Estimate, estimate, factoring_cost, inherited
 from mmops.majorants.local import LocalModel
 from mmops.penalties.conic import has_conic_form, inner_maps
@@ -244,6 +246,9 @@ def _factors(step: Step) -> bool:
 
 def _factored_subspace(local: LocalModel, rough: Estimate, budget: float) -> Step | None:
     count = 1 if local.quadratic else 3 * tuning.NEWTON_STEPS
+    if has_coupled_term(local):
+        settings = SubspaceSettings(preconditioner="dense", newton=True)
+        return MMSubspace(local, settings) if rough.analysis + count * dense_cost(local) / 2 <= budget else None
     if local.quadratic and (earlier := inherited(local)) is not None and earlier.was_used:
         budget = sys.float_info.max  # The last solve of this path found that one factorisation pays.
     if 2 * rough.analysis + count * rough.factor / 2 > budget or factoring_cost(local, budget, count) == math.inf:

@@ -103,26 +103,51 @@ class Softmax(ArrayEvaluator):
         self.cost = 30_000 + 20.0 * targets.size
         majorant = Fact("descent lemma", origin="1/2")
         self.traits = SmoothTraits(majorant, False, Fact(True), Fact(True), Fact(False), compiled=False)
+        self.coupled_entries = self._by_class(np.arange(targets.size), np.intp)
+        self._targets, self._weights = self._by_class(targets), weights.ravel()
+        # The last point, with its value and probabilities. A step asks about one point several times.
+        self._last: tuple[Array, float, Array] | None = None
+
+    def _by_class(self, flat: Array, dtype: Any = float) -> Array:
+        """A new array with a row for each class, since NumPy sums long rows far faster than short ones."""
+        by_class = flat.reshape(self.targets.shape).swapaxes(0, 1)
+        return np.array(by_class, dtype, order="C").reshape(len(by_class), -1)
+
+    def _store(self, by_class: Array, out: Array) -> Array:
+        before, classes, after = self.targets.shape
+        out.reshape(before, classes, after)[...] = by_class.reshape(classes, before, after).swapaxes(0, 1)
+        return out
 
     @np.errstate(all="ignore")
     def _evaluated(self, t: Array) -> tuple[float, Array]:
-        """The value and the probabilities."""
-        scores = t.reshape(self.targets.shape)
-        scores = np.subtract(scores, scores.max(1, keepdims=True), dtype=float)
-        powers = np.exp(scores)
-        totals = self._sums(powers)
-        return float(np.vdot(self.weights, np.log(totals) - self._sums(self.targets * scores))), powers / totals
+        """The value, and the probabilities by class."""
+        if self._last is None or not np.array_equal(t, self._last[0]):
+            scores = self._by_class(t)
+            scores -= scores.max(0)
+            right = np.einsum("kn,kn->n", self._targets, scores)
+            powers = np.exp(scores, out=scores)
+            totals = powers.sum(0)
+            self._last = (
+                t.copy(),
+                float(self._weights @ (np.log(totals) - right)),
+                np.divide(powers, totals, out=powers),
+            )
+        return self._last[1:]
 
     @staticmethod
     def _sums(entries: Array) -> Array:
         return np.asarray(np.einsum("...kj->...j", entries)[..., None, :])
+
+    def _slopes(self, p: Array) -> Array:
+        slopes: Array = p - self._targets
+        return np.multiply(slopes, self._weights, out=slopes)
 
     def value(self, t: Array) -> float:
         return self._evaluated(t)[0]
 
     def gradient(self, t: Array, out: Array) -> float:
         value, p = self._evaluated(t)
-        out[:] = (self.weights * (p - self.targets)).ravel()
+        self._store(self._slopes(p), out)
         return value
 
     def curvature(self, t: Array, majorant_weight: float = 1.0) -> Weights:
@@ -130,16 +155,24 @@ class Softmax(ArrayEvaluator):
             return float(self.weights.flat[0]) / 2
         p = self._evaluated(t)[1]
         mixed = majorant_weight / 2 + (1 - majorant_weight) * 2 * p * (1 - p)
-        return np.asarray((self.weights * mixed).ravel(), self.dtype)
+        return self._store(self._weights * mixed, np.empty(t.size, self.dtype))
+
+    def coupled_curvature(self, t: Array, majorant_weight: float) -> tuple[Array, Array]:
+        p, local = self._evaluated(t)[1], (1 - majorant_weight) * self._weights
+        return majorant_weight / 2 * self._weights + local * p, np.sqrt(local) * p
 
     def along(self, t: Array, images: Sequence[Array], steps: Array, majorant_weight: float) -> tuple[Array, Array]:
-        point, rows = stacked(t, images, steps)
-        p, grids = self._evaluated(point)[1], rows.reshape(len(rows), *self.targets.shape)
-        # Neither matrix sees a shift of all of one sample's scores.
-        bound = (grids - self._sums(grids) / grids.shape[2]) * (majorant_weight / 2)
-        curved = self.weights * (bound + (1 - majorant_weight) * p * (grids - self._sums(p * grids)))
-        matrix = rows @ curved.reshape(rows.shape).T
-        return rows @ (self.weights * (p - self.targets)).ravel(), (matrix + matrix.T) / 2
+        p = self._evaluated(stacked(t, images, steps)[0] if np.any(steps) else t)[1]
+        grids, curved, slopes = [self._by_class(image) for image in images], [], self._slopes(p)
+        for grid in grids:
+            grid -= grid.mean(0)  # Neither matrix sees a shift of all of one sample's scores.
+            product = grid - np.einsum("kn,kn->n", p, grid)
+            product *= p
+            product *= 1 - majorant_weight
+            product += majorant_weight / 2 * grid
+            curved.append(np.multiply(product, self._weights, out=product))
+        matrix = np.array([[np.vdot(grid, product) for product in curved] for grid in grids])
+        return np.array([np.vdot(grid, slopes) for grid in grids]), (matrix + matrix.T) / 2
 
     @property
     def _box(self) -> Intervals:

@@ -9,13 +9,16 @@ import scipy.sparse
 from mmops.arrays import Array, Weights, as_real, is_complex
 from mmops.evidence import Evidence
 from mmops.interior.program import Interval, Program, Term
-from mmops.linalg.rows import TINY, Matrix, as_csr, widened
+from mmops.linalg.rows import TINY, Matrix, as_csr, as_dense, widened
+from mmops.majorants.coupled import coupled_gram, is_coupled
 from mmops.majorants.factored import matrix_of, middle_of, quadratic_forms, row_weights
 from mmops.majorants.local import LocalModel
 from mmops.majorants.terms import TermState, accounted
 from mmops.modelling.forms import Form
+from mmops.operators.base import LinearMap
 from mmops.penalties.conic import Conic, conic_form, has_powers, has_smooth_conic_form, smooth_conic_form
 from mmops.schemes.newton.powers import PowerModel
+from mmops.tuning import LARGEST_DENSE
 
 
 class Placed(NamedTuple):
@@ -55,11 +58,15 @@ class Subproblem:
             labels = [label for v in local.block.places for label in local.point.model.separable_labels.get(v, [])]
             self._place(" and ".join(labels), conic_form(local.prox, local.size, local.dtype), None, None)
         self.modelled: list[tuple[TermState, Matrix, Array]] = []
+        # These are modelled too, by a dense Hessian in place of rows.
+        self._coupled: list[tuple[TermState, LinearMap]] = []
         for state, linear in zip(local.terms, local.maps, strict=True):
             term = state.term
             matrix, offset = matrix_of(local, term.label, linear), self._offset(term.label, term.form)
             if state.traits.quadratic:
                 self._add_quadratic(state, matrix, offset)
+            elif is_coupled(local, state, linear) and self.size + self._extra <= LARGEST_DENSE:
+                self._coupled.append((state, linear))
             elif is_modelled(state):
                 self.modelled.append((state, matrix, offset))
             else:
@@ -73,8 +80,8 @@ class Subproblem:
         self._last: Program | None = None
 
     def program(self, majorant_weight: float) -> Program:
-        """With the models taken at the current point. Every such program shares one analysis."""
-        if self._last is not None and not (self.modelled or self.powers):
+        """With the models taken at the current point. The programs share one analysis, unless a term is coupled."""
+        if self._last is not None and not (self.modelled or self.powers or self._coupled):
             return self._last
         terms, linear, constant = list(self._terms), self._linear, self._constant
         for state, matrix, offset in self.modelled:
@@ -87,8 +94,16 @@ class Subproblem:
             matrix, offset = widened(power.matrix, len(linear)), power.offset - power.t
             terms.append(Term(Interval(smoothing=1 / power.curvature), matrix, offset))
             linear, constant = linear + power.slope @ matrix, constant + power.value + power.slope @ offset
-        system = None if self._last is None else self._last.system
-        self._last = Program(terms, len(linear), linear, self._fixed, constant, system, self.local.compiled)
+        fixed = self._fixed
+        for state, own in self._coupled:
+            x, padding = as_real(self.local.x).astype(float), (0, self._extra)
+            gram = coupled_gram(self.local, state, own, majorant_weight)
+            slope = state.gradient.astype(float) @ matrix_of(self.local, state.term.label, own)
+            fixed = np.pad(gram, padding) + (0 if fixed is None else as_dense(fixed))
+            linear = linear + np.pad(slope - gram @ x, padding)
+            constant += state.value + (gram @ x / 2 - slope) @ x
+        system = None if self._last is None or self._coupled else self._last.system
+        self._last = Program(terms, len(linear), linear, fixed, constant, system, self.local.compiled)
         return self._last
 
     def entries(self, x: Array) -> Array:
@@ -109,8 +124,10 @@ class Subproblem:
     def conjugate_excess(self, program: Program, y: Array) -> float:
         """Σ f*(u) − q*(u) over the terms f with a model q, where u = ∇f + y. The dual value is lower by this much.
 
-        It is infinite if a conjugate is unknown, or only asserted.
+        It is infinite if a conjugate is unknown, or only asserted, or if a term has no rows and so no y.
         """
+        if self._coupled:
+            return math.inf
         total = self.power_excess(program, y)
         for (state, _, _), span in zip(self.modelled, program.spans[len(self._terms) :], strict=False):
             t, u = as_real(state.argument), (as_real(state.gradient) + y[span]).astype(as_real(state.gradient).dtype)
