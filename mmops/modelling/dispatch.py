@@ -1,5 +1,6 @@
 """NumPy's protocols on expressions. A function has a form in mmops, or is refused with what to write instead."""
 
+import re
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -77,7 +78,11 @@ def call(key: Any, name: str, subject: Any, arguments: Any, keywords: dict[str, 
     except ModelError:
         raise
     except (TypeError, ValueError, IndexError) as error:
-        raise ModelError(f"NumPy's {name} cannot take {subject!r} of shape {subject.shape} so: {error}") from None
+        # Python names the handler, which the user never called.
+        reason = re.sub(r"^\S+\(\) ", "its form for expressions ", str(error))
+        raise ModelError(
+            f"NumPy's {name} cannot take these arguments with {subject!r} of shape {subject.shape}: {reason}"
+        ) from None
 
 
 def _refuse_storage(name: str, subject: Any, keywords: dict[str, Any]) -> None:

@@ -418,6 +418,8 @@ def _is_reciprocal(e: Expression) -> bool:
 
 
 def wrap(value: Any) -> Expression:
+    if isinstance(value, list | tuple) and any(isinstance(part, Expression) for part in value):
+        value = np.stack(value)
     return value if isinstance(value, Expression) else Constant(value)
 
 

@@ -49,6 +49,8 @@ class Penalty:
             raise ModelError(f'{type(self).__name__} is not registered; put @mm.register("a_name") above the class.')
         if hasattr(expression, "_terms"):
             raise ModelError(f"Penalties do not nest: {self.registered_name} takes an expression, not {expression!r}.")
+        if isinstance(expression, list | tuple) and any(hasattr(part, "_penalise") for part in expression):
+            expression = np.stack(expression)
         if not hasattr(expression, "_penalise"):
             raise ModelError(
                 f"{self.registered_name} needs an expression in at least one variable, but was given "

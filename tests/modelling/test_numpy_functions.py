@@ -41,7 +41,7 @@ np.fft.irfft(x); np.fft.irfft(x, 5, 0, "forward"); np.fft.irfft2(z, (4, 9)); np.
 np.correlate(z.ravel(), 1j * V); np.correlate(x.ravel(), V, "same"); np.correlate(y, 1j * C.ravel(), "same"); np.correlate(V, x.ravel(), "full")
 np.einsum("...k,kl", z, M); np.einsum("...k,...k->...", z, C); np.einsum("i...,i->...", z, V[:2]); np.linalg.vecdot(x, C, axis=0); np.block(x)
 x.ravel("F"); z.reshape(6, 4, order="F"); z[:1].squeeze(); z.swapaxes(0, 2); z.mT; x.take([5, 5]); x.compress([0, 1, 1], 0); y.repeat(2)
-x.diagonal(1); z.trace(); x.dot(M); y.dot(y); x.conjugate().copy(); y / len(x)
+y + [y[1], 1, 2, y @ y]; x.diagonal(1); z.trace(); x.dot(M); y.dot(y); x.conjugate().copy(); y / len(x)
 """
 
 
@@ -126,6 +126,7 @@ def test_no_array_function_gives_a_raw_error_or_an_object_array(module):
         ("x.__setitem__(0, 1)", "mm.equal"),
         ("mm.l1(x) + (x.sum() == 1)", "mm.equal"),
         ("np.gradient(x, V)", "uneven"),
+        ("np.gradient(x, edge_order=2)", "its form for expressions .*edge_order"),
         ("mm.l21(x, (0, -1))", "twice"),
         ("mm.wavelet(x, 'bior2.2', 1)", "orthogonal"),
     ],
@@ -141,6 +142,11 @@ def test_every_attribute_of_an_array_is_there_or_refused_with_advice():
         if not name.startswith("_") and not hasattr(e, name):
             with pytest.raises(mm.ModelError, match=name):
                 getattr(e, name)
+
+
+def test_a_list_of_residuals_is_their_stack():
+    b = mm.Variable(2, init=[-1.2, 1])
+    assert np.allclose(mm.Problem(mm.least_squares([10 * (b[1] - b[0] ** 2), 1 - b[0]])).solve()[b], 1)
 
 
 def test_lists_of_expressions_add_up_and_variables_have_a_dtype():
