@@ -33,6 +33,12 @@ def deblurring(weight: mm.Parameter, small: bool) -> tuple[mm.Objective, np.ndar
     return objective, np.geomspace(1e-2, 1e-3, COUNT)
 
 
+def variation(weight: mm.Parameter, small: bool) -> tuple[mm.Objective, np.ndarray]:
+    blur, data = blurred_scene(10 if small else 128)
+    x = mm.Variable(data.shape, init=data)
+    return mm.least_squares(blur @ x - data) + weight * mm.total_variation(x), np.geomspace(1e-2, 1e-3, COUNT)
+
+
 def tomography(weight: mm.Parameter, small: bool) -> tuple[mm.Objective, np.ndarray]:
     """Tikhonov's problem, with a sparse matrix of straight rays."""
     size, random = 10 if small else 64, np.random.default_rng(0)
@@ -82,6 +88,7 @@ CASES = {
     "lasso": ("Lasso with a dense 500 × 2,000 matrix, two decades", lasso),
     "ridge": ("Ridge regression with a dense 3,000 × 400 matrix, four decades", ridge),
     "gridding": ("A smooth surface of 80² nodes through scattered points, four decades", gridding),
+    "variation": ("The deblurring with total variation", variation),
 }
 PARTS = tuple(CASES)
 

@@ -45,9 +45,11 @@ def trusted(operators: OperatorCache) -> OperatorCache:
 class PathCache(OperatorCache):
     """What a series of solves share beside their operators, as nothing but the ``parameters`` changes between them."""
 
-    def __init__(self, operators: OperatorCache, parameters: Iterable[Parameter]) -> None:
+    def __init__(self, operators: OperatorCache, parameters: Iterable[Parameter], warm: bool = True) -> None:
         super().__init__(operators)
         self.parameters, self._source = set(parameters), operators
+        # Whether a solve may go on from the state of the last.
+        self.warm = warm
         # By precision and compilation: the affine forms of the nodes that hold none of the parameters.
         self.forms: dict[tuple[Any, bool], dict[int, tuple[Expression, Form, int]]] = {}
         # What the last solve derived from its maps, and what this one has, by a name and the maps' identities.

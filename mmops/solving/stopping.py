@@ -159,7 +159,9 @@ class StoppingRule:
     def _history_suffices(self, remaining: float, target: float, last: bool) -> bool:
         """Whether the values say that the target is met, and further digits are neither cheap nor asked for."""
         # A warm start may hide a slow approach, which only a run that has fallen through some decades would show.
-        if not remaining <= min(target, tuning.SHARE_OF_DECREASE * (self.values[0] - self.values[-1])):
+        # A path's extrapolation is part of that fall. Counted in full, it would let errors build up along the path.
+        gained = self.values[0] - self.values[-1] + min(self.point.shared.get("head start", 0.0), target)
+        if not remaining <= min(target, tuning.SHARE_OF_DECREASE * gained):
             return False
         self._reached_at = self._reached_at or self.iteration
         if last or self.limits.gap is not None:

@@ -50,7 +50,7 @@ class Tracer:
         places = _places(values) if warm else None
         results: list[Result] = []
         # Under MPI each solve rewrites the objective, so its nodes are new.
-        operators = self.operators if self.distributed else PathCache(self.operators, [self.parameter])
+        operators = self.operators if self.distributed else PathCache(self.operators, [self.parameter], warm)
         try:
             for count, value in enumerate(values):
                 guess = None if places is None else extrapolate(places[: count + 1], results)
@@ -130,5 +130,6 @@ def lower_start(point: Point, guess: Mapping[Variable, Any]) -> Point:
     with contextlib.suppress(ModelError, Breakdown, OperatorFailure):
         other = starting_point(point.model, guess, 0)
         if other.value < point.value:
+            other.shared["head start"] = point.value - other.value if point.value < math.inf else 0.0
             return other
     return point

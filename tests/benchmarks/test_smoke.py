@@ -16,7 +16,7 @@ ROWS = {
     "startup": 6,
     "growth": 3,
     "bandwidth.512": 1,
-    "path": 5,
+    "path": 6,
     "steps": 2,
     "mpi": 6,
     "stored": 11,

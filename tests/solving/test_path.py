@@ -117,6 +117,18 @@ def test_extrapolation_starts_far_nearer_than_the_last_solution():
     assert path[-1].history.value[0] - path[-1].value < 1e-4 * (problem.value(path[-2]) - path[-1].value)
 
 
+@pytest.mark.parametrize(("prior", "share"), [("smooth", 0.5), ("total variation", 0.8)])
+def test_a_large_path_saves_iterations_and_keeps_its_accuracy(prior, share):
+    x, weight = mm.Variable((72, 72)), mm.Parameter(1.0)
+    data = np.kron(np.eye(3), np.ones((24, 24))) + np.random.default_rng(0).normal(0, 0.1, x.shape)
+    smooth = sum(mm.hyperbolic(mm.diff(x, axis=axis), 0.01) for axis in (0, 1))
+    problem = mm.Problem(mm.least_squares(x - data) + weight * (smooth if prior == "smooth" else mm.total_variation(x)))
+    path = problem.path(weight, np.geomspace(0.1, 0.06, 8))
+    weight.value = path.values[-1]
+    assert path[-1].iterations <= share * problem.solve().iterations
+    assert path[-1].value <= (1 + 1e-4) * problem.solve(gap=1e-6).value
+
+
 def test_a_worse_guess_is_dropped(monkeypatch):
     problem, x, weight = declare()
     monkeypatch.setattr(tracing, "extrapolate", lambda places, results: {x: np.full(60, 1e3)} if results else None)

@@ -40,9 +40,19 @@ class RelaxedPdhg(Step):
         self._means: list[Array] = []
 
     def start(self) -> None:
-        self.start_from(None)
+        """Along a path, with the duals and the primal weights that the last solve reached."""
+        path, terms = self.point.model.path, self.local.composite
+        if path is None or not path.warm:
+            return self.start_from(None)
+        key = "pdhg", len(self.splitting.duals), *(id(linear) for term in terms for linear, _ in term.form.parts)
+        last, path.derived[key] = path.inherited.pop(key, None), self
+        if last is None or not last.total:
+            return self.start_from(None)
+        ratios = (new.layout.weight / old.layout.weight for new, old in zip(terms, last.local.composite, strict=True))
+        duals = [ratio * dual for ratio, dual in zip(ratios, last.duals(), strict=True)]
+        return self.start_from(duals, [dual.weight for dual in last.splitting.duals])
 
-    def start_from(self, duals: list[Array] | None) -> None:
+    def start_from(self, duals: list[Array] | None, weights: Sequence[float] = ()) -> None:
         local, others = self.local, [dual.term for dual in self.splitting.others]
         self.restoration = Restoration(local, others) if any(term.function.constrains for term in others) else None
         if self.restoration:
@@ -50,6 +60,8 @@ class RelaxedPdhg(Step):
             self.batch = tuning.MOST_BATCH  # An evaluation then costs several iterations.
         self.resolvent.place(local.x)
         self._first_weights()
+        for dual, weight in zip(self.splitting.duals, weights, strict=False):
+            dual.weight = weight
         if duals is not None:
             self.splitting.place_duals(dict(zip(self._order, duals, strict=True)))
         self.splitting.restart()
