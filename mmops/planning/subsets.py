@@ -56,6 +56,7 @@ class OrderedSubsets:
         """Each item is one iteration, and says whether more follow."""
         point, passes, count = self.local.point, self._passes(), self.count
         gains, since, failures, far = list[float](), 0, 0, False
+        final = not self.local.composite
         passes.restart(count)
         for done in range(tuning.MOST_SUBSET_PASSES):
             before, plain = point.value, len(gains) + failures < tuning.PLAIN_SUBSET_PASSES
@@ -69,9 +70,10 @@ class OrderedSubsets:
                 size = abs(point.totals()[0])
                 far = gains[-1] > tuning.FAR_SUBSET_GAIN * size
                 # Each failure has shortened the steps, which makes the gains seem to die away.
-                to_come = (1 + failures) * _to_come(gains) if len(gains) > since + 2 else math.inf
+                to_come = (1 + failures) * _to_come(gains, final) if len(gains) > since + 2 else math.inf
                 if to_come <= tuning.DEFAULT_GAP * size:
-                    self.to_come = to_come
+                    # Careful passes with an inexact prox can level off above the minimum.
+                    self.to_come = to_come if final or not failures else math.inf
                     break
                 passes.succeeded(slowly=len(gains) > max(since + 2, 3) and gains[-1] > gains[-2] / 2)
             elif done == 0 and not self.local.quadratic:
@@ -115,16 +117,17 @@ class OrderedSubsets:
         return point.record("pass over ordered subsets", lower)
 
 
-def _to_come(gains: list[float]) -> float:
-    """The sum of the gains to come, with a margin. Unless these fall fast, it is at least their last third."""
+def _to_come(gains: list[float], final: bool) -> float:
+    """The sum of the gains to come, with a wider margin if it is ``final``, so that no sweep need follow."""
     first, second, last = gains[-3:]
     if 0 < 16 * last <= 4 * second <= first:
         # Slow components show as a rising ratio, so that is taken to rise as much again, and to a third at least.
         ratio = (last / second) ** 2 / (second / first)
         return last * max(0.5, 2 * ratio / (1 - ratio)) if ratio < 1 else math.inf
-    count = max(len(gains) // 3, 2)
+    count = max(len(gains) // (3 if final else 4), 2)
     recent, earlier = sum(gains[-count:]), sum(gains[-2 * count : -count])
-    return recent * max(tuning.TAIL_MARGIN * recent / (earlier - recent), 1.0) if recent < earlier else math.inf
+    tail = tuning.TAIL_MARGIN * recent / (earlier - recent) if recent < earlier else math.inf
+    return recent * max(tail, 1.0 if final else 0.5) if recent else 0.0
 
 
 def _even_count(views: int, wanted: float) -> int:
