@@ -373,7 +373,7 @@ class Problem:
                 first = initialisation(point, given, options, seed)
                 rule = None if options.noise is None else Discrepancy(point, self._objective, options.noise)
                 # A start that was passed to this solve is taken to be a good one.
-                subsets = ordered_subsets(ready, options) if plan.convex and not given else None
+                subsets = None if given or first.free else ordered_subsets(ready, options, plan.convex)
                 start = (subsets or first).describe()
                 plan = dataclasses.replace(plan, start=start, stop=rule.describe() if rule else "")
                 return ready, plan, Interventions(ready.sweep, plan.convex, first, rule, subsets)

@@ -194,6 +194,11 @@ LARGEST_CURVE_FIT, WIDEST_BATCH = 64, 8
 FIRST_RADIUS, LEAST_COLUMN_SHARE = 1.0, 0.1
 # How often a step is shortened to keep an entry's sign. With none, NIST's MGH10 is lost behind a pole.
 HESITATIONS = 4
+# An entry is on a plateau if doubling it would change the residual by this share. Rescaling it must gain the second.
+PLATEAU_EFFECT, PLATEAU_GAIN = 1e-3, 1e-3
+PLATEAU_FACTORS = (0.7, 1.4, 0.5, 2.0, 0.25, 4.0, 0.1, 10.0, 0.03, 30.0, 1e-2, 1e2, 3e-3, 1e-3, 1e3, 1e-4, 1e-5)
+# A simulator's Jacobian is checked again at this iteration, since a run that it misleads may never end.
+SIMULATOR_RECHECK = 40
 # The steps before linear entries are eliminated. With none, two peaks are found from half as many poor starts.
 JOINT_STEPS = 5
 # The damping of Gauss-Newton steps, relative to the diagonal of the curvature, and its first value.

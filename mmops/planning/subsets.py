@@ -26,13 +26,14 @@ from mmops.schemes.sweep import Sweep
 class OrderedSubsets:
     """``fit`` numbers the smooth term that holds the projector, whose views have ``length`` rows.
 
-    ``to_come`` is the decrease that further passes would bring, if they ended because that was small. ``steps`` counts
-    the steps of all passes.
+    ``to_come`` is the decrease that further passes would bring, if they ended because that was within the share
+    ``gap`` of the value. ``steps`` counts the steps of all passes.
     """
 
     sweep: Sweep
     fit: int
     length: int
+    gap: float
     to_come: float = math.inf
     steps: int = 0
 
@@ -71,7 +72,7 @@ class OrderedSubsets:
                 far = gains[-1] > tuning.FAR_SUBSET_GAIN * size
                 # Each failure has shortened the steps, which makes the gains seem to die away.
                 to_come = (1 + failures) * _to_come(gains, final) if len(gains) > since + 2 else math.inf
-                if to_come <= tuning.DEFAULT_GAP * size:
+                if to_come <= self.gap * size:
                     # Careful passes with an inexact prox can level off above the minimum.
                     self.to_come = to_come if final or not failures else math.inf
                     break
@@ -136,8 +137,11 @@ def _even_count(views: int, wanted: float) -> int:
     return min(divisors, key=lambda count: abs(count - wanted), default=round(0.9 * wanted))
 
 
-def ordered_subsets(design: Design, options: Options) -> OrderedSubsets | None:
-    """For a convex model of one variable, with first-order steps whose cost is mostly that of a projector."""
+def ordered_subsets(design: Design, options: Options, convex: bool) -> OrderedSubsets | None:
+    """For a model of one variable, with first-order steps whose cost is mostly that of a projector.
+
+    It must be ``convex`` but for a fit that holds a folded function, as that of transmitted counts with a background.
+    """
     if len(design.choices) != 1 or not options.may_factor or options.updates or options.noise is not None:
         return None
     local, kind = design.choices[0].step.local, design.choices[0].kind
@@ -151,5 +155,10 @@ def ordered_subsets(design: Design, options: Options) -> OrderedSubsets | None:
         return None
     if any(term.function.constrains for term in local.composite) or design.choices[0].cost > 20 * local.step_cost:
         return None
-    length = view_length(local.maps[fit])
-    return OrderedSubsets(design.sweep, fit, length) if length else None
+    model, priors = local.point.model, [s.traits.convex for k, s in enumerate(local.terms) if k != fit]
+    priors += [function.convex for function in (local.prox, *(t.function for t in local.composite)) if function]
+    folded = local.terms[fit].term in model.folded and not model.cofactors
+    if not (convex or (folded and all(fact and fact.value for fact in priors))):
+        return None
+    length, gap = view_length(local.maps[fit]), tuning.DEFAULT_GAP if convex else tuning.DEFAULT_NONCONVEX_GAP
+    return OrderedSubsets(design.sweep, fit, length, gap) if length else None

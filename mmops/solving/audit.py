@@ -23,8 +23,7 @@ MISMATCH = 1e-4
 
 def audit(sweep: Sweep, gradients: bool) -> None:
     """Before a run is called converged or stalled, make sure that the user's own code is not the reason."""
-    if fault := simulator_fault(sweep.point):
-        raise Breakdown(f"{fault} The check at the start had passed.")
+    audit_simulators(sweep.point)
     for step in sweep.steps:
         step.local.sync()
         if sweep.point.model.exact_adjoints and (
@@ -33,6 +32,11 @@ def audit(sweep: Sweep, gradients: bool) -> None:
             _audit_operators(step.local)
         if gradients:
             _audit_gradients(step.local)
+
+
+def audit_simulators(point: Point) -> None:
+    if fault := simulator_fault(point):
+        raise Breakdown(f"{fault} The check at the start had passed.")
 
 
 def _passes_with_own_residual(local: LocalModel) -> bool:

@@ -20,7 +20,7 @@ from mmops.operators.reading.opaque import OperatorFailure
 from mmops.planning.plan import Plan
 from mmops.planning.planner import Design
 from mmops.solving.accounts import Accounts, term_values
-from mmops.solving.audit import audit, kinked_terms
+from mmops.solving.audit import audit, audit_simulators, kinked_terms
 from mmops.solving.checkpoints import Checkpoints
 from mmops.solving.duals import Duals
 from mmops.solving.gaps import Gap, objective_size
@@ -36,6 +36,7 @@ from mmops.tuning import (
     FEWEST_UNMATCHED_STEPS,
     PATIENCE,
     REFRESH_PERIOD,
+    SIMULATOR_RECHECK,
     STEPS_BEFORE_KINK_TEST,
     UNMATCHED_GAIN,
 )
@@ -291,6 +292,8 @@ class Driver:
         point, stationarity, iteration = self.point, self.stationarity, self.iteration + 1
         if iteration - self._fresh_at > REFRESH_PERIOD:
             self._refresh()
+        if iteration == SIMULATOR_RECHECK:
+            audit_simulators(point)
         self.rule.take_newton_moves()
         self.rays.before_step()
         try:

@@ -22,6 +22,7 @@ from mmops.modelling.symbols import Variable
 from mmops.operators.reading.opaque import OperatorFailure
 from mmops.planning.start import random_entries
 from mmops.schemes.nonlinear.gauss_newton import GaussNewton
+from mmops.schemes.nonlinear.levenberg_marquardt import LevenbergMarquardt
 from mmops.schemes.sweep import Sweep
 from mmops.tuning import (
     CHEAP_GRADIENT_NS,
@@ -37,6 +38,10 @@ _STRIDE = 3.0
 
 def lower_point(sweep: Sweep, iterations: int, seed: int) -> dict[Variable, Array] | None:
     """A point clearly below the sweep's critical one, or None. The sweep and its point are left as they are."""
+    for step in sweep.steps if sweep.point.model.is_small else ():
+        step.local.sync()
+        if isinstance(step, LevenbergMarquardt) and (x := step.off_plateau()) is not None:
+            return step.local.values_at(x)
     if iterations > 1 and _leaves_saddles(sweep):
         return None
     duals: dict[CompositeTerm, Array] = {}

@@ -98,22 +98,23 @@ def test_some_rows_multiply_as_their_dense_matrix(compiled):
     assert np.allclose(np.r_[image, back, both] - 1, np.r_[A @ x, w @ A, (w * (A @ x)) @ A])
 
 
-def test_transmission_tomography_converges_on_the_passes_alone():
+@pytest.mark.parametrize("background", [0, 20])
+def test_transmission_tomography_converges_in_a_few_passes(background):
     R, x = 3 * projector(48, 60), mm.Variable((48, 48))
-    y, G = np.random.default_rng(0).poisson(1e3 * np.exp(-R @ discs(48).ravel())), pylops.Gradient(x.shape)
+    y, G = np.random.default_rng(0).poisson(1e3 * np.exp(-R @ discs(48).ravel()) + background), pylops.Gradient(x.shape)
 
     def both(z):
         mean, g = 1e3 * np.exp(-R @ z), G.matvec(z)
         root = np.hypot(g, 0.05)
-        value = scipy.special.kl_div(y, mean).sum() + 5 * (root - 0.05).sum()
-        return value, R.T @ (y - mean) + 5 * G.rmatvec(g / root)
+        value = scipy.special.kl_div(y, mean + background).sum() + 5 * (root - 0.05).sum()
+        return value, R.T @ (mean * (y / (mean + background) - 1)) + 5 * G.rmatvec(g / root)
 
     bounds = scipy.optimize.Bounds(0, np.inf)
     best = scipy.optimize.minimize(both, np.zeros(48 * 48), jac=True, bounds=bounds, method="L-BFGS-B", tol=1e-11).fun
-    fit = mm.poisson(1e3 * mm.exp(-(R @ x.ravel())), y)
+    fit = mm.poisson(1e3 * mm.exp(-(R @ x.ravel())) + background, y)
     result = mm.Problem(fit + 5 * mm.hyperbolic(G @ x, delta=0.05) + mm.nonnegative(x)).solve(compiled=False)
-    assert result.converged and result.iterations <= 20
-    assert both(result[x].ravel())[0] <= best * (1 + 1e-4)
+    assert result.converged and result.iterations <= 30
+    assert both(result[x].ravel())[0] <= best * (1 + (1e-6 if background else 1e-4))
 
 
 SIDE = 32

@@ -49,6 +49,25 @@ def test_certified_values(name, start):
     np.testing.assert_allclose(result[b], certified, rtol=1e-5)
 
 
+@pytest.mark.parametrize("start", [[1, 0.01, 1, 220, 3], [1, 80, 1, 52, 5]])
+def test_a_parameter_with_no_slope_is_brought_back(start):
+    t, truth = np.linspace(1, 100, 80), [3, 0.05, 2, 50, 6]
+
+    def curve(b):
+        return b[0] * np.exp(-b[1] * t) + b[2] * np.exp(-(((t - b[3]) / b[4]) ** 2))
+
+    b = mm.Variable(5, init=start)
+    result = mm.Problem(mm.least_squares(curve(b) - curve(truth))).solve()
+    np.testing.assert_allclose(np.abs(result[b]), truth, rtol=1e-5)
+
+
+def test_a_jacobian_that_is_right_only_at_the_start_is_named():
+    A, x = np.random.default_rng(0).standard_normal((200, 70)) / 8, mm.Variable(70)
+    y, frozen = np.tanh(A @ np.cos(np.arange(70)) * 2), mm.Nonlinear(lambda v: (np.tanh(A @ v), A), 200)
+    with pytest.raises(mm.SolveError, match="Jacobian of Nonlinear is wrong"):
+        mm.Problem(mm.least_squares(frozen(x) - y)).solve(max_iter=45)
+
+
 def test_a_power_of_zero_has_a_slope():
     dose = np.linspace(0, 5, 30)
     b, response = mm.Variable(3, init=[1, 1, 3]), 2 * dose**1.5 / (1 + dose**1.5)

@@ -4,6 +4,7 @@ Entries that enter linearly are eliminated, as in Kaufman, "A variable projectio
 nonlinear least squares problems". Bounds are kept by an active set.
 """
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,7 +43,7 @@ class LevenbergMarquardt(Step):
         self.lower, self.upper = map(groups.gathered, bounds)
         self.eliminable = groups.gathered(linear.repeat(2) if is_complex(local.dtype) else linear) > 0
         self.eliminable &= (self.lower == -np.inf) & (self.upper == np.inf)
-        self.linear, self._steps = np.zeros_like(self.eliminable), 0
+        self.linear, self._steps, self._rescues = np.zeros_like(self.eliminable), 0, 0
         # Lengths are measured in the greatest norms that the columns have had.
         self.scales, self.radius = np.zeros(groups.columns.shape), np.zeros(groups.count)
         self._first_sizes = np.zeros(groups.count)
@@ -105,6 +106,38 @@ class LevenbergMarquardt(Step):
 
     def expected_decrease(self) -> float:
         return self.predicted_decrease()
+
+    def off_plateau(self) -> Array | None:
+        """Clearly lower entries, found by rescaling one that the model has stopped depending on. The block is kept.
+
+        A decay that is far too fast, or a peak beyond the data, has no slope to bring it back.
+        """
+        local, groups, every = self.local, self.groups, np.arange(self.groups.count)
+        start, x, before = local.x.copy(), groups.gathered(local.x), self._values()
+        effects = np.linalg.norm(self._model(every).matrices, axis=1) * np.abs(x)
+        idle = (effects <= tuning.PLATEAU_EFFECT * np.sqrt(2 * np.abs(before))[:, None]) & (x != 0) & ~self.eliminable
+        if not idle.any() or self._rescues >= groups.width:
+            return None
+        best, least, linear = x.copy(), before - tuning.PLATEAU_GAIN * np.abs(before), self.linear
+        try:
+            self.linear = self.eliminable
+            for column, factor in itertools.product(np.flatnonzero(idle.any(0)), tuning.PLATEAU_FACTORS):
+                z = x.copy()
+                z[idle[:, column], column] *= factor
+                local.assign(groups.scattered(np.clip(z, self.lower, self.upper)))
+                if self.linear.any():
+                    self._project(every)
+                lower = (values := self._values()) < least
+                best[lower], least[lower] = groups.gathered(local.x)[lower], values[lower]
+                if self.point.out_of_time():
+                    break
+        finally:
+            self.linear = linear
+            local.assign(start)
+        if not (moved := (best != x).any(1)).any():
+            return None
+        self.radius[moved], self._rescues = 0.0, self._rescues + 1
+        return groups.scattered(best)
 
     def _values(self) -> Array:
         """Each problem's share of the objective. It is infinite outside the domain."""
