@@ -51,7 +51,7 @@ class Step(ABC):
         return None
 
     def bound(self) -> float | None:
-        """A proven bound on how far the value lies above its minimum over the block, if the step has one."""
+        """If the step has one, a bound on the value's excess over the block's minimum. It rests on convexity alone."""
         return None
 
     def rounding(self) -> float:

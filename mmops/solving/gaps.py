@@ -101,7 +101,7 @@ class Assessor:
             local.sync()
             convex = local.variables.isdisjoint(self.point.model.cofactors)
             own = step.bound() if step is not None and convex else None
-            bound, estimate = Bound() if own is None else Bound(own), math.inf
+            bound, estimate = Bound() if own is None else Bound(own, _convexity(local)), math.inf
             if (
                 local.nonlinear
                 and step is not None
@@ -160,6 +160,12 @@ class Assessor:
                 miss = (share * (x - x.mean())).astype(x.dtype)
                 total += function.value(x + miss) + function.value(x - miss) - 2 * function.value(x)
         return point.model.comm.total(total)
+
+
+def _convexity(local: LocalModel) -> Evidence:
+    """The weakest evidence that a smooth term of the block is convex."""
+    facts = (state.traits.convex for state in local.terms)
+    return min((fact.evidence if fact else Evidence.ESTIMATED for fact in facts), default=Evidence.PROVEN)
 
 
 def _recent_gain(lagrangian: Lagrangian, step: Step | None, count: int) -> float:

@@ -12,7 +12,6 @@ import numpy as np
 
 from mmops.arrays import Array, as_real
 from mmops.errors import Breakdown, ModelError
-from mmops.evidence import Evidence
 from mmops.interior.certificates import Certificate
 from mmops.interior.program import Program
 from mmops.interior.solver import Solution, solve
@@ -100,7 +99,7 @@ class ProxNewton(Step):
     def bound(self) -> float | None:
         """The duality gap at the program's dual point, with each modelled term's own conjugate."""
         facts = [state.traits.convex for state in self.local.terms]
-        if self.failed or not all(fact and fact.value and fact.evidence == Evidence.PROVEN for fact in facts):
+        if self.failed or not all(fact and fact.value for fact in facts):
             return None
         proposal = self._proposed()
         best = proposal.solution.best
