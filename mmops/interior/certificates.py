@@ -47,7 +47,7 @@ class Dual:
     def __init__(self, program: Program, x: Array, y: Array) -> None:
         self.x, self.y, columns = x, program.clipped(y), program.system.column_units
         self.residual = program.gradient(x) + program.rows.adjoint(self.y)
-        self.sizes = program.rows.moduli.adjoint(np.abs(self.y)) + np.abs(program.linear)
+        self.sizes = program.rows.moduli.adjoint(np.abs(self.y)) + program.linear_sizes
         if program.fixed is not None:
             self.sizes += program.system.fixed_moduli @ np.abs(x)
         floor = LEAST_SIZE * (self.sizes * columns).mean() / columns

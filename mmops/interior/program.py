@@ -75,6 +75,8 @@ class Program:
     ) -> None:
         self.terms, self.size, self.fixed, self.constant = list(terms), size, fixed, constant
         self.linear = np.zeros(size) if linear is None else linear
+        # The sum of the moduli of c's summands, if it is a sum. Its rounding follows them.
+        self.linear_sizes = np.abs(self.linear)
         ranks = [_rank(term.function) for term in terms]
         order = sorted(range(len(terms)), key=ranks.__getitem__)
         self.rows = system.rows if system else Rows([terms[k].matrix for k in order], size)

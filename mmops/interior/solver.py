@@ -163,6 +163,7 @@ def follow_path(
         path.predict()
         progress = path.infeasibility + (path.gap / first if first else 0.0)
         # With no solution the iterates run off, and each further one needs a dearer factorisation.
+        first_sizes = np.maximum(first_sizes, path.sizes) if iteration < 2 else first_sizes
         if not (path.sizes < RUNAWAY * first_sizes).all() and progress > 1e-6 and (proof := diagnose()):
             ends = certify(program, Primal(program, path.x), Dual(program, path.x, path.y))
             return Solution(proof[0], ends, iteration, proof[1])

@@ -20,6 +20,9 @@ def geometric_units(program: Program) -> Array:
     idle[program.scalar] = ~program.forbids(program.offset[program.scalar], program.scalar)
     offset = np.where(idle & program.constraints, 0.0, program.offset)
     below = [program.linear] + ([] if program.fixed is None else [np.sqrt(np.abs(program.fixed.diagonal()))])
+    # A saturated slope can be hundreds of decades below the rest, and would drag its column along.
+    sizes = [np.abs(vector) * program.system.column_units for vector in below]
+    below = [np.where(own > 1e-20 * own.max(), vector, 0.0) for vector, own in zip(below, sizes, strict=True)]
     blocks = [[program.rows.csr, offset[:, None]], [scipy.sparse.csr_array(np.array(below)), None]]
     entries = scipy.sparse.block_array(blocks, format="coo")
     entries.eliminate_zeros()

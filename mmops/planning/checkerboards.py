@@ -22,7 +22,7 @@ def checkerboard_warnings(model: Model) -> list[str]:
     if not blind:
         return []
     return [
-        f"{', '.join(blind[:3])} takes centred differences, which cannot see a checkerboard: values that alternate "
+        f"{', '.join(blind[:3])} cannot see a checkerboard: under its centred differences, values that alternate "
         "from one entry to the next cost nothing, so noise of that kind stays in the answer. They are pylops's "
         'default; pass kind="forward" to FirstDerivative or Gradient.'
     ]

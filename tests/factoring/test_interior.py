@@ -211,6 +211,12 @@ def test_a_power_on_uncentred_columns_in_unequal_units(p, role):
         assert result.dual(power) @ t == pytest.approx(p * np.sum(np.abs(t) ** p), 1e-4)
 
 
+def test_summands_that_cancel_do_not_excuse_the_gap_of_a_high_power():
+    x, b, z, c = mm.Variable(N), mm.Variable(()), cp.Variable(N), cp.Variable()
+    result = mm.Problem(mm.power((A + 1e6) @ x + b - Y, 4) + mm.least_squares(x)).solve()
+    assert result.value == pytest.approx(minimum(cp.sum((A @ z + c - Y) ** 4) + cp.sum_squares(z) / 2), 1e-6)
+
+
 @pytest.mark.parametrize("max_iter", [1, 2, 100])
 def test_proximal_newton_steps_are_certified(max_iter):
     x, z, labels = mm.Variable(N), cp.Variable(N), np.sign(Y)

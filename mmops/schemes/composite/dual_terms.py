@@ -133,6 +133,12 @@ def typical_value(local: LocalModel) -> float:
         if term.form.offset is not None and not term.function.constrains:
             # If x has few nonzeros the random signs may leave it as it is, and then their opposites do not.
             value = max(value, term.function.value(2 * term.form.offset - t))
+        own = local.point.composite_value(term)
+        if 1e3 * abs(own) < value < math.inf and term.function.value(t / 2) < value / 2.1:
+            # It grows faster than a norm, so only its slope at the true argument tells what rounding does.
+            argument, share = term.form.evaluate(local.point.values), 64 * local.eps
+            outwards = np.where(argument == 0, 1, np.sign(argument)) * np.abs(t)
+            value = own + abs(term.function.value(argument + share * outwards) - own) / share
         total += abs(value) if math.isfinite(value) else 0.0
     return local.comm.total(total)
 

@@ -48,17 +48,25 @@ class ProxNewton(Step):
         self._others_watch.mark()
         self._x_watch = Watch(self.point, local.variables)
         self._proposal: Proposal | None = None
+        self._tolerance = GAP_TOLERANCE
         # The last step had nothing to gain. It was still taken, for its exact zeros.
         self._settled = False
 
     def start(self) -> None:
         local = self.local
-        if not all(math.isfinite(self.point.composite_value(term)) for term in local.composite):
+        if not self._is_inside():
             x = local.x.copy()
             local.assign(self._proposed().z)
-            if not all(math.isfinite(self.point.composite_value(term)) for term in local.composite):
+            if not (self._is_inside() or self.failed):
+                # The solve judges a row a little differently. Going further along the path meets both.
+                self._tolerance, self._proposal = GAP_TOLERANCE / 1e4, None
+                local.assign(self._proposed().z)
+            if not self._is_inside():
                 self.failed = True
                 local.assign(x)
+
+    def _is_inside(self) -> bool:
+        return all(math.isfinite(self.point.composite_value(term)) for term in self.local.composite)
 
     def take(self) -> float:
         """z = argmin R + Σ g + the model of F at x. Then x + α (z − x), for the first α that passes the safeguard."""
@@ -81,7 +89,11 @@ class ProxNewton(Step):
         else:
             local.assign(x)
         if not self._whole:
+            majorised = self.weight.value == 1 or not self._subproblem.modelled
             self.weight.judged(self.point.record("proximal Newton step", accepted and not attempt))
+            if not (accepted or majorised):
+                self.weight.multiply(math.inf)  # The majorant's own step is the last to try.
+                return predicted
         # This detects a conic form that disagrees with the objective.
         missed = self._value() - proposal.solution.best.primal.value if self._whole else modelled * (not accepted)
         self.failed = self.failed or not abs(missed) <= self._allowance(proposal) + local.eps**1.5 * abs(before)
@@ -149,8 +161,12 @@ class ProxNewton(Step):
             raise Breakdown("The block's matrices have filled in, and can no longer be factored in memory.")
         if not (np.isfinite(program.linear).all() and np.isfinite(program.offset).all()):
             raise local.breakdown()
-        program.tolerance = min(program.tolerance, self.point.accuracy / 10)
+        program.tolerance = min(self._tolerance, self.point.accuracy / 10)
         solution = solve(program, self.point.out_of_time)
+        if solution.outcome == "unsolved" and not solution.is_usable and subproblem.modelled and self.weight.value < 1:
+            # Far from the minimum a Hessian may all but vanish, which leaves the program no scale.
+            self.weight.multiply(math.inf)
+            return self._solved()
         if self._rests_on_rounding(program, solution):
             solution = dataclasses.replace(solution, outcome="unsolved", best=solution.best._replace(gap=math.inf))
         if solution.outcome == "infeasible":

@@ -103,8 +103,15 @@ class Subproblem:
             linear = linear + np.pad(slope - gram @ x, padding)
             constant += state.value + (gram @ x / 2 - slope) @ x
         system = None if self._last is None or self._coupled else self._last.system
-        self._last = Program(terms, len(linear), linear, fixed, constant, system, self.local.compiled)
-        return self._last
+        self._last = program = Program(terms, len(linear), linear, fixed, constant, system, self.local.compiled)
+        # Near the minimum the slopes' pull cancels, and no residual can be small beside what is left.
+        slopes = [as_real(state.gradient) for state, _, _ in self.modelled] + [power.slope for power in self.powers]
+        if slopes:
+            moduli = np.zeros(program.rows.count)
+            for slope, span in zip(slopes, program.spans[len(self._terms) :], strict=True):
+                moduli[span] = np.abs(slope)
+            program.linear_sizes += program.rows.moduli.adjoint(moduli)
+        return program
 
     def entries(self, x: Array) -> Array:
         """The block's entries among a program's unknowns."""
