@@ -271,11 +271,12 @@ class Problem:
             The term of the objective that fits the data. It may be left out if only one term has data.
         noise
             For a least-squares fit, the standard deviation of one entry of the residual times the root of its
-            ``weights``. The criterion is then Stein's unbiased risk estimate, and otherwise generalised
-            cross-validation.
+            ``weights``. The criterion is then Stein's unbiased risk estimate. Without it the criterion is generalised
+            cross-validation, unless the data are a picture from which the level can be estimated.
         held_out
             Judge by the fit's value on this share of its entries, left out at random; or by the value of a term that
-            you built from other data. For a fit that is not least squares the default is a fifth.
+            you built from other data. For a fit that is not least squares the default is a fifth: of the
+            entries, or of the counts in each pixel of a Poisson image.
         **keywords
             As for `solve`. Budgets apply to each solve, and ``init`` to the first.
 

@@ -26,7 +26,8 @@ print(problem.plan())
 # Let the data choose
 # -------------------
 # `~mmops.Problem.tune` needs no range. With the noise level it minimises Stein's unbiased estimate of the
-# error in the predicted data, and without it, it uses generalised cross-validation.
+# error in the predicted data, and without it, it uses generalised cross-validation or, on a picture,
+# an estimate of the level.
 
 choices = {"noise known": problem.tune([weight], fit=fit, noise=noise), "unknown": problem.tune([weight], fit=fit)}
 print(choices["noise known"].message)

@@ -65,7 +65,7 @@ def is_lossy(path: Path) -> bool:
 
 
 def chosen_weight(plane: Blurred, declare: Callable[..., tuple[mm.Problem, mm.Expression]], least: float) -> float:
-    """By generalised cross-validation, which needs no noise level."""
+    """By `Problem.tune`, which needs no noise level."""
     excess = mm.Parameter(1.0, name="weight")
     problem = declare(busiest_part(plane), least + excess)[0]
     try:
@@ -94,7 +94,7 @@ def restore(
     if args.weight is None:
         least = LEAST_LOSSY_WEIGHT if planes[0].truth is None and is_lossy(args.input) else LEAST_WEIGHT
         args.weight = chosen_weight(replace(planes[len(planes) // 2], bounds=bounds), declare, least)
-        print(f"Weight {args.weight:.2g}, chosen by generalised cross-validation", end="\n\n", flush=True)
+        print(f"Weight {args.weight:.2g}, chosen from the data", end="\n\n", flush=True)
 
     results, restored = [], np.empty_like(channels)
     for index, plane in enumerate(planes):

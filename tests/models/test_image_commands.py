@@ -167,6 +167,6 @@ def test_the_weight_follows_the_noise_unless_it_is_given(capsys):
         deblur.main(["--input", "a.npy", "--sigma", "1", "--output", "chosen.npy"])
         weights.append(float(capsys.readouterr().out.partition("Weight ")[2].partition(",")[0]))
     deblur.main(["--input", "a.npy", "--sigma", "1", "--output", "given.npy", "--weight", "6e-4"])
-    assert "chosen by" not in capsys.readouterr().out
+    assert "chosen from" not in capsys.readouterr().out
     assert weights[1] > 20 * weights[0]
     assert psnr(np.load("chosen.npy"), truth) > psnr(np.load("given.npy"), truth) + 3
