@@ -364,6 +364,8 @@ SUBSETS_PER_ROOT, FEWEST_SUBSETS = 1.8, 4
 PLAIN_SUBSET_PASSES, MOST_SUBSET_PASSES, MOST_FAILED_PASSES = 2, 50, 4
 # An anchored pass takes each subset this many times, and the priors at every this many steps at least.
 SUBSET_ROUNDS, LONGEST_PRIOR_PERIOD = 2, 4
+# The greatest angle by which the priors may swing x between two of their uses. From 2 on, the steps would be unstable.
+PRIOR_SWING = 1.75
 # The step in the majorant's metric, which momentum keeps stable up to 4/3, and the passes that renew that metric.
 SUBSET_STEP, SUBSET_METRIC_PASSES = 1.2, (2, 8, 16, 32)
 # The momentum is at most 1 - friction / subsets. The friction falls from the first value while the gains shrink slowly.

@@ -87,9 +87,10 @@ class SubsetPasses:
     def _plain(self) -> Array | None:
         """The point after a step with each subset's own estimate of the fit's gradient. None if one is not finite."""
         self.gradient.fill(0)
-        for k in self.order:
+        for done, k in enumerate(self.order):
             self._add_estimate(self.subsets[k])
-            self._add_priors(1)
+            if done % self.period == 0:
+                self._add_priors(min(self.period, self.order.size - done))
             if not self._step(0.0):
                 return None
         return self.x
@@ -120,10 +121,12 @@ class SubsetPasses:
         self.step = self.length / local.conformed(self.metric_at(self.majorant_weight))
         if self.loop is not None:
             self.loop.prepare(self.step)
-        # A prior swings by the root of its share of the metric in a step, and is sampled about once in a radian.
+        # Under momentum, a prior makes x swing by an angle in each step that is the root of its share of the metric.
         peaks = (term_majorant(linear, float(np.max(state.curvature())), 3).value for state, linear, *_ in self.priors)
         share = float(np.max(self.step * sum(peaks, 0.0)))
-        self.period = int(np.clip(1.5 / math.sqrt(share), 1, tuning.LONGEST_PRIOR_PERIOD)) if share > 0 else 1
+        self.period = (
+            int(np.clip(tuning.PRIOR_SWING / math.sqrt(share), 1, tuning.LONGEST_PRIOR_PERIOD)) if share > 0 else 1
+        )
 
     def _step(self, known: Weights) -> bool:
         """A forward-backward step from y, and the momentum. ``known`` is what the next gradient starts as."""
