@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmops.arrays import Array
+from mmops.arrays import Array, inner
 from mmops.interior.program import Program, grouped, lengths, row_dots
 from mmops.linalg.rows import TINY, largest
 from mmops.tuning import RESIDUAL_TOLERANCE
@@ -24,7 +24,7 @@ class Primal:
         self.value = program.value(x, self.t)
         self.sizes = program.rows.moduli.forward(np.abs(x)) + np.abs(program.offset)
         # The value plus what errors of the size of the tolerance could hide in its linear part.
-        self.ceiling = self.value + RESIDUAL_TOLERANCE * float(np.abs(program.linear) @ np.abs(x))
+        self.ceiling = self.value + RESIDUAL_TOLERANCE * float(inner(np.abs(program.linear), np.abs(x)))
         self.excess = np.zeros(len(self.t))
         if program.has_constraints:
             self.excess[scalar] = np.abs(self.t[scalar]) * program.forbids(self.t[scalar], scalar)
@@ -82,10 +82,10 @@ def certify(program: Program, primal: Primal, dual: Dual) -> Certificate:
     """The duality gap as Σ g(t) + g*(y) − y t, whose terms cannot cancel, plus what the dual residual could add."""
     scalar, smoothing, x = program.scalar, program.smoothing, np.abs(primal.x)
     t, y, slopes = primal.t[scalar], dual.y[scalar], program.slopes(primal.t)
-    gap = np.abs((slopes - y) * (t - smoothing * (slopes + y) / 2)).sum() + np.abs(dual.residual) @ x
+    gap = np.abs((slopes - y) * (t - smoothing * (slopes + y) / 2)).sum() + inner(np.abs(dual.residual), x)
     rounding = 4 * EPS * primal.sizes
-    noise = np.abs(program.slopes(np.copysign(np.abs(t) + rounding[scalar], t))) @ rounding[scalar]
-    noise += np.abs(dual.y) @ rounding + 4 * EPS * (dual.sizes @ x)
+    noise = inner(np.abs(program.slopes(np.copysign(np.abs(t) + rounding[scalar], t))), rounding[scalar])
+    noise += inner(np.abs(dual.y), rounding) + 4 * EPS * inner(dual.sizes, x)
     for function, span in program.cones:
         larger = dual.y if function.constrains else primal.t
         pairs = row_dots(grouped(primal.t[span], function), grouped(dual.y[span], function))

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mmops.arrays import Array
+from mmops.arrays import Array, inner
 from mmops.interior.program import Norms, Program, grouped, lengths, row_dots
 
 # A change (ds, dz).
@@ -48,7 +48,8 @@ class Cone(ABC):
     def gap(self, change: Change | None = None, primal: float = 0.0, dual: float = 0.0) -> float:
         """sᵀz, after steps of these lengths."""
         s, z = (self.s, self.z) if change is None else (self.s + primal * change[0], self.z + dual * change[1])
-        return float(np.vdot(s, z))
+        # NumPy's own long dot product would wake its BLAS threads, which then fight with SciPy's in the factorisation.
+        return inner(s, z)
 
     def advance(self, change: Change, primal: float, dual: float) -> None:
         self.s, self.z = self.s + primal * change[0], self.z + dual * change[1]

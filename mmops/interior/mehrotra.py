@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmops.arrays import Array
+from mmops.arrays import Array, inner
 from mmops.interior.cones import Change
 from mmops.interior.program import Program
 from mmops.interior.start import data_scales, starting_point
@@ -71,7 +71,7 @@ class CentralPath:
             self.weights = RowWeights(self.weights.diagonal, pattern, np.concatenate(ratios[1:]))
         # A direction's error must be small beside the gap, when each equation's is weighted by its multiplier.
         point = np.abs(self.x), np.abs(self.y)
-        energy = 1e-3 * self.gap + 1e-16 * self.sizes[0] * (point[1] @ system.row_units) if self.count else math.inf
+        energy = 1e-3 * self.gap + 1e-16 * self.sizes[0] * inner(point[1], system.row_units) if self.count else math.inf
         self._accuracy = Accuracy(DIRECTION_TOLERANCE, tuple(1e-6 * self.sizes), point, energy)
         self.factor(self.weights)
         self.predictor = self._direction([cone.target(0.0, None) for cone in self.cones], checked=not system.accurate)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from mmops.arrays import Array, Weights
+from mmops.arrays import Array, Weights, inner
 from mmops.linalg.rows import Matrix, Rows
 from mmops.linalg.system import System
 from mmops.tuning import GAP_TOLERANCE
@@ -156,12 +156,12 @@ class Program:
 
     def value(self, x: Array, t: Array) -> float:
         """The objective without its constraints."""
-        return float(self.constant + (self.gradient(x) + self.linear) @ x / 2) + self.penalty(t)
+        return float(self.constant + inner(self.gradient(x) + self.linear, x) / 2) + self.penalty(t)
 
     def penalty(self, t: Array) -> float:
         """Σ g(t) without the constraints."""
         y = self.slopes(t)
-        total = y @ (t[self.scalar] - self.smoothing * y / 2)
+        total = inner(y, t[self.scalar] - self.smoothing * y / 2)
         return float(total + sum(f.radii @ lengths(t[span], f) for f, span in self.cones if not f.constrains))
 
     def clipped(self, y: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmops.arrays import Array
+from mmops.arrays import Array, inner
 from mmops.linalg.augmented import PivotedLU
 from mmops.linalg.method import Method, Pattern, Scaling, Values
 from mmops.linalg.normal import DenseCholesky, DenseQR, Normal
@@ -276,7 +276,8 @@ class System:
         dual = max(dual, 1e-14 * primal * self.typical_weight)
         errors = [largest(first * columns) / dual / accuracy.tolerance, largest(second / sizes) / accuracy.tolerance]
         if accuracy.point is not None:
-            errors.append((accuracy.point[0] @ np.abs(first) + accuracy.point[1] @ np.abs(second)) / accuracy.energy)
+            energy = inner(accuracy.point[0], np.abs(first)) + inner(accuracy.point[1], np.abs(second))
+            errors.append(np.float64(energy) / accuracy.energy)
         return max(errors) if np.isfinite(sum(errors)) else np.inf, first, second
 
     @cached_property
