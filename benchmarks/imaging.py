@@ -1,4 +1,4 @@
-"""Seven more imaging jobs, with primal-dual scripts in NumPy, SCICO and SigPy as their peers."""
+"""Eight more imaging jobs, with primal-dual scripts in NumPy, SCICO and SigPy as their peers."""
 
 from collections.abc import Callable, Sequence
 
@@ -127,6 +127,22 @@ def inpainting(small: bool) -> Case:
     rivals |= tuned("SCICO PDHG", lambda tau: scico_pdhg(y, loss, weight, tau, steps), (2,))
     declare = with_variation(lambda x: mm.least_squares(x - y, weights=known), y.shape, weight)
     return Case(f"Inpainting {len(y)}²", declare, objective, rivals, 1e-4)
+
+
+def noise_level(small: bool) -> Case:
+    y, steps = noisy("camera", 16 if small else 256, 0.1), SMALL_STEPS if small else 1000
+    radius = 0.1 * len(y)
+
+    def prox(x: np.ndarray, tau: float) -> np.ndarray:
+        misfit = x - y.ravel()
+        return y.ravel() + misfit * (radius / max(np.linalg.norm(misfit), radius))
+
+    def objective(x: np.ndarray) -> float:
+        return variation(x) if np.linalg.norm(x - y) <= radius * (1 + 1e-9) else np.inf
+
+    rivals = tuned("NumPy primal-dual", lambda tau: chambolle_pock(y, 1, tau, steps, prox), (0.001, 0.003, 0.01))
+    declare = with_variation(lambda x: mm.l2_ball(x - y, radius), y.shape, 1)
+    return Case(f"Denoising to a noise level {len(y)}²", declare, objective, rivals, 1e-4)
 
 
 def with_impulses(image: np.ndarray) -> np.ndarray:
@@ -282,6 +298,7 @@ def radial_mri(small: bool) -> Case:
 
 CASES: dict[str, Callable[[bool], Case]] = {
     "denoise": denoising,
+    "noise-level": noise_level,
     "inpaint": inpainting,
     "impulse": impulses,
     "blurred-impulse": blurred_impulses,
