@@ -421,7 +421,7 @@ SHARE_OF_DECREASE = 0.03
 # Below this many entries an iteration's time is mostly that of its calls.
 LARGEST_SMALL_MODEL = 4096
 # A run goes on towards tol for this share of its length; or, if the model is small, for this many nanoseconds.
-CHEAP_DIGITS_SHARE, CHEAP_DIGITS_NS = 0.25, 1e9
+CHEAP_DIGITS_SHARE, CHEAP_DIGITS_NS = 0.15, 1e9
 # With gap= given, a run waits this many times its length for a certificate to catch up with the estimate.
 CERTIFICATE_PATIENCE = 10
 

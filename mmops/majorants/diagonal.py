@@ -4,7 +4,7 @@ import weakref
 
 import numpy as np
 
-from mmops.arrays import Weights, as_real, inner, real_dtype
+from mmops.arrays import Array, Weights, as_real, inner, real_dtype
 from mmops.evidence import Evidence, Fact
 from mmops.majorants.local import LocalModel
 from mmops.majorants.terms import TermState
@@ -83,6 +83,11 @@ def unit_diagonal(linear: LinearMap) -> Weights:
             diagonal = inner(image, image) / inner(vector, vector)
         _unit_diagonals[linear] = diagonal
     return diagonal
+
+
+def note_unit_diagonal(linear: LinearMap, diagonal: Array) -> None:
+    """Spare `unit_diagonal` a pass over a matrix whose columns a step has measured."""
+    _unit_diagonals.setdefault(linear, diagonal.astype(real_dtype(linear.input_dtype), copy=False))
 
 
 def positive(metric: Weights, local: LocalModel) -> Weights:

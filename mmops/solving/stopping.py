@@ -173,12 +173,16 @@ class StoppingRule:
         if not self.limits.tol < now < before:
             return True
         needed = math.log(now / self.limits.tol) / math.log(before / now) * (1 + self.iteration // 8)
-        return further + needed > max(tuning.CHEAP_DIGITS_SHARE * self._reached_at, 1)
+        return further + math.ceil(needed) > max(tuning.CHEAP_DIGITS_SHARE * self._reached_at, self.small)
 
     def _is_certified_early(self, size: float, target: float) -> bool:
         """A run of a few long iterations is done before the last third of its history shows it. A bound may tell."""
-        fast = self.convex and self.iteration > 2 and remaining_newton_decrease(self.values) <= target / 10
-        if not (fast and self._history_suffices(0.0, target, False)):
+        if not self.convex or self.iteration < 3 or (remaining := remaining_newton_decrease(self.values)) > target:
+            return False
+        # A bound is about the root of the error, which is the next gain if the gains keep their last ratio.
+        gain, before = self.values[-2] - self.values[-1], self.values[-3] - self.values[-2]
+        promising = remaining <= target / 10 or gain**2 <= before * target / 1e3
+        if not (promising and self._history_suffices(0.0, target, False)):
             return False
         self._postpone(size)
         self.refresh()

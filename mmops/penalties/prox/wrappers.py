@@ -33,7 +33,7 @@ class Mapped(Wrapper):
     def __init__(self, inner: Coupled, scale: Values, centre: Values, dtype: np.dtype[Any]) -> None:
         super().__init__(inner)
         self.scale, self.centre, self.dtype = scale, centre, dtype
-        self.gain = compact(np.square(np.abs(scale), dtype=float))
+        self.gain, self._shifts_only = compact(np.square(np.abs(scale), dtype=float)), every(scale == 1)
         if every(centre == 0):
             self.degree = inner.degree
         if dtype.kind != "c":
@@ -58,7 +58,7 @@ class Mapped(Wrapper):
             return found
         image = self._forward(v)
         value = self.inner.prox(image, step * self.gain, image)
-        out[:] = self.centre + image / self.scale
+        np.add(self.centre, image if self._shifts_only else image / self.scale, out=out, casting="unsafe")
         if isinstance(self.inner, Ball):
             # Beside a large centre rounding can leave the ball by more than its own tolerance.
             inset = float(np.finfo(self.dtype).eps)
@@ -142,7 +142,7 @@ class Mapped(Wrapper):
         return np.asarray(u / np.conj(self.scale), self.dtype)
 
     def _forward(self, x: Array) -> Array:
-        return np.asarray(self.scale * (x - self.centre), self.dtype)
+        return np.asarray(x - self.centre if self._shifts_only else self.scale * (x - self.centre), self.dtype)
 
     def _image(self, lower: Values, upper: Values) -> tuple[Values, Values]:
         ends = [self.scale * np.subtract(bound, self.centre, dtype=float) for bound in (lower, upper)]

@@ -10,6 +10,7 @@ from mmops import tuning
 from mmops.arrays import Array, Weights, inner
 from mmops.errors import NoDescent
 from mmops.kernels.coordinates import Scalar
+from mmops.majorants.diagonal import note_unit_diagonal
 from mmops.majorants.local import Direction, LocalModel, Trial
 from mmops.majorants.point import Watch
 from mmops.majorants.stored import StoredFit, lifted
@@ -92,7 +93,10 @@ class CoordinateDescent(Step):
         if self._curvatures is None or not self.local.quadratic:
             weight, factor = min(majorant_weight, 1.0), max(majorant_weight, 1.0)
             weights, ridge = factor * self.fit.weights(weight), factor * self.fit.ridge(weight)
-            self._curvatures = weights, ridge, np.asarray(lifted(self.columns.energies(weights) + ridge))
+            energies = self.columns.energies(weights)
+            self._curvatures = weights, ridge, np.asarray(lifted(energies + ridge))
+            if not np.ndim(weights) and weights > 0:
+                note_unit_diagonal(self.local.maps[self.fit.number], energies / weights)
         return self._curvatures
 
     def _wanted(self, squares: Array) -> Array:
