@@ -125,6 +125,8 @@ MOST_TAPS = 64
 # A map of no known structure is read entry by entry if it has at most this many in a row, on average. Longer filters
 # have faster loops of their own. Its rows must take this share of the places in their bands; the rest is wasted work.
 MOST_STORED_TAPS, LEAST_STENCIL_FILL = 6, 0.6
+# A last axis of at most this length may be moved to the front. A longer one would give too many taps.
+MOST_CHANNELS = 8
 # A nuclear norm's prox goes through the Gram matrix if the shorter side is at least the first number, and the matrix
 # is at most the second number times the threshold. It then loses under four digits, and is five times faster.
 SMALLEST_GRAM, MOST_GRAM_LOSS = 24, 1e4

@@ -17,7 +17,7 @@ from mmops.penalties.evaluators import ProxEvaluator
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """A whole variable, or its entries at the sorted flat positions ``index``."""
+    """A whole variable, or its entries at the flat positions ``index``, sorted unless its prox is entrywise."""
 
     variable: Variable
     index: Array | None = None

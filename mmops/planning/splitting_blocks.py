@@ -19,6 +19,7 @@ from mmops.operators.facts.bounds import every
 from mmops.operators.primitives.blocks import Blocks
 from mmops.operators.primitives.derivative import Differences
 from mmops.penalties.prox.table import compact, take
+from mmops.planning.channels import with_channels_first
 from mmops.planning.choice import Choice, Request
 from mmops.planning.composite_blocks import pdhg_checks, term_names
 from mmops.planning.stencil_terms import bare_norms, separable_parts, stencil_terms
@@ -37,8 +38,10 @@ def splitting(request: Request, at_any_cost: bool = False) -> Choice:
     """It takes several times the iterations of a nested prox, so by default it suits only cheap smooth terms."""
     local = request.local
     _admit(request)
-    diagonal, fits = _split_hessian(local)
     grid, fused = stencil_terms(local)
+    if not fused and (planar := with_channels_first(local)):
+        local, grid, fused = planar
+    diagonal, fits = _split_hessian(local)
     others, size = [DualTerm(local, term) for term in local.composite if term not in fused], math.prod(grid)
     terms = [*fused, *(other.term for other in others)]
 

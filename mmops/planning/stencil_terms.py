@@ -29,15 +29,15 @@ from mmops.tuning import MOST_STORED_TAPS, MOST_TAPS
 
 def stencil_terms(local: LocalModel) -> tuple[Shape, dict[CompositeTerm, Norms]]:
     """A grid for the block, and the terms that are sums of norms of stencils on it."""
-    maps = {term: local.jacobian(term.form) for term in local.composite if _sums_norms(term.function)}
+    maps = {term: local.jacobian(term.form) for term in local.composite if sums_norms(term.function)}
 
     def read(term: CompositeTerm, grid: Shape) -> Norms | None:
-        return norms(term, maps[term], grid) or _stored_norms(local, term, maps[term], grid)
+        return norms(term, maps[term], grid) or stored_norms(local, term, maps[term], grid)
 
-    shapes = [shape for linear in maps.values() for shape in itertools.islice(difference_shapes(linear), 1)]
+    shapes = [own for linear in maps.values() for own in itertools.islice(difference_shapes(linear), 1)]
     shapes += [piece.variable.shape for piece in local.block.pieces[:1] if piece.index is None]
     # A norm that runs over a leading axis, such as colour, makes bands of that axis.
-    grids = dict.fromkeys(shape[lead:] for shape in shapes for lead in range(len(shape)))
+    grids = dict.fromkeys(own[lead:] for own in shapes for lead in range(len(own)))
     for grid in grids if len(maps) <= MOST_TAPS else ():
         found = {term: own for term in maps if (own := read(term, grid))}
         taps = [tap for own in found.values() for tap in own.taps]
@@ -54,18 +54,18 @@ def flat_grid(size: int) -> Shape:
 
 def norms(term: CompositeTerm, linear: LinearMap, grid: Shape) -> Norms | None:
     """The term on the grid, if the map's structure shows it to be a stencil there."""
-    size, (before, length, after) = math.prod(grid), _groups(term)
-    if not _sums_norms(term.function) or after % size:
+    size, (before, length, after) = math.prod(grid), group_shape(term)
+    if not sums_norms(term.function) or after % size:
         return None
     if not (taps := stencil(linear, grid)) or len({tap.row for tap in taps}) < linear.rows // size:
         return None
     groups = np.arange(linear.rows // size).reshape(before, length, -1).swapaxes(1, 2).reshape(-1, length).tolist()
-    return _norms(term, taps, groups, size)
+    return placed_norms(term, taps, groups, size)
 
 
-def _stored_norms(local: LocalModel, term: CompositeTerm, linear: LinearMap, grid: Shape) -> Norms | None:
+def stored_norms(local: LocalModel, term: CompositeTerm, linear: LinearMap, grid: Shape) -> Norms | None:
     """The term on the grid, if the map has few entries and they show it to be a stencil there."""
-    size, shape = math.prod(grid), _groups(term)
+    size, shape = math.prod(grid), group_shape(term)
     if local.comm.size > 1 or size < tuning.SMALLEST_SPLITTING or linear.input_dtype != linear.output_dtype:
         return None
     if linear.columns % size or linear.columns > MOST_TAPS * size or not fills_bands(shape[0] * shape[2], size):
@@ -81,16 +81,18 @@ def _stored_norms(local: LocalModel, term: CompositeTerm, linear: LinearMap, gri
         return None
     taps, places = found
     groups = np.arange((places[-1] // size + 1) * shape[1]).reshape(-1, shape[1])
-    return _norms(term, taps, groups.tolist(), size, places) if len({t.row for t in taps}) == groups.size else None
+    return (
+        placed_norms(term, taps, groups.tolist(), size, places) if len({t.row for t in taps}) == groups.size else None
+    )
 
 
-def _norms(
+def placed_norms(
     term: CompositeTerm, taps: list[Tap], groups: list[list[int]], size: int, places: Array | None = None
 ) -> Norms:
     """``places`` says where each of the term's groups stands, unless they fill the bands in their own order."""
     assert isinstance(term.function, Entrywise | Groups)
     table, offset = term.function.table, term.form.offset
-    rows = None if places is None else member_places(places, _groups(term), size)
+    rows = None if places is None else member_places(places, group_shape(term), size)
     radii = table.weight
     if places is not None and np.ndim(radii):
         radii = np.zeros(len(groups) * size)
@@ -105,7 +107,7 @@ def _norms(
     return Norms(taps, groups, weight, own, offset, rows)
 
 
-def _groups(term: CompositeTerm) -> Shape:
+def group_shape(term: CompositeTerm) -> Shape:
     """The shape of the term's rows in which each norm runs along the middle axis."""
     return term.function.shape if isinstance(term.function, Groups) else (1, 1, term.form.size)
 
@@ -138,7 +140,7 @@ def separable_parts(local: LocalModel, size: int) -> list[Separable] | None:
     return parts
 
 
-def _sums_norms(function: ProxEvaluator) -> bool:
+def sums_norms(function: ProxEvaluator) -> bool:
     if not isinstance(function, Entrywise | Groups) or function.table.codes != (L1,) or function.table.bounded:
         return False
     return not (isinstance(function, Entrywise) and function.offset) and bool(np.any(function.table.weight))

@@ -67,6 +67,11 @@ def catalogue():
     )
     full = pylops.signalprocessing.FFT2D(SHAPE, norm="ortho")
     A, split = random.standard_normal((60, SIZE)), G.todense() @ w
+    last, mixing, faint = (
+        mm.Variable((*SHAPE, 3)),
+        np.eye(3) + np.tri(3) / 4,
+        A * np.repeat([1e-14, 1], [3, 57])[:, None],
+    )
     pdhg = {
         "inpainting": (
             mm.least_squares(x - y, weights=seen) + 0.05 * mm.total_variation(x),
@@ -90,6 +95,25 @@ def catalogue():
         "colour": (
             mm.least_squares(colour - Y) + 0.2 * mm.l21((channels @ colour).reshape(6, -1), axis=0),
             squares(rgb - Y.ravel()) + 0.2 * cp.sum(lengths(channels.todense() @ rgb, 6)),
+        ),
+        "channels last": (
+            mm.least_squares(last - Y.transpose(1, 2, 0))
+            + 0.2 * mm.total_variation(last, channel_axis=-1, weights=radii)
+            + mm.box(last, 0.1, 0.5 + Y.transpose(1, 2, 0) / 4),
+            squares(rgb - Y.ravel()) + 0.2 * radii.ravel() @ lengths(channels.todense() @ rgb, 6),
+            rgb >= 0.1,
+            rgb <= 0.5 + Y.ravel() / 4,
+        ),
+        "channels last, mixed and anisotropic": (
+            mm.least_squares(last @ mixing - Y.transpose(1, 2, 0))
+            + 0.1 * mm.total_variation(last, channel_axis=-1, isotropic=False),
+            squares(np.kron(mixing.T, np.eye(SIZE)) @ rgb - Y.ravel())
+            + 0.1 * sum(cp.sum(lengths(half @ rgb, 3)) for half in np.split(channels.todense(), 2)),
+        ),
+        "nearly empty rows": (
+            mm.l1(faint @ x.ravel() - flat[:60]) + 0.3 * mm.total_variation(x) + mm.nonnegative(x),
+            cp.norm1(faint @ c - flat[:60]) + 0.3 * tv,
+            c >= 0,
         ),
         "complex": (
             mm.least_squares(z - y * 1j**radii) + 0.1 * mm.total_variation(z) + 0.1 * mm.l1(z - 0.5j),
@@ -174,6 +198,18 @@ def test_the_minimum_is_cvxpys(first_order, name):
     assert_descends(result)
     assert result.value == pytest.approx(minimum(name), rel=1.01e-5)
     assert not result.certified or result.value - result.gap <= minimum(name) * (1 + 1e-7)
+
+
+@pytest.mark.parametrize("options", [{}, {"isotropic": False}, {"order": 2}])
+def test_channels_last_are_fused_and_give_what_channels_first_give(options):
+    y, found = np.random.default_rng(8).random((3, 72, 64)).cumsum(1) % 4, []
+    for axis in (0, 2):
+        x = mm.Variable((data := np.moveaxis(y, 0, axis)).shape)
+        prior = 0.3 * mm.total_variation(x, channel_axis=axis, **options)
+        result = mm.Problem(mm.least_squares(x - data) + prior).solve(compiled=False)
+        assert result.converged and "in one pass" in " ".join(str(result.plan).split())
+        found.append(np.moveaxis(result[x], axis, 0))
+    np.testing.assert_allclose(*found, atol=0.02)
 
 
 def test_splitting_takes_over_a_nested_prox_with_its_duals(first_order, monkeypatch):

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from mmops.arrays import Array, Weights, as_real, per_part, real_dtype
 from mmops.errors import Breakdown
-from mmops.kernels.fused import Pass, add_scaled
+from mmops.kernels.fused import Pass, add_scaled, squared_distance
 from mmops.majorants.local import LocalModel
 from mmops.majorants.terms import T, accounted
 from mmops.modelling.composite import CompositeTerm, with_random_signs
@@ -95,6 +95,16 @@ class DualTerm:
         """A diagonal that is estimated to lie above Lᴴ Diag(1 / rows) L. It is zero on columns that L ignores."""
         shape = self.local.block.averaged(self._gram_diagonal(self.linear, 1 / rows))
         return shape * self.squared_norm(1 / lifted(shape, self.local), rows)
+
+    def distance_squared(self, rows: Weights, columns: Weights) -> float:
+        """A guess at the squared distance that x must move to cancel the term's argument.
+
+        Noise on a row that is nearly empty would ask for a move without end, so the rows' mean length is tried too.
+        """
+        local, argument = self.local, self.argument(self.local.x)
+        metrics = (1 / rows, 1 / mean_of(rows, local))
+        squares = local.comm.sums(*(squared_distance(argument, None, metric, local.compiled) for metric in metrics))
+        return min(squares) / (mean_of(columns, local) or 1.0)
 
     def squared_norm(self, steps: Weights, metric: Weights) -> float:
         """An estimate of ‖Diag(metric)^−½ L Diag(steps)^½‖². Its users check it as they run."""

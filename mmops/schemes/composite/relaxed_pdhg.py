@@ -10,7 +10,7 @@ import numpy as np
 
 from mmops import tuning
 from mmops.arrays import Array
-from mmops.kernels.fused import add_scaled, move_towards, squared_distance
+from mmops.kernels.fused import add_scaled, move_towards
 from mmops.majorants.local import Direction, Trial
 from mmops.modelling.composite import CompositeTerm
 from mmops.schemes import safeguard
@@ -188,10 +188,7 @@ class RelaxedPdhg(Step):
         local, splitting = self.local, self.splitting
         self.typical = typical_value(local)
         means = [float(np.mean(dual.columns)) or 1.0 for dual in splitting.duals]
-        squares = [
-            squared_distance(other.term.argument(local.x), None, 1 / other.rows, local.compiled) / mean
-            for other, mean in zip(splitting.others, means[len(splitting.stencils) :], strict=True)
-        ]
+        squares = [other.term.distance_squared(other.rows, other.columns) for other in splitting.others]
         curvature = float(np.mean(self.resolvent.curvature))
         weight = tuning.FIRST_WEIGHT * first_weight(local, local.magnitude() or self.typical, squares, curvature)
         for dual, mean in zip(splitting.duals, means, strict=True):

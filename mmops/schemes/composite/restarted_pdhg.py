@@ -181,10 +181,7 @@ class RestartedPdhg(Step):
     def _first_weights(self) -> None:
         local, pdhg = self.local, self.pdhg
         means = [mean_of(columns, local) or 1.0 for columns in pdhg.columns]
-        squares = [
-            local.comm.total(squared_distance(argument, None, 1 / rows, local.compiled)) / mean
-            for argument, rows, mean in zip(pdhg.arguments, pdhg.rows, means, strict=True)
-        ]
+        squares = list(map(DualTerm.distance_squared, self.terms, pdhg.rows, pdhg.columns))
         weight = first_weight(local, local.magnitude() or self.typical, squares, mean_of(pdhg.curvature, local))
         pdhg.weights = [weight / mean for mean in means]
         pdhg.set_steps()
