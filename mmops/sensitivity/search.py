@@ -11,6 +11,7 @@ from mmops.arrays import Array
 FIRST_STEP, GROWTH, REACH = 0.7, 1.6, 23.0
 # Near the best weight, the error changes by under 0.01 dB over this distance.
 RESOLUTION = 0.06
+GRID = RESOLUTION / 2
 MOST_REFINEMENTS = 6
 # Evaluations for each weight, when there are several.
 EVALUATIONS = 5
@@ -51,6 +52,8 @@ def line_search(function: Callable[[float], float], flat: float) -> tuple[float,
             if (narrow := abs(wide - best) <= 1.1 * FIRST_STEP) and count:
                 break
             vertex = best + 0.4 * ((min(low, high, key=known.__getitem__) if narrow else wide) - best)
+        # On a grid, so that the solves' own errors seldom change the weight that is chosen.
+        vertex = round(vertex / GRID) * GRID
         known[vertex] = function(vertex)
     return min(known, key=known.__getitem__), True
 
