@@ -18,9 +18,8 @@ from mmops.majorants.coupled import has_coupled_term
 from mmops.majorants.dense import dense_cost, dense_curvature, dense_obstacle
 from mmops.majorants.diagonal import hessian_diagonal
 from mmops.majorants.factored import factoring_cost, factorisation
-from mmops.majorants.local import Direction, LocalModel
+from mmops.majorants.local import LocalModel
 from mmops.majorants.point import Watch
-from mmops.operators.base import LinearMap
 from mmops.tuning import CALL_NS, CIRCULANT_FLOOR, COSINE_FLOOR
 
 Kind: TypeAlias = Literal["none", "diagonal", "centred", "circulant", "dense", "factored", "batched"]
@@ -42,17 +41,6 @@ class Curvature:
     def __init__(self, local: LocalModel, majorant_weight: float) -> None:
         self.local, self.majorant_weight = local, majorant_weight
         self._divisor: Weights | None = None
-
-    def apply(self, vector: Array) -> Array:
-        """A ``vector``, as a new array."""
-        local, out = self.local, np.zeros_like(vector)
-        images = local.forward(Direction(vector, local.new_direction().images)).images
-        for k, state in enumerate(local.terms):
-            weight, middle = state.function.hessian() or (state.curvature(self.majorant_weight), None)
-            weighted = weight * (middle.forward(images[k]) if isinstance(middle, LinearMap) else images[k])
-            images[k] = weighted.astype(images[k].dtype, copy=False)
-        local.adjoint(images, out)
-        return out
 
     def diagonal(self) -> Weights:
         return hessian_diagonal(self.local, self.majorant_weight)
@@ -136,7 +124,7 @@ class CirculantCurvature(Curvature):
 
 
 class FactoredCurvature(Curvature):
-    """A from its assembled operators: by banded, sparse or dense Cholesky, by QR, or on the side of the rows."""
+    """A from its assembled operators: by banded, sparse or dense Cholesky, by QR, or by Woodbury's identity."""
 
     exact = True
 
@@ -212,12 +200,6 @@ CURVATURES: dict[Kind, type[Curvature]] = {
     "factored": FactoredCurvature,
     "batched": BatchedCurvature,
 }
-
-
-def best_curvature(local: LocalModel, majorant_weight: float, budget: float) -> Curvature:
-    """The curvature nearest to A that can be formed and factored in about ``budget`` nanoseconds."""
-    kind = cheapest_factorisation(local, budget)[0]
-    return CURVATURES[kind or "diagonal"](local, majorant_weight)
 
 
 def cheapest_factorisation(local: LocalModel, budget: float, count: int = 1) -> tuple[Kind | None, float]:
