@@ -2,11 +2,10 @@
 
 import math
 import statistics
-import tempfile
 import time
 from collections.abc import Sequence
 
-from benchmarks.measuring import answer_in, duration, heading, python, row, script_for, times
+from benchmarks.measuring import duration, heading, row, times
 from benchmarks.problems import CASES
 from benchmarks.rivals import reaches, solve_to, standings
 from mmops.kernels import background
@@ -17,10 +16,10 @@ PARTS = tuple(name for name in CASES if name != "tls")
 COMPILING_SECONDS = 60
 
 
-def timed_runs(name: str, small: bool, line: float, limit: float) -> list[float]:
-    """The seconds from declaration to result of a first run and three more; infinite for one short of the line."""
+def seconds_to(name: str, small: bool, line: float, limit: float) -> float:
+    """The median seconds from declaration to result of three runs after two; infinite if one is short of the line."""
     seconds = []
-    for allowance in (COMPILING_SECONDS, 0, 0, 0):
+    for allowance in (COMPILING_SECONDS, COMPILING_SECONDS, 0, 0, 0):
         case = CASES[name](small)  # New arrays and operators, so that no analysis carries over.
         began = time.perf_counter()
         problem = case.declare()
@@ -29,26 +28,21 @@ def timed_runs(name: str, small: bool, line: float, limit: float) -> list[float]
         seconds.append(time.perf_counter() - began)
         background.wait()
         if not reaches(case.objective(*point), line):
-            return [*seconds[:-1], math.inf, math.inf]
-    return seconds
+            return math.inf
+    return statistics.median(seconds[2:])
 
 
 def run(parts: Sequence[str], small: bool) -> None:
-    heading("Problem", "Best peer", "Other peers", "mmops", "Speed-up", "mmops, empty cache", "Speed-up, empty cache")
+    heading("Problem", "Best peer", "Other peers", "mmops", "Speed-up")
     for name in parts:
         case = CASES[name](small)
         line, costs = standings(case.rivals, case.objective, case.slack)
         if not costs:
-            row(case.title, "none is installed", *[""] * 5)
+            row(case.title, "none is installed", *[""] * 3)
             continue
         fastest = min(costs.values())
-        arguments = name, small, float(line), 3 + 3 * fastest
-        with tempfile.TemporaryDirectory() as cache:
-            cold, *later = (
-                timed_runs(*arguments) if small else answer_in(python(script_for(timed_runs, *arguments), cache))
-            )
-        warm = statistics.median(later)
+        ours = seconds_to(name, small, line, 3 + 3 * fastest)
         best, *others = (f"{peer}: {duration(costs[peer])}" for peer in sorted(costs, key=costs.__getitem__))
         others += [f"{peer}: not installed" for peer in case.rivals if peer not in costs]
-        ratio = times(fastest / warm) if warm <= fastest else f"**{times(fastest / warm)}, a loss**"
-        row(case.title, best, "; ".join(others), duration(warm), ratio, duration(cold), times(fastest / cold))
+        ratio = times(fastest / ours) if ours <= fastest else f"**{times(fastest / ours)}, a loss**"
+        row(case.title, best, "; ".join(others), duration(ours), ratio)
