@@ -184,8 +184,13 @@ def per_part(weights: Weights, like: Array) -> Weights:
 
 
 def inner(a: Array, b: Array) -> float:
-    """Re⟨a, b⟩, summed in double precision."""
+    """Re⟨a, b⟩, summed in double precision and without BLAS, whose idle threads would compete with our own."""
     return float(np.einsum("i,i", as_real(a.ravel()), as_real(b.ravel()), dtype=float))
+
+
+def length(a: Array) -> float:
+    """The Euclidean norm ‖a‖₂."""
+    return math.sqrt(inner(a, a))
 
 
 def positions(shape: Shape) -> Array:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pylops
+import scipy.sparse
 
 import mmops as mm
 
@@ -35,3 +36,18 @@ def assert_descends(result, rounding=1e-12):
     values = result.history.value
     assert np.isfinite(values).all()
     assert (np.diff(values) <= rounding * np.abs(values[:-1]) + rounding**2 * abs(values[0])).all()
+
+
+def discs(side):
+    u, v = np.meshgrid(*2 * [np.linspace(-1, 1, side)])
+    return 0.5 * (np.hypot(u, v) < 0.8) + (np.hypot(u - 0.2, v) < 0.3)
+
+
+def projector(side, views):
+    u, v = (part.ravel() for part in np.meshgrid(*2 * [np.arange(side) - (side - 1) / 2]))
+    bins, angles = 3 * side // 2, np.arange(views)[:, None] * np.pi / views
+    place = u * np.cos(angles) + v * np.sin(angles) + (bins - 1) / 2
+    rows, share = (place // 1 + bins * np.arange(views)[:, None]).astype(int).ravel(), (place % 1).ravel()
+    columns = np.tile(np.arange(side * side), 2 * views)
+    entries = np.r_[1 - share, share], (np.r_[rows, rows + 1], columns)
+    return scipy.sparse.csr_array(entries, (views * bins, side * side)) / side

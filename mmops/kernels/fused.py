@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from mmops.arrays import Array, Weights, as_real, per_part
+from mmops.arrays import Array, Weights, as_real, inner, per_part
 from mmops.kernels.jit import from_source
 from mmops.kernels.threads import spread
 
 _NANOSECONDS_PER_OPERAND = 0.2
+# A longer product wakes BLAS's threads, which then spin for a tenth of a second and halve the speed of our own.
+_LONGEST_BLAS_DOT = 10_000
 
 
 class Pass:
@@ -93,7 +95,7 @@ _SQUARED_DISTANCE = Pass("a b weights", "d = a - b", sums=["d * (d * weights)"])
 def dot(a: Array, b: Array, compiled: bool) -> float:
     """Re⟨a, b⟩ over the entries that this process holds."""
     if not compiled and a.dtype == np.float64:
-        return float(a @ b)
+        return float(a @ b) if a.size <= _LONGEST_BLAS_DOT else inner(a, b)
     return _DOT(compiled, as_real(a), as_real(b))[0]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import blas, lapack
 
-from mmops.arrays import Array
+from mmops.arrays import Array, inner
 from mmops.linalg.method import FLOP_NS, Method, Pattern, Scaling, Values
 from mmops.linalg.rows import TINY, Matrix, Rows, RowWeights, as_csr, as_dense, is_sparse, scaled_rows, stacked
 from mmops.tuning import CALL_NS
@@ -53,7 +53,7 @@ class Normal(Method):
         """From one step of inverse iteration, whose start may hold only 1 / √size of the weakest direction."""
         roots = np.sqrt(diagonal)
         image = solve(np.resize(_PROBE, len(roots)) * roots) * roots
-        return float(1 / np.sqrt(image @ image))
+        return float(1 / np.sqrt(inner(image, image)))
 
     def least_eigenvalue(self) -> float:
         """About that of the factored matrix, once scaled to a unit diagonal. Zero if it is not known."""

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mmops.arrays import Array
+from mmops.arrays import Array, length
 from mmops.modelling.forms import Form, Values
 from mmops.modelling.symbols import Variable
 from mmops.operators.base import LinearMap
-from mmops.operators.facts.probes import length, probe
+from mmops.operators.facts.probes import probe
 from mmops.penalties.base import Layout, Penalty
 from mmops.penalties.evaluators import ProxEvaluator
 

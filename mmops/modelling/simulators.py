@@ -8,13 +8,13 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 import scipy.sparse
 
-from mmops.arrays import Array, Shape, as_real, complex_dtype, inner, is_complex
+from mmops.arrays import Array, Shape, as_real, complex_dtype, inner, is_complex, length
 from mmops.autodiff import Jacobian
 from mmops.errors import ModelError
 from mmops.modelling.mappings import BoundMapping, Dtype, Evaluation, Mapping, Operand
 from mmops.operators import build
 from mmops.operators.base import LinearMap, epsilon
-from mmops.operators.facts.probes import length, probe
+from mmops.operators.facts.probes import probe
 from mmops.operators.primitives.matrix import matrix
 from mmops.operators.primitives.numerics import store
 from mmops.operators.reading.adapting import adapted

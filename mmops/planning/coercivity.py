@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mmops.arrays import Array, is_complex
+from mmops.arrays import Array, is_complex, length
 from mmops.errors import ModelError
 from mmops.evidence import Evidence, Fact
 from mmops.modelling.folding import FOLDED
@@ -21,7 +21,7 @@ from mmops.modelling.forms import Form
 from mmops.modelling.model import Model, SmoothTerm
 from mmops.modelling.symbols import Variable
 from mmops.operators import build
-from mmops.operators.facts.probes import length, probe
+from mmops.operators.facts.probes import probe
 from mmops.operators.primitives.matrix import matrix
 from mmops.penalties.derived import Rotated
 from mmops.penalties.evaluators import ProxEvaluator

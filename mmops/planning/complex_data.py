@@ -5,13 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mmops.arrays import Array, inner, is_complex
+from mmops.arrays import Array, inner, is_complex, length
 from mmops.majorants.point import Point
 from mmops.modelling.model import CompositeTerm, Model, SmoothTerm
 from mmops.modelling.symbols import Variable
 from mmops.operators import build
 from mmops.operators.base import LinearMap
-from mmops.operators.facts.probes import length
 from mmops.operators.primitives.blocks import Blocks
 from mmops.operators.primitives.entrywise import ToComplex
 from mmops.operators.primitives.products import Product

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from mmops.arrays import Array, as_real, is_complex
+from mmops.arrays import Array, as_real, is_complex, length
 from mmops.evidence import Evidence, Fact
 from mmops.modelling.symbols import Variable
 from mmops.operators import build
 from mmops.operators.base import LinearMap
-from mmops.operators.facts.probes import length, probe
+from mmops.operators.facts.probes import probe
 from mmops.planning.differences import null_basis
 
 # In modelled nanoseconds: a dense test that is tried first, as it gives a proof, and one that is tried last.

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from mmops.arrays import Array, Weights, as_real, positions
+from mmops.arrays import Array, Weights, as_real, length, positions
 from mmops.duality.hessians import hessian_product
 from mmops.linalg.rows import Matrix
 from mmops.operators.base import LinearMap
 from mmops.operators.facts.assembly import assemble, outline
-from mmops.operators.facts.probes import length, probe
+from mmops.operators.facts.probes import probe
 from mmops.penalties.base import Layout
 from mmops.penalties.evaluators import ProxEvaluator, SmoothEvaluator
 from mmops.penalties.smooth.separable import SeparableEvaluator

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mmops.arrays import Array, as_real
+from mmops.arrays import Array, as_real, length
 from mmops.modelling.lowering import Lowering
 from mmops.modelling.symbols import Parameter
 from mmops.modelling.terms import Term
-from mmops.operators.facts.probes import length
 from mmops.sensitivity.answers import Solvable
 from mmops.sensitivity.curvatures import SmoothCurvature
 from mmops.sensitivity.hessian import BoundTerm

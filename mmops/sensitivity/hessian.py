@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mmops.arrays import Array, current
+from mmops.arrays import Array, current, length
 from mmops.errors import ModelError
 from mmops.linalg.system import typical_size
 from mmops.modelling.forms import Composition, Form
@@ -20,7 +20,6 @@ from mmops.modelling.normalising import entry_weights, without_missing
 from mmops.modelling.simulators import Run
 from mmops.modelling.terms import Objective, Term
 from mmops.operators.base import epsilon
-from mmops.operators.facts.probes import length
 from mmops.penalties.base import Layout
 from mmops.penalties.prox import ProxPenalty
 from mmops.penalties.smooth.measured import MeasuredEvaluator

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmops.arrays import Array
+from mmops.arrays import Array, length
 from mmops.linalg.rows import as_dense
-from mmops.operators.facts.probes import length
 from mmops.sensitivity.factors import gram
 from mmops.sensitivity.hessian import Hessian, Summand
 from mmops.sensitivity.inverse import Inverse

@@ -4,14 +4,14 @@ import itertools
 
 import numpy as np
 
-from mmops.arrays import Array
+from mmops.arrays import Array, length
 from mmops.errors import Breakdown
 from mmops.evidence import Evidence
 from mmops.kernels.communicator import Communicator
 from mmops.majorants.local import LocalModel
 from mmops.majorants.point import Point
 from mmops.operators.base import LinearMap
-from mmops.operators.facts.probes import adjoint_mismatch, length, probe
+from mmops.operators.facts.probes import adjoint_mismatch, probe
 from mmops.operators.reading.opaque import OperatorFailure
 from mmops.penalties.smooth.measured import MeasuredEvaluator
 from mmops.planning.admission import simulator_fault

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mmops.arrays import Array, Shape, real_dtype
+from mmops.arrays import Array, Shape, length, real_dtype
 from mmops.errors import ModelError
 from mmops.majorants.block import Piece
 from mmops.majorants.local import LocalModel
@@ -18,7 +18,6 @@ from mmops.modelling.expressions import Grouped
 from mmops.modelling.model import CompositeTerm
 from mmops.modelling.symbols import Variable
 from mmops.modelling.terms import Objective, Term
-from mmops.operators.facts.probes import length
 from mmops.penalties.derived import Rotated
 from mmops.penalties.prox.fusion import Placed
 from mmops.schemes.step import Step

@@ -6,6 +6,7 @@ import scipy.sparse
 import sympy
 
 import mmops as mm
+from tests.support import discs, projector
 
 
 def normal(*shape, seed=0):
@@ -102,12 +103,21 @@ def bounded_norm_ratio():
     return objective + mm.box(x, -1, 1), x, options
 
 
+def tomography():
+    """Enough views and entries for ordered subsets."""
+    x, matrix = mm.Variable((48, 48)), projector(48, 60)
+    data = matrix @ discs(48).ravel() + 0.1 * normal(matrix.shape[0])
+    prior = mm.hyperbolic(pylops.Gradient(x.shape, kind="forward") @ x, delta=1.0)
+    return mm.least_squares(matrix @ x.ravel() - data) + 0.1 * prior + mm.nonnegative(x), x, {}
+
+
 MODELS = {
     "deblurring": deblurring,
     "wavelets": wavelets,
     "kernel fit": kernel_fit,
     "total variation": total_variation,
     "a prox from formulas": own_prox,
+    "tomography": tomography,
     "sparse fit": sparse_fit,
     "complex sparse fit": complex_sparse_fit,
     "strided groups": lambda: groups(0),

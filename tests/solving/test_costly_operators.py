@@ -13,6 +13,7 @@ from mmops.operators.facts.sampling import uneven_sampling
 from mmops.operators.facts.views import view_length, view_order
 from mmops.operators.primitives.compressed import Rows
 from mmops.operators.primitives.matrix import matrix
+from tests.support import discs, projector
 
 
 def normal(*shape, seed=0):
@@ -23,21 +24,6 @@ def counted(A, calls):
     adjoint = A.conj().T
     maps = (lambda x: calls.append(1) or A @ x), (lambda y: calls.append(1) or adjoint @ y)
     return pylops.FunctionOperator(*maps, *A.shape, dtype=A.dtype)
-
-
-def discs(side):
-    u, v = np.meshgrid(*2 * [np.linspace(-1, 1, side)])
-    return 0.5 * (np.hypot(u, v) < 0.8) + (np.hypot(u - 0.2, v) < 0.3)
-
-
-def projector(side, views):
-    u, v = (part.ravel() for part in np.meshgrid(*2 * [np.arange(side) - (side - 1) / 2]))
-    bins, angles = 3 * side // 2, np.arange(views)[:, None] * np.pi / views
-    place = u * np.cos(angles) + v * np.sin(angles) + (bins - 1) / 2
-    rows, share = (place // 1 + bins * np.arange(views)[:, None]).astype(int).ravel(), (place % 1).ravel()
-    columns = np.tile(np.arange(side * side), 2 * views)
-    entries = np.r_[1 - share, share], (np.r_[rows, rows + 1], columns)
-    return scipy.sparse.csr_array(entries, (views * bins, side * side)) / side
 
 
 def test_views_are_found_only_in_a_projector():

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from mmops.arrays import Array, Weights, as_real, inner, per_part
+from mmops.arrays import Array, Weights, as_real, inner, length, per_part
 from mmops.kernels.communicator import Communicator
 from mmops.operators.base import LinearMap
-from mmops.operators.facts.probes import length, probe
+from mmops.operators.facts.probes import probe
 
 
 def estimate_norm(linear: LinearMap, weights: Weights = 1.0, steps: int = 6, comm: Communicator | None = None) -> float:

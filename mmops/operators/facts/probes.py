@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mmops.arrays import Array, as_real, inner
+from mmops.arrays import Array, as_real, inner, length
 
 # A prime, so that a long probe's period shares no factor with the sides of a grid.
 _PERIOD = 65_521
@@ -30,11 +30,6 @@ def probe(size: int, dtype: DTypeLike, stream: int = 0) -> Array:
         flat[: piece.size] = piece
         flat, start = flat[piece.size :], 0
     return result
-
-
-def length(a: Array) -> float:
-    """The Euclidean norm ‖a‖₂."""
-    return math.sqrt(inner(a, a))
 
 
 def adjoint_mismatch(

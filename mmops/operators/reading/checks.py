@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mmops.arrays import Array, as_real, is_complex, real_dtype
+from mmops.arrays import Array, as_real, is_complex, length, real_dtype
 from mmops.errors import ModelError
 from mmops.operators import build
 from mmops.operators.base import LinearMap, epsilon
 from mmops.operators.facts.asserted import Asserted
 from mmops.operators.facts.declared import is_unmatched
-from mmops.operators.facts.probes import adjoint_mismatch, length, probe
+from mmops.operators.facts.probes import adjoint_mismatch, probe
 from mmops.operators.primitives.kronecker import along
 from mmops.operators.reading import leaves
 from mmops.operators.reading.fingerprints import checksum, fingerprint

@@ -29,18 +29,19 @@ def checksum(value: Any) -> Any:
         if array.dtype.kind == "O":
             return checksum(array.tolist())
         by_column = array.flags.f_contiguous
-        flat = _sketch(np.ascontiguousarray(array.T if by_column else array).ravel())
+        flat = _sketch(np.ascontiguousarray(array.T if by_column else array).ravel(), array.ndim > 1)
         return array.shape, array.dtype.str, by_column, zlib.crc32(flat.view(np.uint8).data)
     if isinstance(value, tuple | list):
         return tuple(checksum(item) for item in value)
     return value if isinstance(value, numbers.Number | np.generic | str) else type(value).__name__
 
 
-def _sketch(flat: Array) -> Array:
-    """A random projection of a large array of doubles, which BLAS computes many times faster than a checksum.
+def _sketch(flat: Array, dense: bool) -> Array:
+    """A random projection of a large array of doubles, which is many times faster than a checksum.
 
     It misses only a change that is below the rounding error of the neighbouring entries. Integers are summed along
-    both axes of a grid, which misses only changes that cancel along both.
+    both axes of a grid, which misses only changes that cancel along both. BLAS's threads are woken only
+    for a ``dense`` matrix, whose products will need them.
     """
     if flat.dtype not in (np.float64, np.int32, np.int64) or flat.size < 1 << 20:
         return flat
@@ -49,7 +50,8 @@ def _sketch(flat: Array) -> Array:
         grid = flat[:whole].reshape(-1, _SKETCH_BLOCK)
         return np.concatenate([grid.sum(0, flat.dtype), grid.sum(1, flat.dtype), flat[whole:]])
     with np.errstate(all="ignore"):
-        sums = flat[:whole].reshape(-1, _SKETCH_BLOCK) @ np.random.default_rng(0).uniform(1, 2, _SKETCH_BLOCK)
+        grid, factors = flat[:whole].reshape(-1, _SKETCH_BLOCK), np.random.default_rng(0).uniform(1, 2, _SKETCH_BLOCK)
+        sums = grid @ factors if dense else np.einsum("ij,j", grid, factors)
     return np.concatenate([sums, flat[whole:]]) if np.isfinite(sums).all() else flat
 
 

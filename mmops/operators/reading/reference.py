@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from mmops.arrays import Array, complex_dtype, is_complex, real_dtype
+from mmops.arrays import Array, complex_dtype, is_complex, length, real_dtype
 from mmops.operators import build
 from mmops.operators.base import LinearMap, epsilon
-from mmops.operators.facts.probes import adjoint_mismatch, length, probe
+from mmops.operators.facts.probes import adjoint_mismatch, probe
 from mmops.operators.reading import internals
 from mmops.operators.reading.internals import Child
 from mmops.operators.reading.interop import is_operator

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mmops.arrays import Array
+from mmops.arrays import Array, length
 from mmops.penalties.prox.profiles import Values
 from mmops.penalties.prox.table import compact, every, some, varies
 
@@ -82,4 +82,4 @@ def uncrossed(lower: Values, upper: Values, low: Values, high: Values, dtype: np
 
 def within_rounding(point: Array, other: Array, size: Values, dtype: np.dtype[Any]) -> bool:
     """Whether two points differ by no more than a few roundings of numbers of this ``size``, in norm."""
-    return bool(np.linalg.norm(point - other) <= 8 * np.finfo(dtype).eps * np.linalg.norm(size))
+    return bool(length(point - other) <= 8 * np.finfo(dtype).eps * length(np.asarray(size, float)))

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mmops import tuning
-from mmops.arrays import Array
+from mmops.arrays import Array, inner
 from mmops.kernels.fused import squared_distance
 from mmops.majorants.diagonal import unit_diagonal
 from mmops.majorants.linearisation import Linearisation
@@ -161,7 +161,7 @@ class GaussNewton(Step):
             offset, weights = state.term.form.offset, state.curvature(0.0)
             arrays = [state.argument] + ([] if offset is None else [np.full_like(state.argument, offset)])
             data += sum(squared_distance(array, None, weights, False) for array in arrays)
-        return float(self.damping.diagonal @ np.abs(local.x) ** 2), data
+        return inner(self.damping.diagonal, np.abs(local.x) ** 2), data
 
     def duals(self) -> list[Array] | None:
         return self.inner.duals()
@@ -177,7 +177,7 @@ class GaussNewton(Step):
 
     def _adapt(self, ratio: float, move: Array, gain: float) -> None:
         """``ratio`` is the share of the model's gain that the objective made."""
-        damped = float(self._weights @ np.abs(move) ** 2) > gain / 2
+        damped = inner(self._weights, np.abs(move) ** 2) > gain / 2
         self._sure = [*self._sure[-1:], ratio * gain] if 0.5 < ratio < 1.5 and not damped else []
         if ratio < 0.25 and not safeguard.unresolved(
             self.local, gain / tuning.SUFFICIENT_DECREASE / 100, self.point.value
