@@ -389,10 +389,15 @@ LEAST_DENSITY_SPREAD = 6.0
 FIRST_DUAL_RATE, DUAL_RATE_DECAY, LEAST_DUAL_RATE = 0.15, 0.2, 0.05
 # From this step on, the duals now and then jump this share of the way. It takes spirals from 2e-4 to the minimum.
 FIRST_DUAL_JUMP, DUAL_JUMP = 50, 0.3
-# Density-weighted steps hand over after this many that gain nothing. Their prox takes rounds of dual steps.
-DENSITY_PATIENCE, DENSITY_DUAL_ROUNDS, DENSITY_DUAL_STEPS = 10, 4, 5
-# They also hand over once this share of the value seems to remain.
-DENSITY_ACCURACY = 1e-7
+# Douglas–Rachford steps are taken if their first metric is under this share of FISTA's. They then save a quarter to
+# three quarters of its iterations. Above it, FISTA and L-BFGS need at most 30, and are the faster.
+MOST_RACHFORD_METRIC = 0.07
+# The relaxation of both kinds of step. It saves a fifth on radial MRI. With more, the values swing and runs stop late.
+RACHFORD_RELAXATION, DENSITY_RELAXATION = 1.75, 1.6
+# Both hand over after this many steps that gain nothing, or once this share of the value seems to remain.
+DUALISED_PATIENCE, DUALISED_ACCURACY = 10, 1e-7
+# An inexact prox takes at most this many rounds of this many dual steps.
+DUALISED_PROX_ROUNDS, DUALISED_PROX_STEPS = 4, 5
 
 # Compilation.
 
@@ -418,6 +423,8 @@ IMAGE_KINK_MARGIN = 0.025
 # numbers, since a longer probe ignores too many bounds. One that is small, is stuck or has few unknowns takes the
 # third.
 FEWEST_PROBE_STEPS, MOST_PROBE_STEPS, FULL_PROBE_STEPS = 3, 8, 60
+# A probe differences a prox about this many spacings from its kinks. In single precision that is a tenth of x.
+KINK_CLEARANCE = 300.0
 # The history counts only once what remains is this share of all that the run has gained.
 SHARE_OF_DECREASE = 0.03
 # Below this many entries an iteration's time is mostly that of its calls.

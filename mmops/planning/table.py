@@ -107,7 +107,7 @@ def choose(request: Request, asked: str = "") -> Choice:
         return nonlinear_blocks.nonlinear(request, lambda linearised: _first_fit(linearised, asked))
     choice = _first_fit(request, asked)
     if request.kind is None and request.options.may_factor and choice.kind != "newton":
-        return factored_blocks.with_successor(request, sampled_blocks.with_density_weights(request, choice))
+        return factored_blocks.with_successor(request, sampled_blocks.with_dualised_fit(request, choice))
     return choice
 
 
