@@ -10,6 +10,7 @@ from mmops.duality.lagrangian import Lagrangian
 from mmops.kernels.fused import squared_distance
 from mmops.majorants.centred import CentredMetric, uncentred_columns
 from mmops.penalties.evaluators import Face
+from mmops.tuning import KINK_CLEARANCE
 
 
 class Tangents:
@@ -74,8 +75,10 @@ class ProxJacobian(Tangents):
         local, self.residual = self.local, (metric * (self.local.x - z)).astype(z.dtype, copy=False)
         pairs = (z, metric), (w, 1 / metric)
         self.squares, dual = local.comm.sums(*(squared_distance(a, None, m, local.compiled) for a, m in pairs))
-        # Any step leads back to z. A longer one keeps the differences clear of the kinks.
-        self.metric = metric / min(max(0.1 * math.sqrt(self.squares / (dual or math.inf)), 1.0), 1e8)
+        # Any step leads back to z. It is lengthened only until the differences keep clear of the kinks, since J is
+        # also the preconditioner, and with a long step it follows R's curvature and loses sight of F's.
+        clearance = KINK_CLEARANCE * math.sqrt(local.eps * self.squares / (dual or math.inf))
+        self.metric = metric / min(max(clearance, 1.0), 1e8)
         self.start = (z + w / self.metric).astype(z.dtype, copy=False)
         self.end = self._prox(self.start)
 
