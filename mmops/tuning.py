@@ -165,7 +165,7 @@ DUAL_MEAN_RATE = 12.0
 # A working set takes in at least this many of the entries that would move, and at least this share of all.
 FEWEST_NEW_COLUMNS, NEW_COLUMN_SHARE = 100, 0.02
 # Sweeps end at these shares of the predicted decrease: that of the entries left out, plus a little of the rest.
-SHARE_OUTSIDE, SHARE_INSIDE = 0.03, 1e-3
+SHARE_OUTSIDE, SHARE_INSIDE = 0.1, 3e-3
 # A round sweeps for at most this many times the cost of a gradient, in batches of about this many nanoseconds.
 LONGEST_ROUND, SWEEP_BATCH_NS = 200, 5e5
 # Columns that are no longer wanted often come back, so they are dropped only once they are this share of the set.

@@ -15,7 +15,7 @@ from mmops.schemes.coordinates.working_set import WorkingSet
 from mmops.schemes.safeguard import sufficient_decrease
 
 # A large set is shuffled in runs of neighbours, which keeps its reads from memory in order.
-MOST_RUNS = 8192
+MOST_RUNS = 1024
 
 
 class Restricted:
