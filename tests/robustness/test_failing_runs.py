@@ -157,6 +157,15 @@ def test_a_singular_quadratic_that_is_unbounded(singular, scheme, dtype):
         mm.Problem(mm.quadratic(mm.Variable(12, dtype=dtype), singular, Y[:12])).solve(scheme=scheme)
 
 
+@pytest.fixture
+def interruptible():
+    """A shell starts its background jobs with SIGINT ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("prior", PRIORS)
 @pytest.mark.parametrize("source", ["operator", "callback", "signal"])
 def test_an_interrupt_returns_the_best_point(prior, source):
