@@ -8,6 +8,7 @@ import pylops
 
 import mmops as mm
 from benchmarks.measuring import duration, heading, iteration_time, judged, row, times
+from mmops.kernels import background
 from models import deblur, tv_deblur
 from models.common.blurs import extend
 from models.common.restoration import Blurred, simulate
@@ -41,6 +42,20 @@ CASES: dict[str, tuple[str, Callable[[int], Blurred], bool, int]] = {
 PARTS = tuple(CASES)
 
 
+def peak_bytes(call: Callable[[], object]) -> int:
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def plain_peak(data: Blurred, exact_variation: bool) -> int:
+    """That of a solve to the end, which also holds the stopping test's arrays."""
+    return peak_bytes(lambda: declare(data, exact_variation).solve())
+
+
 def measure(data: Blurred, exact_variation: bool, iterations: int) -> tuple[float, int]:
     """The seconds of an iteration, and the most bytes allocated at once from declaration to result."""
 
@@ -54,19 +69,15 @@ def measure(data: Blurred, exact_variation: bool, iterations: int) -> tuple[floa
             raise RuntimeError(f"{data.observed.dtype} data gave a {result[x].dtype} result.")
         return iteration_time(result)
 
-    seconds = min(solve(), solve())
-    tracemalloc.start()
-    try:
-        solve()
-        return seconds, tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    solve()
+    background.wait()
+    return min(solve(), solve()), peak_bytes(solve)
 
 
 def run(parts: Sequence[str], small: bool) -> None:
     heading(
         "Problem", "Unknowns", "An iteration", "Growth (target ≤ 15)", "Peak memory, in images",
-        "Growth (target ≤ 11)", "Single precision's speed-up (target > 1)",
+        "Growth (target ≤ 11)", "Peak of a plain solve", "Single precision's speed-up (target > 1)",
     )  # fmt: skip
     iterations = 3 if small else 20
     for name in parts:
@@ -87,5 +98,6 @@ def run(parts: Sequence[str], small: bool) -> None:
             judged(f"{slower:.1f}×", slower <= 15),
             " → ".join(f"{peak / (8 * size):.0f}" for peak, size in zip(peaks, sizes, strict=True)),
             judged(f"{larger:.1f}×", larger <= 11),
+            f"{plain_peak(lesser, exact) / (8 * sizes[0]):.0f}",
             " → ".join(judged(times(gain), gain > 1) for gain in gains),
         )

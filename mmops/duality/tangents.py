@@ -47,10 +47,10 @@ class FreeEntries(Tangents):
 
     def __init__(self, lagrangian: Lagrangian, face: Face, z: Array) -> None:
         super().__init__(lagrangian)
-        local, self.face, self.free = self.local, face, face.free.astype(as_real(z).dtype)
+        local, self.face, self.free = self.local, face, face.free.astype(bool)
         if local.convex_prox:
             moved = z - local.x
-            as_real(moved)[...] *= 1 - self.free
+            as_real(moved)[...] *= ~self.free
             self.decrease = local.comm.total(squared_distance(moved, None, lagrangian.diagonal, local.compiled)) / 2
         as_real(self.residual)[...] += face.gradient
         self.residual = self.along(self.residual)

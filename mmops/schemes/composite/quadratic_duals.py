@@ -43,6 +43,8 @@ def as_dual_term(local: LocalModel, state: TermState, w: Weights) -> DualTerm:
     """A smooth term with the diagonal Hessian ``w``, up to a constant."""
     term, slope = state.term, np.empty(state.term.form.size, state.term.form.dtype)
     state.function.gradient(np.zeros_like(slope), slope)
+    if not slope.any():
+        slope = np.broadcast_to(slope.dtype.type(0), slope.shape)
     return DualTerm(local, CompositeTerm(term.label, term.form, Quadratic(w, slope), term.penalty, term.layout))
 
 
@@ -54,8 +56,12 @@ class QuadraticDual(OperatorDual):
         function = term.function
         assert isinstance(function, Quadratic)
         self.image, self._w = term.new(), function.w
-        slope = function.slope if term.offset is None else (function.slope + function.w * term.offset)
-        self._operands = *map(as_real, (self.u, self.image, slope.astype(self.u.dtype))), per_part(self._w, self.u)
+        slope = function.slope
+        if term.offset is not None:
+            # Plain least squares shares the offset's memory.
+            slope = slope + self._w * term.offset if slope.any() or np.any(self._w != 1) else term.offset
+        slope = np.ascontiguousarray(slope, self.u.dtype)
+        self._operands = *map(as_real, (self.u, self.image, slope)), per_part(self._w, self.u)
         inverse = 1 / np.where(np.greater(self._w, 0), self._w, np.inf)
         self._inverse = per_part(inverse if np.ndim(inverse) else float(inverse), self.u)
 

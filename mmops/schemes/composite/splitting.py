@@ -28,6 +28,8 @@ class Splitting:
         self.cost = self._pass.cost + resolvent.cost + sum(dual.cost for dual in others)
         # x̃ and the other terms' images at the last evaluation.
         self._last: list[Array] = []
+        # x and the duals at the last restart.
+        self._start: list[Array] = []
         # The length of x's move between the last two restarts.
         self._earlier = 0.0
         self._mean: list[Array] = []
@@ -36,7 +38,7 @@ class Splitting:
     def restart(self) -> None:
         """Take the weights as they stand, and measure later moves from here."""
         self._set_steps()
-        self._start = [array.copy() for array in self._state()]
+        self._start = _copied(self._state(), self._start)
 
     def place_duals(self, given: dict[int, Array]) -> None:
         """Take these terms' duals, by their places in ``duals``. Those of the smooth terms are their gradients."""
@@ -55,14 +57,15 @@ class Splitting:
         Where little curves, the iterates circle a saddle point, and their mean does not.
         """
         self._averaged += 1
-        self._mean = self._mean or [array.copy() for array in self._state()]
+        self._mean = self._mean or _copied(self._state())
         for mean, array in zip(self._mean, self._state(), strict=True):
             move_towards(mean, array, 1 / self._averaged, self.local.compiled)
         if self._averaged % tuning.MEAN_PERIOD:
             return
-        own, kept = self._residual(), [array.copy() for array in self._state()]
+        own = self._residual(kept := _copied(self._state()))
+        _copied(self._state(), kept)
         self._place(self._mean)
-        if self.local.point.record("restart from the mean", self._residual() < tuning.MEAN_GAIN**2 * own):
+        if self.local.point.record("restart from the mean", self._residual(self._mean) < tuning.MEAN_GAIN**2 * own):
             self._averaged = 0
         else:
             self._place(kept)
@@ -91,7 +94,7 @@ class Splitting:
         if bias is not None:
             self._update_weights(bias)
             self._averaged *= self._averaged < tuning.MEAN_PERIOD
-            before = self._start[0]
+            before = self._start[0].copy()
             self.restart()
             self._earlier = self._distance(self.resolvent.x, before)
         elif exceeded:
@@ -113,14 +116,13 @@ class Splitting:
         return [self.resolvent.x, *(dual.u for dual in self.duals)]
 
     def _place(self, state: Sequence[Array]) -> None:
-        for array, values in zip(self._state(), state, strict=True):
-            array[...] = values
+        _copied(state, self._state())
         for k, dual in enumerate(self.others):
             dual.term.call(dual.term.linear.apply_adjoint, dual.u, self.passes.e, k > 0)
 
-    def _residual(self) -> float:
-        """Take one plain iteration, and return its squared length."""
-        x, *starts = (array.copy() for array in self._state())
+    def _residual(self, state: Sequence[Array]) -> float:
+        """Take one plain iteration, and return its squared length. ``state`` is a copy of the present one."""
+        x, *starts = state
         self.run(1)
         moves = (self._squares(dual, start) / dual.weight for dual, start in zip(self.duals, starts, strict=True))
         return self._distance(self.resolvent.x, x) ** 2 + sum(moves)
@@ -171,5 +173,13 @@ class Splitting:
             if not self.local.point.record("dual step", not exceeded):
                 dual.norm_scale.measured(met / assumed)
                 found = True
-        self._last = [array.copy() for array in (resolvent.end, *(dual.image for dual in self.others))]
+        self._last = _copied([resolvent.end, *(dual.image for dual in self.others)], self._last)
         return found
+
+
+def _copied(arrays: Sequence[Array], into: list[Array] | None = None) -> list[Array]:
+    """Copies of the arrays. They overwrite any earlier ones, so that the two sets are never held at once."""
+    into = into or [np.empty_like(array) for array in arrays]
+    for copy, array in zip(into, arrays, strict=True):
+        copy[...] = array
+    return into
