@@ -1,13 +1,12 @@
 """Time and memory at ten times the unknowns, and in single precision."""
 
-import tracemalloc
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import pylops
 
 import mmops as mm
-from benchmarks.measuring import duration, heading, iteration_time, judged, row, times
+from benchmarks.measuring import duration, heading, iteration_time, judged, peak_bytes, row, times
 from mmops.kernels import background
 from models import deblur, tv_deblur
 from models.common.blurs import extend
@@ -42,17 +41,8 @@ CASES: dict[str, tuple[str, Callable[[int], Blurred], bool, int]] = {
 PARTS = tuple(CASES)
 
 
-def peak_bytes(call: Callable[[], object]) -> int:
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 def plain_peak(data: Blurred, exact_variation: bool) -> int:
-    """That of a solve to the end, which also holds the stopping test's arrays."""
+    """The peak bytes of a solve to the end, which also holds the stopping test's arrays."""
     return peak_bytes(lambda: declare(data, exact_variation).solve())
 
 

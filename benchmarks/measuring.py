@@ -1,10 +1,11 @@
-"""Markdown tables, fresh processes and the time of an iteration."""
+"""Markdown tables, fresh processes, peak memory and the time of an iteration."""
 
 import json
 import math
 import os
 import subprocess
 import sys
+import tracemalloc
 from collections.abc import Callable
 from typing import Any
 
@@ -60,6 +61,16 @@ def python(script: str, cache: str | None = None) -> str:
     environment = os.environ | ({"MMOPS_CACHE_DIR": cache} if cache else {})
     command = [sys.executable, "-c", script]
     return subprocess.run(command, cwd=ROOT, env=environment, text=True, stdout=subprocess.PIPE, check=True).stdout
+
+
+def peak_bytes(call: Callable[[], object]) -> int:
+    """The most bytes allocated at once during a call."""
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def iteration_time(result: mm.Result) -> float:

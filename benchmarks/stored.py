@@ -1,7 +1,7 @@
 """Stored and banded models: time against CVXPY with Clarabel, and memory at 10⁵ and 10⁶ unknowns."""
 
+import functools
 import time
-import tracemalloc
 import warnings
 from collections.abc import Sequence
 
@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 import mmops as mm
-from benchmarks.measuring import duration, heading, row, times
+from benchmarks.measuring import duration, heading, peak_bytes, row, times
 
 PARTS = ("time", "memory")
 
@@ -140,11 +140,8 @@ def run(parts: Sequence[str], small: bool) -> None:
             peaks, seconds = [], []
             solved(*make(sizes[0])[:2])
             for size in sizes:
-                case = make(size)[:2]
-                tracemalloc.start()
+                solve = functools.partial(solved, *make(size)[:2])
                 began = time.perf_counter()
-                solved(*case)
+                peaks.append(f"{peak_bytes(solve) / size:,.0f}")
                 seconds.append(duration(time.perf_counter() - began))
-                peaks.append(f"{tracemalloc.get_traced_memory()[1] / size:,.0f}")
-                tracemalloc.stop()
             row(title, *peaks, *seconds)
