@@ -1,7 +1,7 @@
 """The tuning constants of the steps, the planner and the driver, each with its reason.
 
-None affects what a run converges to. ``python -m benchmarks steps`` counts the work of each kind of step, and
-is the measurement behind the figures quoted here.
+Those of the stopping test also set how accurate a converged answer is. ``python -m benchmarks steps`` counts the work
+of each kind of step, to measure a change by.
 """
 
 import math
@@ -170,6 +170,8 @@ SHARE_OUTSIDE, SHARE_INSIDE = 0.1, 3e-3
 LONGEST_ROUND, SWEEP_BATCH_NS = 200, 5e5
 # Columns that are no longer wanted often come back, so they are dropped only once they are this share of the set.
 IDLE_COLUMN_SHARE = 0.2
+# A large set is shuffled in runs of neighbours, which keeps its reads from memory in order.
+MOST_RUNS = 1024
 # HALS ends a visit once a sweep's progress is this share of the first one's: beside moving cofactors, and alone.
 HALS_TOLERANCE, HALS_TOLERANCE_ALONE = 1e-2, 1e-6
 # The most HALS sweeps of a visit: beside moving cofactors, and alone.
@@ -192,6 +194,8 @@ WOLFE_SHARE, LINE_SEARCH_TRIALS = 0.7, 12
 
 # The real unknowns of a problem whose Jacobian is stored dense; and of a pixel or trace in a preconditioner.
 LARGEST_CURVE_FIT, WIDEST_BATCH = 64, 8
+# Up to this many trust-region problems are decomposed by SVD, which keeps the digits that a Gram matrix loses.
+MOST_BY_SVD = 256
 # The first trust region, as a share of the start's length; and the least share of that length which any entry has.
 FIRST_RADIUS, LEAST_COLUMN_SHARE = 1.0, 0.1
 # How often a step is shortened to keep an entry's sign. With none, NIST's MGH10 is lost behind a pole.
@@ -329,6 +333,8 @@ RUNAWAY = 1e6
 ACCEPTABLE_GAP = 1e-6
 # The majorant's weight beside the local Hessian in a proximal Newton step, which a line search guards.
 NEWTON_MAJORANT_WEIGHT = ScaleRule(shrink=0.03, grow=30.0, least=1e-9, most=1.0)
+# No entry under a power is expected to grow beyond this many times the largest in one step.
+MOST_ENTRY_GROWTH = 30.0
 
 # The choice of factorisations.
 

@@ -13,9 +13,7 @@ from mmops.majorants.local import LocalModel
 from mmops.operators.primitives.compressed import Compressed
 from mmops.schemes.coordinates.working_set import WorkingSet
 from mmops.schemes.safeguard import sufficient_decrease
-
-# A large set is shuffled in runs of neighbours, which keeps its reads from memory in order.
-MOST_RUNS = 1024
+from mmops.tuning import MOST_RUNS
 
 
 class Restricted:

@@ -4,9 +4,7 @@ import numpy as np
 
 from mmops.arrays import Array
 from mmops.linalg.rows import TINY, Matrix, largest
-
-# No entry is expected to grow beyond this many times the largest in one step.
-MOST_GROWTH = 30.0
+from mmops.tuning import MOST_ENTRY_GROWTH
 
 
 class PowerModel:
@@ -28,7 +26,7 @@ class PowerModel:
         if self._dual is None:
             other = -np.copysign(np.maximum(np.abs(t), np.abs(t).mean() or size), t)
         else:
-            other = np.clip(self._point_of(self._dual), -MOST_GROWTH * size, MOST_GROWTH * size)
+            other = np.clip(self._point_of(self._dual), -MOST_ENTRY_GROWTH * size, MOST_ENTRY_GROWTH * size)
         # The two ends are kept far enough apart for their slopes to differ by more than rounding.
         least = 1e-5 * np.abs(t) + 1e-12 * size
         other = np.where(np.abs(other - t) > least, other, t + np.copysign(least, t))

@@ -6,9 +6,8 @@ Moré, "The Levenberg-Marquardt algorithm: implementation and theory".
 import numpy as np
 
 from mmops.arrays import Array
+from mmops.tuning import MOST_BY_SVD
 
-# Up to this many problems are decomposed by SVD, which keeps the digits that a Gram matrix loses.
-MOST_BY_SVD = 256
 EPS = float(np.finfo(float).eps)
 
 
