@@ -1,6 +1,5 @@
 """Smooth blocks that are solved by factorisations."""
 
-import tracemalloc
 from fractions import Fraction
 
 import numpy as np
@@ -11,6 +10,7 @@ import scipy.sparse.linalg
 import sympy
 
 import mmops as mm
+from benchmarks.measuring import peak_bytes
 from tests.support import Counted
 
 RNG = np.random.default_rng(0)
@@ -107,11 +107,11 @@ def test_memory_is_linear_in_the_length_of_a_band():
     def peak(n):
         x, y = mm.Variable(n), RNG.standard_normal(n)
         problem = mm.Problem(mm.least_squares(x - y) + 50 * mm.l1(x[2:] - 2 * x[1:-1] + x[:-2]))
-        tracemalloc.start()
-        assert problem.solve(compiled=False).converged
-        found = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return found / n
+
+        def solve():
+            assert problem.solve(compiled=False).converged
+
+        return peak_bytes(solve) / n
 
     assert peak(16_000) < 1.2 * peak(4000) < 2000
 

@@ -1,7 +1,5 @@
 """Small inputs on which solvers of this kind are known to go wrong."""
 
-import tracemalloc
-
 import numpy as np
 import pylops
 import pytest
@@ -9,6 +7,7 @@ import scipy.optimize
 from pylops.signalprocessing import FFT, Convolve2D
 
 import mmops as mm
+from benchmarks.measuring import peak_bytes
 from mmops.majorants import diagonal
 from mmops.majorants.block import Piece
 from mmops.majorants.local import LocalModel
@@ -226,27 +225,23 @@ def test_nan_data_is_refused_unless_its_weight_is_zero():
     np.testing.assert_allclose(found, [0.5, 0, 1.5], atol=1e-9)
 
 
-def peak_bytes(objective):
+def warm_peak(objective):
     mm.Problem(objective).solve(max_iter=12)
-    tracemalloc.start()
-    mm.Problem(objective).solve(max_iter=12)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
+    return peak_bytes(lambda: mm.Problem(objective).solve(max_iter=12))
 
 
 @pytest.mark.parametrize("fit", [mm.least_squares, lambda e: mm.huber(e, 1.0)])
 def test_a_tall_matrix_takes_a_few_vectors(fit):
     rng = np.random.default_rng(0)
     A, y = rng.standard_normal((200_000, 10)), rng.standard_normal(200_000)
-    assert peak_bytes(fit(pylops.MatrixMult(A) @ mm.Variable(10) - y)) < 25 * y.nbytes
+    assert warm_peak(fit(pylops.MatrixMult(A) @ mm.Variable(10) - y)) < 25 * y.nbytes
 
 
 def test_an_image_takes_a_few_vectors():
     y = np.random.default_rng(0).random((512, 512))
     x = mm.Variable(y.shape, init=y)
     H, G = Convolve2D(y.shape, np.full((9, 9), 1 / 81), offset=(4, 4)), pylops.Gradient(y.shape, kind="forward")
-    assert peak_bytes(mm.least_squares(H @ x - y) + 1e-3 * mm.hyperbolic(G @ x, 0.01)) < 25 * y.nbytes
+    assert warm_peak(mm.least_squares(H @ x - y) + 1e-3 * mm.hyperbolic(G @ x, 0.01)) < 25 * y.nbytes
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

@@ -5,13 +5,13 @@ import functools
 import operator
 import pickle
 import pstats
-import tracemalloc
 
 import numpy as np
 import pylops
 import pytest
 
 import mmops as mm
+from benchmarks.measuring import peak_bytes
 from mmops.modelling.normalising import MAX_TERMS
 
 Y = np.random.default_rng(0).normal(size=10_000)
@@ -136,10 +136,8 @@ def test_a_large_model_pickles_solves_and_prints(make, n):
 
 def test_a_term_on_a_slice_does_not_pay_for_the_whole_variable():
     flat, image = mm.Variable(10**7), mm.Variable((3000, 3000))
-    tracemalloc.start()
-    parts = [flat[5], flat[[3, -1]], flat[7:9], image[2, 3:5], image[[1, 2], [4, 5]]]
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    parts = []
+    peak = peak_bytes(lambda: parts.extend([flat[5], flat[[3, -1]], flat[7:9], image[2, 3:5], image[[1, 2], [4, 5]]]))
     assert [part.size for part in parts] == [1, 2, 2, 2, 2] and peak < 10**6
 
 
